@@ -16,8 +16,8 @@ from mpi4py import MPI
 import femconvex
 from benchmarks.conventional import from_background
 from benchmarks.scenes import Match, dice, match, random_scene
-from femconvex.scattering.scene import PAPER_TARGETS
-from femconvex.scattering.simulate import with_noise
+from femconvex.waves.scene import PAPER_TARGETS
+from femconvex.waves.simulate import with_noise
 
 FULL, FROM_BACKGROUND = "full method", "waveform fit from c = 1"
 CONTROLS = {

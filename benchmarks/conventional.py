@@ -11,13 +11,13 @@ from mpi4py import MPI
 
 import femconvex
 from benchmarks.scenes import dice, match
-from femconvex.scattering.echo import compress
-from femconvex.scattering.fourier.system import STANDARD_DEPTH
-from femconvex.scattering.refine.problem import Problem
-from femconvex.scattering.refine.voxels import fit_voxels
-from femconvex.scattering.scan import Frame, Scan, SearchBox
-from femconvex.scattering.scene import PAPER_TARGETS
-from femconvex.scattering.targets import targets_in_image
+from femconvex.imaging.logarithmic.system import STANDARD_DEPTH
+from femconvex.imaging.refine.problem import Problem
+from femconvex.imaging.refine.voxels import fit_voxels
+from femconvex.imaging.targets import targets_in_image
+from femconvex.scan.echo import compress
+from femconvex.scan.frame import Frame, Scan, SearchBox
+from femconvex.waves.scene import PAPER_TARGETS
 
 _SPACING, _STEPS = 0.07, 100
 

@@ -25,10 +25,10 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.peers.process import HERE, PeerError, PeerProcess, install
 from benchmarks.peers.search import Settings, quickest
-from femconvex.scattering.mie import sphere_field
-from femconvex.scattering.scene import Scene
-from femconvex.scattering.shapes import Sphere
-from femconvex.scattering.simulate import scattered_field
+from femconvex.waves.mie import sphere_field
+from femconvex.waves.scene import Scene
+from femconvex.waves.shapes import Sphere
+from femconvex.waves.simulate import scattered_field
 
 GOAL = 0.01
 REPEATS = 5

@@ -21,7 +21,7 @@ import pandas as pd
 
 from femconvex.io.measurements import read_measurement
 from femconvex.io.options import SPEED_OF_LIGHT
-from femconvex.scattering.incident import incident_wave
+from femconvex.scan.incident import incident_wave
 
 SOURCE, PLANE = (0.0, 0.0, -400.0), -100.0
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from femconvex import Box, Cylinder, Ellipsoid, Ring, Scene, Sphere, Strokes, Target, Voxels
-from femconvex.scattering.scene import sample_contrast
-from femconvex.scattering.shapes import Shape
+from femconvex.waves.scene import sample_contrast
+from femconvex.waves.shapes import Shape
 
 SHAPES = ("sphere", "ellipsoid", "box", "cylinder", "ring", "letter")
 _SHAPE_ODDS = (0.22, 0.22, 0.2, 0.2, 0.08, 0.08)

@@ -13,12 +13,13 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from benchmarks.measuring import in_turns
-from femconvex.scattering.fourier.basis import Coefficients, FrequencyBasis
-from femconvex.scattering.fourier.grid import HermiteGrid, Line
-from femconvex.scattering.fourier.kernel import TunedAssembly
-from femconvex.scattering.fourier.preconditioner import ModalPreconditioner
-from femconvex.scattering.fourier.system import STANDARD_DEPTH, FourierSystem, Tuning
-from femconvex.scattering.scan import Illumination
+from femconvex.convexify.basis import FrequencyBasis
+from femconvex.imaging.logarithmic.coefficients import Coefficients
+from femconvex.imaging.logarithmic.grid import HermiteGrid, Line
+from femconvex.imaging.logarithmic.kernel import TunedAssembly
+from femconvex.imaging.logarithmic.preconditioner import ModalPreconditioner
+from femconvex.imaging.logarithmic.system import STANDARD_DEPTH, FourierSystem, Tuning
+from femconvex.scan.frame import Illumination
 
 
 def paper_system(size: int, cells: tuple[int, ...]) -> FourierSystem:

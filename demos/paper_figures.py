@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import femconvex
 from femconvex.convexify.paper_example import exact, paper_problem, relative_max_error
-from femconvex.scattering.scene import PAPER_TARGETS
+from femconvex.waves.scene import PAPER_TARGETS
 
 # The relative errors that the paper reports, in per cent.
 CAUCHY_ERRORS = {0.05: 4.14, 0.1: 9.21, 0.2: 19.40}

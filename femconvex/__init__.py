@@ -19,20 +19,20 @@ _EXPORTS = {
     "convexify.tao": ["Iteration", "Reason"],
     "convexify.solver": ["Solution", "solve"],
     "convexify.diagnostics": ["ConvexityProbe", "TaylorTest", "probe_convexity", "taylor_test"],
-    "scattering.measurement": ["Measurement"],
-    "scattering.shapes": ["Box", "Cylinder", "Ellipsoid", "Ring", "Shape", "Sphere", "Strokes", "Voxels"],
-    "scattering.scene": ["Scene"],
-    "scattering.simulate": ["simulate"],
-    "scattering.settings": ["InversionSettings"],
-    "scattering.hooks": ["Checkpoint"],
-    "scattering.inversion": ["invert"],
-    "scattering.result": ["Alternative", "Comparison", "Result", "Target"],
+    "scan.measurement": ["Measurement"],
+    "waves.shapes": ["Box", "Cylinder", "Ellipsoid", "Ring", "Shape", "Sphere", "Strokes", "Voxels"],
+    "waves.scene": ["Scene"],
+    "waves.simulate": ["simulate"],
+    "imaging.settings": ["InversionSettings"],
+    "hooks": ["Checkpoint"],
+    "imaging.inversion": ["invert"],
+    "imaging.result": ["Alternative", "Comparison", "Result", "Target"],
     "io.measurements": ["read_measurement", "write_measurement"],
     "io.scenes": ["read_scene"],
     "io.results": ["load_result", "save_result"],
     "plot.api": ["show", "to_pyvista"],
 }
-_NEED_FENICSX = ("fem.", "convexify.", "scattering.simulate", "scattering.inversion")
+_NEED_FENICSX = ("fem.", "convexify.", "waves.simulate", "imaging.inversion")
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULE_OF)
 
@@ -63,6 +63,13 @@ if TYPE_CHECKING:  # The same names, for type checkers and editors.
     from femconvex.fem.boxes import box_mesh as box_mesh
     from femconvex.fem.gmsh_meshes import NamedMesh as NamedMesh
     from femconvex.fem.gmsh_meshes import read_mesh as read_mesh
+    from femconvex.hooks import Checkpoint as Checkpoint
+    from femconvex.imaging.inversion import invert as invert
+    from femconvex.imaging.result import Alternative as Alternative
+    from femconvex.imaging.result import Comparison as Comparison
+    from femconvex.imaging.result import Result as Result
+    from femconvex.imaging.result import Target as Target
+    from femconvex.imaging.settings import InversionSettings as InversionSettings
     from femconvex.io.measurements import read_measurement as read_measurement
     from femconvex.io.measurements import write_measurement as write_measurement
     from femconvex.io.results import load_result as load_result
@@ -70,24 +77,17 @@ if TYPE_CHECKING:  # The same names, for type checkers and editors.
     from femconvex.io.scenes import read_scene as read_scene
     from femconvex.plot.api import show as show
     from femconvex.plot.api import to_pyvista as to_pyvista
-    from femconvex.scattering.hooks import Checkpoint as Checkpoint
-    from femconvex.scattering.inversion import invert as invert
-    from femconvex.scattering.measurement import Measurement as Measurement
-    from femconvex.scattering.result import Alternative as Alternative
-    from femconvex.scattering.result import Comparison as Comparison
-    from femconvex.scattering.result import Result as Result
-    from femconvex.scattering.result import Target as Target
-    from femconvex.scattering.scene import Scene as Scene
-    from femconvex.scattering.settings import InversionSettings as InversionSettings
-    from femconvex.scattering.shapes import Box as Box
-    from femconvex.scattering.shapes import Cylinder as Cylinder
-    from femconvex.scattering.shapes import Ellipsoid as Ellipsoid
-    from femconvex.scattering.shapes import Ring as Ring
-    from femconvex.scattering.shapes import Shape as Shape
-    from femconvex.scattering.shapes import Sphere as Sphere
-    from femconvex.scattering.shapes import Strokes as Strokes
-    from femconvex.scattering.shapes import Voxels as Voxels
-    from femconvex.scattering.simulate import simulate as simulate
+    from femconvex.scan.measurement import Measurement as Measurement
+    from femconvex.waves.scene import Scene as Scene
+    from femconvex.waves.shapes import Box as Box
+    from femconvex.waves.shapes import Cylinder as Cylinder
+    from femconvex.waves.shapes import Ellipsoid as Ellipsoid
+    from femconvex.waves.shapes import Ring as Ring
+    from femconvex.waves.shapes import Shape as Shape
+    from femconvex.waves.shapes import Sphere as Sphere
+    from femconvex.waves.shapes import Strokes as Strokes
+    from femconvex.waves.shapes import Voxels as Voxels
+    from femconvex.waves.simulate import simulate as simulate
 else:
 
     def __getattr__(name: str) -> Any:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from femconvex import Measurement, Scene, Sphere
-from femconvex.scattering.mie import sphere_field
+from femconvex.waves.mie import sphere_field
 
 
 def small_scene(targets, **changes):

@@ -3,18 +3,19 @@
 import numpy as np
 from mpi4py import MPI
 
-from femconvex.scattering.echo import compress
-from femconvex.scattering.fourier.basis import Coefficients, FrequencyBasis
-from femconvex.scattering.fourier.driver import build_system
-from femconvex.scattering.fourier.grid import HermiteGrid, Line
-from femconvex.scattering.fourier.system import FourierSystem, Tuning
-from femconvex.scattering.incident import incident_wave, target_side
-from femconvex.scattering.measurement import Measurement
-from femconvex.scattering.mie import sphere_field
-from femconvex.scattering.scan import Illumination, Scan, SearchBox
-from femconvex.scattering.scene import Scene
-from femconvex.scattering.settings import InversionSettings
-from femconvex.scattering.shapes import Sphere
+from femconvex.convexify.basis import FrequencyBasis
+from femconvex.imaging.logarithmic.coefficients import Coefficients
+from femconvex.imaging.logarithmic.driver import build_system
+from femconvex.imaging.logarithmic.grid import HermiteGrid, Line
+from femconvex.imaging.logarithmic.system import FourierSystem, Tuning
+from femconvex.imaging.settings import InversionSettings
+from femconvex.scan.echo import compress
+from femconvex.scan.frame import Illumination, Scan, SearchBox
+from femconvex.scan.incident import incident_wave, target_side
+from femconvex.scan.measurement import Measurement
+from femconvex.waves.mie import sphere_field
+from femconvex.waves.scene import Scene
+from femconvex.waves.shapes import Sphere
 
 LIGHTS = {
     "source off the axis": Illumination(np.array([0.7, -0.4, -2.5]), None),

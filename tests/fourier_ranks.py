@@ -7,10 +7,10 @@ from fourier_cases import LIGHTS, mie_scan, random_system, random_vector, sphere
 from mpi4py import MPI
 
 from femconvex import invert, simulate
-from femconvex.scattering.fourier.image import contrast_image
-from femconvex.scattering.fourier.kernel import TunedAssembly
-from femconvex.scattering.fourier.preconditioner import ModalPreconditioner
-from femconvex.scattering.simulate import with_noise
+from femconvex.imaging.logarithmic.image import contrast_image
+from femconvex.imaging.logarithmic.kernel import TunedAssembly
+from femconvex.imaging.logarithmic.preconditioner import ModalPreconditioner
+from femconvex.waves.simulate import with_noise
 
 
 def step_on_two_cells():

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from femconvex.io.measurements import read_measurement
-from femconvex.scattering.measurement import Measurement
-from femconvex.scattering.mie import sphere_field
-from femconvex.scattering.scene import Scene
-from femconvex.scattering.shapes import Sphere
+from femconvex.scan.measurement import Measurement
+from femconvex.waves.mie import sphere_field
+from femconvex.waves.scene import Scene
+from femconvex.waves.shapes import Sphere
 
 LIGHT = 299_792_458.0
 SOURCE, PLANE = (10.0, -20.0, -400.0), -100.0

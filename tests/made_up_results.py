@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from femconvex.scattering.result import Comparison, Result, Target
-from femconvex.scattering.scene import sample_contrast
+from femconvex.imaging.result import Comparison, Result, Target
+from femconvex.waves.scene import sample_contrast
 
 
 def made_up_result(shapes, *, voxels=32, verdict="explained", scale=1.0, side=1, **fields):

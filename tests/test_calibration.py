@@ -5,8 +5,8 @@ import pytest
 from lab_scans import arrays, assert_same, clean_scan, echo_error, noisy, read_arrays
 
 from femconvex.errors import InputError
-from femconvex.scattering.calibration.gain import estimate_gain
-from femconvex.scattering.incident import incident_wave
+from femconvex.scan.calibration.gain import estimate_gain
+from femconvex.scan.incident import incident_wave
 
 SHAPE = (21, 20, 31)
 SCAN = clean_scan(SHAPE)

@@ -50,7 +50,7 @@ def solver(monkeypatch):
         return made_up_result([Sphere(c=invert.c, centre=(0, 0, -0.6), radius=0.3)], voxels=12)
 
     invert.fails, invert.c = False, 4
-    monkeypatch.setattr("femconvex.scattering.inversion.invert", invert)
+    monkeypatch.setattr("femconvex.imaging.inversion.invert", invert)
     return invert
 
 

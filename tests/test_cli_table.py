@@ -7,7 +7,7 @@ from made_up_results import made_up_result
 from femconvex import Sphere
 from femconvex.cli.progress import progress_display
 from femconvex.cli.table import format_result
-from femconvex.scattering.result import Alternative
+from femconvex.imaging.result import Alternative
 
 SPHERE = Sphere(c=4, centre=(0.1, -1e-9, -0.6), radius=0.2)
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from exact_scans import exact_scan, sphere_scene
 
-from femconvex.scattering.echo import compress
-from femconvex.scattering.noise import estimate_noise
-from femconvex.scattering.scan import Scan, SearchBox
+from femconvex.scan.echo import compress
+from femconvex.scan.frame import Scan, SearchBox
+from femconvex.scan.noise import estimate_noise
 
 
 def compressed(measurement):

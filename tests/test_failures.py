@@ -6,7 +6,7 @@ from launch import run
 # `femconvex simulate`, whose solver raises on the chosen ranks while the others wait for them.
 FAILING = """
 import sys
-import femconvex.scattering.simulate as solver
+import femconvex.waves.simulate as solver
 from femconvex.cli.main import main
 from femconvex.errors import InputError, SolverError
 

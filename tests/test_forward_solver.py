@@ -5,11 +5,11 @@ from launch import run
 from mpi4py import MPI
 
 from femconvex import Box, Cylinder, Ellipsoid, InputError, Ring, Sphere, Strokes, Voxels, simulate
-from femconvex.scattering.green import VolumePotential
-from femconvex.scattering.incident import incident_wave
-from femconvex.scattering.mie import reflection, sphere_field
-from femconvex.scattering.scene import sample_contrast
-from femconvex.scattering.simulate import scattered_field
+from femconvex.scan.incident import incident_wave
+from femconvex.waves.green import VolumePotential
+from femconvex.waves.mie import reflection, sphere_field
+from femconvex.waves.scene import sample_contrast
+from femconvex.waves.simulate import scattered_field
 
 BAND = np.linspace(np.pi, 2 * np.pi, 3)
 

@@ -6,14 +6,15 @@ import numpy as np
 import pytest
 from fourier_cases import LIGHTS, mie_scan, random_system, random_vector, sphere_scene
 
-from femconvex.scattering.fourier.basis import Coefficients, FrequencyBasis
-from femconvex.scattering.fourier.forms import FormAssembly
-from femconvex.scattering.fourier.kernel import TunedAssembly
-from femconvex.scattering.fourier.preconditioner import ModalPreconditioner
-from femconvex.scattering.fourier.system import PAPER_TUNING, Tuning
-from femconvex.scattering.inversion import invert
-from femconvex.scattering.scan import Illumination
-from femconvex.scattering.settings import InversionSettings
+from femconvex.convexify.basis import FrequencyBasis
+from femconvex.imaging.inversion import invert
+from femconvex.imaging.logarithmic.coefficients import Coefficients
+from femconvex.imaging.logarithmic.forms import FormAssembly
+from femconvex.imaging.logarithmic.kernel import TunedAssembly
+from femconvex.imaging.logarithmic.preconditioner import ModalPreconditioner
+from femconvex.imaging.logarithmic.system import PAPER_TUNING, Tuning
+from femconvex.imaging.settings import InversionSettings
+from femconvex.scan.frame import Illumination
 
 
 def evaluated(assembly, x, direction):

@@ -7,7 +7,7 @@ import pytest
 from fourier_cases import dice, mie_scan, sphere_scene
 
 from femconvex import InversionSettings, Scene, invert, simulate
-from femconvex.scattering.scene import PAPER_TARGETS
+from femconvex.waves.scene import PAPER_TARGETS
 
 
 @cache

@@ -7,11 +7,12 @@ import pytest
 from fourier_cases import LIGHTS, mie_scan, random_system, sphere_scene, system_of
 from scipy.integrate import quad_vec
 
-from femconvex.scattering.fourier.basis import Coefficients, FrequencyBasis
-from femconvex.scattering.fourier.image import contrast_image
-from femconvex.scattering.fourier.kernel import TunedAssembly
-from femconvex.scattering.fourier.system import Tuning
-from femconvex.scattering.lattice import along_axes
+from femconvex.convexify.basis import FrequencyBasis
+from femconvex.fem.tensor import along_axes
+from femconvex.imaging.logarithmic.coefficients import Coefficients
+from femconvex.imaging.logarithmic.image import contrast_image
+from femconvex.imaging.logarithmic.kernel import TunedAssembly
+from femconvex.imaging.logarithmic.system import Tuning
 
 BANDS = [(np.pi, 2 * np.pi), (0.5, 2 * np.pi), (5.5, 2 * np.pi)]
 RESIDUAL_ALONE = Tuning(carleman=0, regularization=0, on_values=0, on_flux=0, on_back=0)

@@ -7,8 +7,8 @@ import pytest
 from exact_scans import exact_scan, small_scene, sphere_scene
 
 from femconvex import Box, InputError, InversionSettings, Sphere, invert, simulate
-from femconvex.scattering.refine import problem
-from femconvex.scattering.scene import PAPER_TARGETS
+from femconvex.imaging.refine import problem
+from femconvex.waves.scene import PAPER_TARGETS
 
 
 def assert_found(result, scene, length=1.0, tolerance=0.1):

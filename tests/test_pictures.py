@@ -14,8 +14,8 @@ from femconvex.plot.camera import OBLIQUE
 from femconvex.plot.grids import object_surfaces, write_volume
 from femconvex.plot.pictures import write_pictures
 from femconvex.plot.slices import draw_slices
-from femconvex.scattering.scene import PAPER_TARGETS, Scene
-from femconvex.scattering.shapes import Sphere
+from femconvex.waves.scene import PAPER_TARGETS, Scene
+from femconvex.waves.shapes import Sphere
 
 pytestmark = pytest.mark.filterwarnings("error")
 STRONG = Sphere(c=15, centre=(0.5, 0.4, -0.5), radius=0.25)

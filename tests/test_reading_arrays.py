@@ -13,10 +13,10 @@ import pytest
 from lab_scans import GEOMETRY, arrays, assert_same, clean_scan, gigahertz, read_arrays, table
 from scipy.io import savemat
 
+from femconvex import limits
 from femconvex.errors import InputError
 from femconvex.io.measurements import read_measurement, write_measurement
-from femconvex.scattering import limits
-from femconvex.scattering.measurement import Measurement
+from femconvex.scan.measurement import Measurement
 
 SCAN, SQUARE = clean_scan(), clean_scan((6, 6, 9))
 
@@ -253,7 +253,7 @@ def test_a_measurement_checks_its_arguments(changes, cause):
 
 
 def test_the_readers_load_without_mpi_or_fenicsx():
-    modules = "io.measurements io.tables io.scenes scattering.calibration.reference "
+    modules = "io.measurements io.tables io.scenes scan.calibration.reference "
     modules += "cli.inspect cli.convert plot.scan"
     code = "".join(f"import femconvex.{name};" for name in modules.split())
     code += "import sys; assert not {'mpi4py', 'dolfinx', 'petsc4py'} & set(sys.modules)"

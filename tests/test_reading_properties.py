@@ -14,7 +14,7 @@ from test_reading_arrays import SAVERS
 from femconvex.errors import InputError
 from femconvex.io.measurements import read_measurement, write_measurement
 from femconvex.io.scenes import read_scene
-from femconvex.scattering.measurement import Measurement
+from femconvex.scan.measurement import Measurement
 
 SEEDED = settings(max_examples=60, derandomize=True, database=None, deadline=None)
 SMALL = clean_scan((4, 3, 5))

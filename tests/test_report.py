@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from made_up_results import made_up_result
 
+from femconvex.imaging.result import Alternative
 from femconvex.plot.report import write_report
-from femconvex.scattering.result import Alternative
-from femconvex.scattering.scene import PAPER_TARGETS
+from femconvex.waves.scene import PAPER_TARGETS
 
 RESULT = made_up_result([PAPER_TARGETS["ellipsoid"]], voxels=8)
 MARKUP = """</title></style><img src=x onerror="document.title='ran'"><script>1</script>&amp;.npz"""

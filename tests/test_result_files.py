@@ -9,8 +9,8 @@ import pytest
 from made_up_results import made_up_result
 
 from femconvex import InputError, Sphere, load_result, save_result
+from femconvex.imaging.result import Alternative
 from femconvex.io.atomic import atomic_write, check_new_file, check_writable
-from femconvex.scattering.result import Alternative
 
 
 def small_result(c=4.0, **fields):

@@ -3,11 +3,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from femconvex.scattering import shapes
 
 from femconvex.errors import InputError
 from femconvex.io.scenes import read_scene
-from femconvex.scattering import shapes
-from femconvex.scattering.scene import Scene
+from femconvex.waves.scene import Scene
 
 EVERY_SHAPE = Path(__file__).with_name("formats") / "scene-1.toml"
 SPHERE = '[[target]]\nshape = "sphere"  # 20 °C\nc = 5\ncentre = [0, 0, -0.7]\nradius = 0.2\n'

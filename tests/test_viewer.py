@@ -11,7 +11,7 @@ from made_up_results import made_up_result
 
 import femconvex
 from femconvex.plot.viewer import Viewer
-from femconvex.scattering.shapes import Sphere
+from femconvex.waves.shapes import Sphere
 
 pytestmark = pytest.mark.filterwarnings("error")
 SPHERES = [

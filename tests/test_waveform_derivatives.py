@@ -5,15 +5,15 @@ import pytest
 from exact_scans import exact_scan, sphere_scene
 from mpi4py import MPI
 
-from femconvex.scattering.echo import compress
-from femconvex.scattering.refine.body import CORNERS, SOFTNESS, STRETCH, Body
-from femconvex.scattering.refine.descent import Objective
-from femconvex.scattering.refine.fit import Fit
-from femconvex.scattering.refine.level_set import LevelSet, Plate
-from femconvex.scattering.refine.problem import Problem
-from femconvex.scattering.refine.state import restore_fit, store_fit
-from femconvex.scattering.refine.voxels import Medium, total_variation
-from femconvex.scattering.scan import Scan, SearchBox
+from femconvex.imaging.refine.body import CORNERS, SOFTNESS, STRETCH, Body
+from femconvex.imaging.refine.descent import Objective
+from femconvex.imaging.refine.fit import Fit
+from femconvex.imaging.refine.level_set import LevelSet, Plate
+from femconvex.imaging.refine.problem import Problem
+from femconvex.imaging.refine.state import restore_fit, store_fit
+from femconvex.imaging.refine.voxels import Medium, total_variation
+from femconvex.scan.echo import compress
+from femconvex.scan.frame import Scan, SearchBox
 
 SPHERE = Body.sphere(np.array([0.15, -0.1, 0.4]), 0.2, 3.0)
 

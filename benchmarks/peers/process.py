@@ -11,8 +11,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from femconvex.scattering.scene import Scene
-from femconvex.scattering.shapes import Sphere
+from femconvex.waves.scene import Scene
+from femconvex.waves.shapes import Sphere
 
 HERE = Path(__file__).resolve().parent
 VENV = HERE.parents[1] / ".venv-peers"

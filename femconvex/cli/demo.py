@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from femconvex.cli.options import add_inversion_options, add_noise_options, settings_from_arguments
 from femconvex.errors import InputError
-from femconvex.scattering.settings import InversionSettings
+from femconvex.imaging.settings import InversionSettings
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -58,8 +58,8 @@ def _image_target(args: argparse.Namespace, comm: "MPI.Comm") -> None:
     from femconvex.fem.parallel import on_root
     from femconvex.io.atomic import check_new_file
     from femconvex.io.measurements import write_measurement
-    from femconvex.scattering.scene import PAPER_TARGETS, Scene
-    from femconvex.scattering.simulate import simulate
+    from femconvex.waves.scene import PAPER_TARGETS, Scene
+    from femconvex.waves.simulate import simulate
 
     scan = args.output / MEASUREMENT_FILE
     on_root(comm, lambda: check_new_file(scan, force=args.force or args.resume))

@@ -9,7 +9,7 @@ from femconvex.cli.reading import add_reading_options, read_with_report
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
-    from femconvex.scattering.measurement import Measurement
+    from femconvex.scan.measurement import Measurement
 
 _EPILOG = """\
 example:
@@ -54,7 +54,7 @@ def _span(axis: "NDArray", unit: str) -> str:
 def _geometry(scan: "Measurement") -> dict[str, str]:
     from math import tau
 
-    from femconvex.scattering.calibration.survey import length_text
+    from femconvex.scan.calibration.survey import length_text
 
     unit = scan.length_unit
     (vector,) = (given for given in (scan.source, scan.direction) if given is not None)
@@ -79,8 +79,8 @@ def _geometry(scan: "Measurement") -> dict[str, str]:
 def _prospects(scan: "Measurement") -> dict[str, str]:
     import numpy as np
 
-    from femconvex.scattering.calibration import survey
-    from femconvex.scattering.noise import estimate_noise
+    from femconvex.scan.calibration import survey
+    from femconvex.scan.noise import estimate_noise
 
     gain = survey.constant_gain(scan)
     lines = {"constant gain": f"about {abs(gain):.3g} at {np.angle(gain, deg=True):z.0f}°"}

@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> None:
     with claimed_folder(args.output, comm, force=args.force, resume=args.resume):
         if comm.rank > 0:
             # While rank 0 reads, so that it need not wait for the others afterwards.
-            import_module("femconvex.scattering.inversion")
+            import_module("femconvex.imaging.inversion")
         with _warnings_kept() as warnings:
             measurement = on_root(comm, lambda: read_from_arguments(args))
         checkpoint = open_checkpoint(args, comm, on_root(comm, lambda: fingerprint(measurement)))

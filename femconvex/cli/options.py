@@ -3,7 +3,7 @@
 import argparse
 import math
 
-from femconvex.scattering.settings import InversionSettings
+from femconvex.imaging.settings import InversionSettings
 
 
 def add_noise_options(parser: argparse.ArgumentParser, default: str) -> None:

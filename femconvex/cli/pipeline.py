@@ -14,12 +14,12 @@ from femconvex.cli.options import settings_from_arguments
 from femconvex.cli.table import format_result
 from femconvex.errors import InputError
 from femconvex.fem.parallel import on_root
+from femconvex.hooks import Progress
+from femconvex.imaging.result import Result
 from femconvex.io.checkpoints import CHECKPOINT_FILE, FileCheckpoint
 from femconvex.io.results import RESULT_FILES, VOLUME_FILE, save_result
-from femconvex.scattering.hooks import Progress
-from femconvex.scattering.measurement import Measurement
-from femconvex.scattering.result import Result
-from femconvex.scattering.scene import Scene
+from femconvex.scan.measurement import Measurement
+from femconvex.waves.scene import Scene
 
 logger = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ def invert_resumably(
 ) -> Result:
     """Run the inversion that the options describe. Collective."""
     progress("preparing", 0, None)
-    from femconvex.scattering.inversion import invert
+    from femconvex.imaging.inversion import invert
 
     with advice_on_interrupt("Run the same command with --resume to continue."):
         settings = settings_from_arguments(args)

@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 from femconvex.cli.launcher import stderr_reaches_terminal
-from femconvex.scattering.hooks import Progress, no_progress
+from femconvex.hooks import Progress, no_progress
 
 _SECONDS_BETWEEN_LINES = 5.0
 

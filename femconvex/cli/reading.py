@@ -11,7 +11,7 @@ from femconvex.errors import InputError
 from femconvex.io.options import CHOICES, ReadOptions, spelled
 
 if TYPE_CHECKING:
-    from femconvex.scattering.measurement import Measurement
+    from femconvex.scan.measurement import Measurement
 
 logger = logging.getLogger(__name__)
 
@@ -80,7 +80,7 @@ def _options(args: argparse.Namespace) -> ReadOptions:
 def read_with_report(args: argparse.Namespace) -> tuple["Measurement", dict[str, str]]:
     """The scan in ``args.file``, and what was understood about it, by topic. Serial. Logs warnings."""
     from femconvex.io.measurements import read_with_findings
-    from femconvex.scattering.calibration.survey import sampling_warnings
+    from femconvex.scan.calibration.survey import sampling_warnings
 
     scan, findings = read_with_findings(Path(args.file), _options(args))
     for warning in sampling_warnings(scan):

@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> None:
     from femconvex.io.atomic import check_new_file
     from femconvex.io.measurements import check_native_suffix, write_measurement
     from femconvex.io.scenes import read_scene
-    from femconvex.scattering.simulate import simulate
+    from femconvex.waves.simulate import simulate
 
     comm = MPI.COMM_WORLD
     check_native_suffix(args.output)

@@ -4,8 +4,8 @@ import math
 import textwrap
 from collections.abc import Sequence
 
+from femconvex.imaging.result import Result, Target
 from femconvex.plot import wording
-from femconvex.scattering.result import Result, Target
 
 _WIDTH = 100
 

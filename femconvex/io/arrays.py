@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from femconvex import limits
 from femconvex.errors import InputError
 from femconvex.io.containers import Container
 from femconvex.io.labels import Label, assign_roles, parse_label, unit_of
 from femconvex.io.options import CHOICES, ReadOptions
 from femconvex.io.problems import listing, require_known_format
 from femconvex.io.quantities import Contents, Quantity, complex_field, field_roles, real_values, require_roles
-from femconvex.scattering import limits
 
 logger = logging.getLogger(__name__)
 

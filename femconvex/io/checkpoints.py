@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from femconvex import __version__
 from femconvex.errors import InputError
 from femconvex.fem.parallel import on_root
+from femconvex.imaging.settings import InversionSettings
 from femconvex.io.archives import read_archive
 from femconvex.io.atomic import atomic_write
-from femconvex.scattering.measurement import Measurement
-from femconvex.scattering.settings import InversionSettings
+from femconvex.scan.measurement import Measurement
 
 if TYPE_CHECKING:
     from mpi4py import MPI

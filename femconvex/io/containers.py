@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from femconvex import limits
 from femconvex.errors import FemconvexError, InputError, InstallationError
-from femconvex.scattering import limits
 
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 _OTHER_FORMATS = {

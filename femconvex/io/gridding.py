@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from femconvex import limits
 from femconvex.errors import InputError
 from femconvex.io.options import ReadOptions
 from femconvex.io.quantities import Contents, Quantity, complex_field, field_roles, real_values
-from femconvex.scattering import limits
 
 logger = logging.getLogger(__name__)
 

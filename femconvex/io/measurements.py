@@ -17,9 +17,9 @@ from femconvex.io.containers import SUFFIXES, load_container, save_container
 from femconvex.io.options import LENGTH_UNITS, ReadOptions
 from femconvex.io.problems import about, listing
 from femconvex.io.quantities import Contents, length_unit, lengths, real_values, wavenumbers
-from femconvex.scattering.calibration.dropouts import mark_dropouts
-from femconvex.scattering.calibration.pipeline import calibrate
-from femconvex.scattering.measurement import Measurement
+from femconvex.scan.calibration.dropouts import mark_dropouts
+from femconvex.scan.calibration.pipeline import calibrate
+from femconvex.scan.measurement import Measurement
 
 logger = logging.getLogger(__name__)
 

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femconvex.errors import InputError
+from femconvex.imaging.result import Alternative, Comparison, Result, Target
 from femconvex.io.archives import read_archive
 from femconvex.io.atomic import staged_files
-from femconvex.scattering.result import Alternative, Comparison, Result, Target
 
 FORMAT = 1
 ARRAYS_FILE = "result.npz"

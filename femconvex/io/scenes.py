@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from femconvex import limits
 from femconvex.errors import InputError
 from femconvex.io.labels import unit_of
 from femconvex.io.problems import about, listing, require_known_format, suggestion
 from femconvex.io.text import open_text
-from femconvex.scattering import limits, shapes
-from femconvex.scattering.scene import Scene
+from femconvex.scan.checks import checked
+from femconvex.waves import shapes
+from femconvex.waves.scene import Scene
 
 SCENE_FORMAT = 1
 MAX_SCENE_BYTES = 20_000_000
@@ -106,7 +108,7 @@ def _check_keys(table: dict[str, Any], known: Collection[str], required: Collect
 def _range(table: dict[str, Any]) -> NDArray:
     table, keys = _lower_case(table), ("min", "max", "count")
     _check_keys(table, keys, keys)
-    low, high, count = (float(shapes.checked(key, table[key], positive=key == "count")) for key in keys)
+    low, high, count = (float(checked(key, table[key], positive=key == "count")) for key in keys)
     if count % 1:
         raise InputError(f"count must be a whole number, not {count:g}")
     limits.require_at_most(count, limits.MAX_AXIS, "values")

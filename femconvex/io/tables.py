@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from femconvex import limits
 from femconvex.errors import InputError
 from femconvex.io.cells import parse_number
 from femconvex.io.gridding import grid_rows
@@ -22,7 +23,6 @@ from femconvex.io.problems import listing
 from femconvex.io.quantities import Contents, Quantity, require_roles
 from femconvex.io.table_layout import COMMENT, SEPARATORS, Layout, find_layout, join_complex, split
 from femconvex.io.text import open_text
-from femconvex.scattering import limits
 
 logger = logging.getLogger(__name__)
 

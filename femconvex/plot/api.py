@@ -7,9 +7,9 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from femconvex.errors import InputError, InstallationError
+from femconvex.imaging.result import Result
 from femconvex.plot.files import picture_path
 from femconvex.plot.rendering import window_problem
-from femconvex.scattering.result import Result
 
 _FIELD = "v"
 

@@ -12,9 +12,9 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
+from femconvex.imaging.result import Comparison
 from femconvex.plot import wording
 from femconvex.plot.sheet import drawing
-from femconvex.scattering.result import Comparison
 
 _MOST_WAVENUMBERS = 3
 _BLUE, _ORANGE = "#1f5fa8", "#d9730d"

@@ -7,8 +7,8 @@ import numpy as np
 import pyvista
 from numpy.typing import NDArray
 
+from femconvex.imaging.result import Result
 from femconvex.io.atomic import atomic_write
-from femconvex.scattering.result import Result
 
 # How VTK is to print the numbers on axes and bars.
 DIGITS = "{:.3g}" if pyvista.vtk_version_info >= (9, 6) else "%.3g"

@@ -9,8 +9,8 @@ from matplotlib.colors import Normalize
 from numpy.typing import NDArray
 
 from femconvex.errors import InputError
-from femconvex.scattering.result import Result
-from femconvex.scattering.scene import Scene, sample_contrast
+from femconvex.imaging.result import Result
+from femconvex.waves.scene import Scene, sample_contrast
 
 type Truth = Scene | NDArray | None
 """A scene, or c on the result's grid."""

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from numpy.typing import NDArray
 
+from femconvex.imaging.result import Result
 from femconvex.plot import files, wording
 from femconvex.plot.rendering import rendering_problem
-from femconvex.scattering.result import Result
-from femconvex.scattering.scene import Scene
+from femconvex.waves.scene import Scene
 
 logger = logging.getLogger(__name__)
 

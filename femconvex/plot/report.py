@@ -7,9 +7,9 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+from femconvex.imaging.result import Result, Target
 from femconvex.io.atomic import atomic_write
 from femconvex.plot import files, wording
-from femconvex.scattering.result import Result, Target
 
 _PICTURES = {
     files.VIEW: ("3D view", "The surface of each object, and the largest c along z."),

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from femconvex.plot import wording
 from femconvex.plot.sheet import Sheet, drawing
-from femconvex.scattering.calibration import survey
-from femconvex.scattering.calibration.dropouts import valid_samples
-from femconvex.scattering.measurement import Measurement
+from femconvex.scan.calibration import survey
+from femconvex.scan.calibration.dropouts import valid_samples
+from femconvex.scan.measurement import Measurement
 
 _FOOTNOTE = (
     "The echo is u/u₀ − 1, after a constant gain is divided out. Missing samples are grey.\n"

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from femconvex.imaging.result import Result, Target
 from femconvex.plot import wording
 from femconvex.plot.grids import first_voxel, image_box, voxel_size
 from femconvex.plot.layers import Layer, Truth, layers_of, shared_top
 from femconvex.plot.sheet import drawing
-from femconvex.scattering.result import Result, Target
 
 _MOST_TARGETS = 5
 

@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from numpy.typing import NDArray
 
+from femconvex.imaging.result import Result
 from femconvex.plot import wording
 from femconvex.plot.camera import OBLIQUE, camera_on
 from femconvex.plot.grids import image_box, object_surfaces
 from femconvex.plot.layers import Truth, layers_of, shared_top
 from femconvex.plot.sheet import drawing
-from femconvex.scattering.result import Result
 
 Objects = list[tuple[Any, float]]
 

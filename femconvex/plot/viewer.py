@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pyvista
 
+from femconvex.imaging.result import Result
 from femconvex.plot import wording
 from femconvex.plot.camera import OBLIQUE
 from femconvex.plot.grids import DIGITS, image_box, isosurface, result_grid
 from femconvex.plot.layers import Layer, layers_of
 from femconvex.plot.rendering import new_plotter
 from femconvex.plot.slices import focus
-from femconvex.scattering.result import Result
 
 _WINDOW_SIZE = (1200, 850)
 _PANEL_WIDTH = 0.22

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from femconvex.scattering.result import Result
+from femconvex.imaging.result import Result
 
 MEANINGS = {
     "explained": "The targets below account for the data, down to the noise.",

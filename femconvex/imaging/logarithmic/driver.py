@@ -1,0 +1,203 @@
+"""Stage one from end to end: the system, its linear start, its minimisation and its images."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from femconvex.convexify.basis import FrequencyBasis
+from femconvex.convexify.minimise import gauss_newton
+from femconvex.convexify.tao import Minimisation, Reason
+from femconvex.errors import SolverError
+from femconvex.fem.parallel import on_every_rank
+from femconvex.hooks import Progress
+from femconvex.imaging.logarithmic.cauchy_data import cauchy_lift
+from femconvex.imaging.logarithmic.coefficients import Coefficients
+from femconvex.imaging.logarithmic.forms import FormAssembly
+from femconvex.imaging.logarithmic.grid import HermiteGrid, Line
+from femconvex.imaging.logarithmic.image import contrast_image
+from femconvex.imaging.logarithmic.kernel import TunedAssembly
+from femconvex.imaging.logarithmic.preconditioner import ModalPreconditioner
+from femconvex.imaging.logarithmic.system import PAPER_TUNING, STANDARD_DEPTH, FourierSystem, Tuning
+from femconvex.imaging.settings import InversionSettings
+from femconvex.limits import MAX_CELLS, require_at_most, require_memory
+from femconvex.scan.echo import Echo
+from femconvex.scan.frame import Scan, SearchBox
+
+_CELL_SIZE = (0.2, 0.2, 0.15)
+_BYTES_PER_CELL_AND_INDEX = 40_000
+_STANDOFF = 0.2
+# The image settles within these steps. Later ones fit the error of the truncated basis, and blur it.
+_MAX_STEPS = 3
+_MAX_CG_ITERATIONS, _MAX_START_ITERATIONS = 10, 30
+_DECREASE_TOLERANCE = 1e-2
+# CG is stopped early, and its short recurrence would blow rounding up to several per cent of the image,
+# differently on each number of ranks. So every direction is kept conjugate to all the earlier ones.
+_FULLY_CONJUGATE = {
+    "tao_nls_ksp_type": "fcg",
+    "tao_nls_ksp_fcg_truncation_type": "standard",
+    "tao_nls_ksp_fcg_mmax": _MAX_START_ITERATIONS,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Convexified:
+    """Images of c - 1 from the minimiser and from the linear start, and how the minimisation went."""
+
+    image: NDArray
+    linear_image: NDArray
+    history: list[float]
+    reason: Reason
+
+
+def build_system(
+    scan: Scan,
+    echo: Echo,
+    box: SearchBox,
+    settings: InversionSettings,
+    comm: MPI.Comm,
+    size: int | None = None,
+) -> FourierSystem:
+    """Mesh the box, and set up the functional with ``size`` basis functions. Collective."""
+    top = max(0.0, box.lower[2] - _STANDOFF)
+    full_depth = box.upper[2] - top
+    # Unless told otherwise, leave out the far part: the weight has all but vanished there.
+    depth = (
+        full_depth if settings.paper else max(STANDARD_DEPTH, full_depth * (1.1 if settings.depth else 0.6))
+    )
+    corners = zip((*box.lower[:2], top), (*box.upper[:2], top + depth), _CELL_SIZE, strict=True)
+    lines = tuple(Line(low, high, max(2, round((high - low) / step))) for low, high, step in corners)
+    size = size or min(len(scan.k), 3 + round(5 * np.ptp(scan.k) / np.pi), 9)
+    cells = float(np.prod([line.cells for line in lines], dtype=float))
+    require_at_most(cells, MAX_CELLS, "cells in the mesh behind the aperture (check the units)")
+    needed = _BYTES_PER_CELL_AND_INDEX * cells * size / comm.size
+    on_every_rank(comm, lambda: require_memory(needed, f"a mesh of {cells:,.0f} cells"))
+
+    tuning = PAPER_TUNING if settings.paper else Tuning()
+    if settings.carleman is not None:
+        tuning = replace(tuning, carleman=settings.carleman)
+    grid, basis = HermiteGrid(lines, size, comm), FrequencyBasis(size, scan.k[0], scan.k[-1])
+    return FourierSystem(
+        grid,
+        basis,
+        Coefficients.of(basis, invert_s=not settings.paper),
+        scan.illumination,
+        tuning,
+        cauchy_lift(scan, echo, grid, basis),
+        stretch=depth / (2.0 if settings.paper else STANDARD_DEPTH),
+    )
+
+
+class _Objective:
+    """An assembly with its preconditioner, as the core's minimiser takes them.
+
+    ``values`` holds every value of the functional that was asked for.
+    """
+
+    def __init__(self, assembly: TunedAssembly | FormAssembly, preconditioner: ModalPreconditioner) -> None:
+        self._assembly = assembly
+        self.values: list[float] = []
+        self.linearise, self.hessian_action = assembly.linearise, assembly.hessian_action
+        self.precondition = preconditioner.apply
+
+    def value_and_gradient(self, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
+        self.values.append(self._assembly.value_and_gradient(x, gradient))
+        return self.values[-1]
+
+
+def convexify(
+    system: FourierSystem,
+    settings: InversionSettings,
+    axes: list[NDArray],
+    progress: Progress,
+    resumed: Mapping[str, NDArray],
+    save: Callable[[dict[str, NDArray]], None] | None,
+) -> Convexified:
+    """Minimise the functional, going on from a ``resumed`` state if it has one. Collective."""
+    grid = system.grid
+    history = resumed["convexify/history"].tolist() if "convexify/step" in resumed else []
+    progress("convexifying", len(history), None)
+    assembly = (FormAssembly if settings.assembly == "ufl" else TunedAssembly)(system)
+    preconditioner = ModalPreconditioner(system)
+    start, x = grid.new_vector(), grid.new_vector()
+
+    def after_step() -> None:
+        progress("convexifying", len(history), None)
+        if save is not None:
+            state = {
+                "step": len(history) - 1,
+                "history": history,
+                "start": grid.gather(start),
+                "iterate": grid.gather(x),
+            }
+            save({f"convexify/{name}": np.asarray(value) for name, value in state.items()})
+
+    try:
+        if history:
+            grid.take(resumed["convexify/start"], start)
+            grid.take(resumed["convexify/iterate"], x)
+        else:
+            _solve_linear_part(assembly, preconditioner, start)
+            start.copy(x)
+        reason = _minimise(_Objective(assembly, preconditioner), x, history, after_step)
+        images = (contrast_image(system, vector, vector is x, axes) for vector in (x, start))
+        image, linear_image = (np.maximum(a.real, 0) if settings.paper else abs(a) for a in images)
+    finally:
+        for each in (start, x, preconditioner):
+            each.destroy()
+    return Convexified(image, linear_image, history, reason)
+
+
+def _solve_linear_part(
+    assembly: TunedAssembly | FormAssembly, preconditioner: ModalPreconditioner, x: PETSc.Vec
+) -> None:
+    """Quasi-reversibility: without the quadratic term, one Newton step minimises the functional."""
+    assembly.nonlinear = False
+    run = gauss_newton(
+        _Objective(assembly, preconditioner),
+        x,
+        max_iterations=1,
+        decrease_tolerance=0.0,
+        cg_tolerance=1e-3,
+        max_cg_iterations=_MAX_START_ITERATIONS,
+        petsc_options=_FULLY_CONJUGATE,
+    )
+    assembly.nonlinear = True
+    _checked(run)
+
+
+def _minimise(
+    objective: _Objective, x: PETSc.Vec, history: list[float], after_step: Callable[[], None]
+) -> Reason:
+    """Gauss–Newton steps, which extend ``history``. Each depends on x alone, so a run can be resumed."""
+
+    def record(step: int, point: PETSc.Vec) -> None:
+        history.extend(objective.values[-1:] if history else (objective.values[0], objective.values[-1]))
+        after_step()
+
+    if len(history) > 1 and history[-2] - history[-1] <= _DECREASE_TOLERANCE * history[-2]:
+        return Reason.SMALL_DECREASE
+    if len(history) > _MAX_STEPS:
+        return Reason.MAX_ITERATIONS
+    run = gauss_newton(
+        objective,
+        x,
+        max_iterations=_MAX_STEPS - max(len(history) - 1, 0),
+        decrease_tolerance=_DECREASE_TOLERANCE,
+        cg_tolerance=0.1,
+        max_cg_iterations=_MAX_CG_ITERATIONS,
+        on_iteration=record,
+        petsc_options=_FULLY_CONJUGATE,
+    )
+    if not history:
+        history.append(objective.values[0])
+    return _checked(run).reason
+
+
+def _checked(run: Minimisation) -> Minimisation:
+    if run.reason is Reason.NOT_FINITE:
+        raise SolverError(f"convexification failed: {run.reason}. Check the scan with `femconvex inspect`")
+    return run

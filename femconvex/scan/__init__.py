@@ -1,0 +1,1 @@
+"""What was measured: sources and receivers, calibration, noise and compression."""

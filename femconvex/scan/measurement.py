@@ -1,0 +1,117 @@
+"""One scan of a plane, in the user's units and coordinates."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femconvex.errors import InputError
+from femconvex.scan.checks import checked
+from femconvex.scan.incident import incident_wave, target_side
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Measurement:
+    """The total field on a rectangular grid of detectors, with time dependence exp(-iωt).
+
+    The arguments are checked and become arrays of doubles. Axes are sorted, and the samples with them.
+
+    Attributes:
+        x, y: Detector positions, ascending. Steps may be uneven.
+        z: The plane. The source is on one side of it and the targets on the other.
+        k: Wavenumbers in the background, ascending.
+        u: Total field, shape (nx, ny, nk). It may carry a constant complex gain.
+        du_dn: Its derivative toward the source's side, if it was measured.
+        source: The point source. Give this or ``direction``.
+        direction: Unit vector along which a plane wave travels.
+        valid: False where a sample is missing, shape of ``u``. None if all are there.
+            What is stored at a missing sample is finite and means nothing.
+        length_unit: Label of the unit of length, such as "mm". Empty if unknown.
+    """
+
+    x: NDArray
+    y: NDArray
+    z: float
+    k: NDArray
+    u: NDArray
+    du_dn: NDArray | None = None
+    source: NDArray | None = None
+    direction: NDArray | None = None
+    valid: NDArray | None = None
+    length_unit: str = ""
+
+    def __post_init__(self) -> None:
+        for name in ("x", "y", "k"):
+            self._set(name, checked(name, getattr(self, name), (-1,), positive=name == "k"))
+        self._set("z", float(checked("z", self.z)))
+        self._check_illumination()
+        self._check_samples()
+        self._sort_axes()
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def _check_illumination(self) -> None:
+        if (self.source is None) == (self.direction is None):
+            raise InputError("give either a point source or the direction of a plane wave, and not both")
+        if self.source is not None:
+            source = checked("source", self.source, (3,))
+            if source[2] == self.z:
+                raise InputError(f"the source lies in the detector plane z = {self.z:g}: it must be off it")
+            self._set("source", source)
+            return
+        direction = checked("direction", self.direction, (3,))
+        if direction[2] == 0:
+            raise InputError("the plane wave travels along the detector plane: give it a z component")
+        direction /= abs(direction).max()
+        self._set("direction", direction / np.linalg.norm(direction))
+
+    def _on_grid(self, name: str, kinds: str) -> NDArray:
+        array, shape = np.asarray(getattr(self, name)), (len(self.x), len(self.y), len(self.k))
+        if array.dtype.kind not in kinds:
+            raise InputError(f"{name} must hold {'booleans' if name == 'valid' else 'numbers'}")
+        if array.shape != shape:
+            raise InputError(
+                f"{name} has shape {array.shape}, but the lengths of x, y and k call for {shape}"
+            )
+        return array
+
+    def _check_samples(self) -> None:
+        valid = np.True_ if self.valid is None else self._on_grid("valid", "biu").astype(bool, copy=False)
+        if not valid.any():
+            raise InputError("every sample is marked as missing: at least some must be valid")
+        self._set("valid", None if valid.all() else valid)
+        for name in ("u",) if self.du_dn is None else ("u", "du_dn"):
+            values = np.ascontiguousarray(self._on_grid(name, "iufc"), dtype=complex)
+            broken = ~np.isfinite(values)
+            if count := np.count_nonzero(broken & valid):
+                raise InputError(
+                    f"{name} is NaN or infinite at {count} of its samples: mark them False in valid"
+                )
+            self._set(name, np.where(broken, 0, values) if broken.any() else values)
+
+    def _sort_axes(self) -> None:
+        for axis, name in enumerate(("x", "y", "k")):
+            values = getattr(self, name)
+            if (np.diff(values) > 0).all():
+                continue
+            order = np.argsort(values)
+            repeated = values[order][1:][np.diff(values[order]) == 0]
+            if repeated.size:
+                raise InputError(f"{name} holds {repeated[0]:g} twice: keep one set of samples for it")
+            self._set(name, values[order])
+            for samples in ("u", "du_dn", "valid"):
+                if getattr(self, samples) is not None:
+                    self._set(samples, np.take(getattr(self, samples), order, axis))
+
+    @property
+    def side(self) -> int:
+        """+1 if the targets lie at larger z than the plane, else -1."""
+        return target_side(self.z, self.source, self.direction)
+
+    def incident(self) -> tuple[NDArray, NDArray]:
+        """``u`` and ``du_dn`` as they would be with no target and a gain of 1."""
+        x, y = np.ix_(self.x, self.y)
+        field, dz = incident_wave(self.source, self.direction, x[..., None], y[..., None], self.z, self.k)
+        return field, -self.side * dz

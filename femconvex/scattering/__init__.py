@@ -1,1 +1,0 @@
-"""The back-scatter problem: simulation and inversion."""

@@ -1,0 +1,1 @@
+"""What a medium does to a wave: scenes, Green's functions, series and the forward solver."""

@@ -69,7 +69,7 @@ def test_the_version_is_printed_once_under_mpi():
 
 
 def test_every_option_is_in_the_manual():
-    manual = "".join(page.read_text() for page in (Path(__file__).parents[1] / "docs").glob("*.md"))
+    manual = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs").glob("*.md"))
     for command in COMMANDS:
         parser = build_parser(command)._subparsers._group_actions[0].choices[command]
         assert [flag for flag in parser._option_string_actions if flag != "-h" and flag not in manual] == []

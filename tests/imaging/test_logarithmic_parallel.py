@@ -11,7 +11,7 @@ TOLERANCES = {"simulated": 1e-3, "refined": 1e-3, "continued": 1e-6, "two cells"
 
 
 def answers_on(ranks, folder):
-    run(ranks, Path(__file__).with_name("fourier_ranks.py"), folder / "answers.npz", timeout=600)
+    run(ranks, Path(__file__).parents[1] / "fourier_ranks.py", folder / "answers.npz", timeout=600)
     return dict(np.load(folder / "answers.npz"))
 
 

@@ -8,7 +8,7 @@ from launch import run
 
 
 def report_on(ranks):
-    return json.loads(run(ranks, Path(__file__).with_name("cauchy_ranks.py")).stdout.splitlines()[-1])
+    return json.loads(run(ranks, Path(__file__).parents[1] / "cauchy_ranks.py").stdout.splitlines()[-1])
 
 
 @pytest.fixture(scope="module")

@@ -3,13 +3,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from femconvex.scattering import shapes
 
 from femconvex.errors import InputError
 from femconvex.io.scenes import read_scene
+from femconvex.waves import shapes
 from femconvex.waves.scene import Scene
 
-EVERY_SHAPE = Path(__file__).with_name("formats") / "scene-1.toml"
+EVERY_SHAPE = Path(__file__).parents[1] / "formats" / "scene-1.toml"
 SPHERE = '[[target]]\nshape = "sphere"  # 20 °C\nc = 5\ncentre = [0, 0, -0.7]\nradius = 0.2\n'
 VOXELS = '[[target]]\nshape = "voxels"\nc = "c.npy"\ncentre = [0, 0, 0]\nsize = [1, 1, 1]\n'
 

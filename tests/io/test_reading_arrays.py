@@ -221,7 +221,7 @@ def test_work_past_the_free_memory_is_refused(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("suffix", [".npz", ".h5", ".mat"])
 def test_the_first_native_format_still_opens(suffix):
-    measurement = read_measurement(Path(__file__).with_name("formats") / f"measurement-1{suffix}")
+    measurement = read_measurement(Path(__file__).parents[1] / "formats" / f"measurement-1{suffix}")
     clean = clean_scan((4, 3, 5))
     assert np.flatnonzero(~measurement.valid).tolist() == [7]
     assert measurement.length_unit == "mm"

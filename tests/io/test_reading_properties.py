@@ -106,7 +106,7 @@ def damaged(content, count, seed=0):
 def test_a_damaged_file_is_read_or_refused_in_one_line(tmp_path, name):
     path = tmp_path / name
     if name == "scene.toml":
-        path.write_bytes((Path(__file__).with_name("formats") / "scene-1.toml").read_bytes())
+        path.write_bytes((Path(__file__).parents[1] / "formats" / "scene-1.toml").read_bytes())
     elif name == "scan.csv":
         polar(table(SMALL)).to_csv(path, index=False)
     else:

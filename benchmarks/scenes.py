@@ -73,7 +73,7 @@ def dice(a: np.ndarray, b: np.ndarray) -> float:
 
 def centroid(shape: Shape) -> np.ndarray:
     axes = [np.arange(low, high, 0.01) for low, high in zip(*shape.bounds(), strict=True)]
-    contrast = sample_contrast([shape], axes, blur=0.01)
+    contrast = sample_contrast([shape], axes, blur=0.01).real
     return np.array([(contrast * axis).sum() for axis in np.ix_(*axes)]) / contrast.sum()
 
 

@@ -20,6 +20,7 @@ _EXPORTS = {
     "convexify.solver": ["Solution", "solve"],
     "convexify.diagnostics": ["ConvexityProbe", "TaylorTest", "probe_convexity", "taylor_test"],
     "scan.measurement": ["Measurement"],
+    "scan.traces": ["Traces"],
     "waves.shapes": ["Box", "Cylinder", "Ellipsoid", "Ring", "Shape", "Sphere", "Strokes", "Voxels"],
     "waves.scene": ["Scene"],
     "waves.simulate": ["simulate"],
@@ -78,6 +79,7 @@ if TYPE_CHECKING:  # The same names, for type checkers and editors.
     from femconvex.plot.api import show as show
     from femconvex.plot.api import to_pyvista as to_pyvista
     from femconvex.scan.measurement import Measurement as Measurement
+    from femconvex.scan.traces import Traces as Traces
     from femconvex.waves.scene import Scene as Scene
     from femconvex.waves.shapes import Box as Box
     from femconvex.waves.shapes import Cylinder as Cylinder

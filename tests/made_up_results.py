@@ -11,7 +11,7 @@ def made_up_result(shapes, *, voxels=32, verdict="explained", scale=1.0, side=1,
     """A result that shows these shapes, with stage one's image blurred and ten times too high."""
     axis = (np.arange(voxels) + 0.5) * 2 / voxels - 1
     axes = (axis, axis, axis[: voxels * 3 // 4])
-    contrast = sample_contrast(shapes, axes, 2 / voxels)
+    contrast = sample_contrast(shapes, axes, 2 / voxels).real
     first = 10 * gaussian_filter(contrast, voxels / 30)
     flip = np.array([1, 1, side]) * scale
     targets = tuple(

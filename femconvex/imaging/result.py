@@ -6,7 +6,7 @@ from typing import Any, Literal
 from numpy.typing import NDArray
 
 Verdict = Literal["explained", "unexplained", "no target", "not checked"]
-Point = tuple[float, float, float]
+Point = tuple[float, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,12 +15,14 @@ class Target:
 
     Attributes:
         centre: Its centroid.
-        extent: Its size along x, y and z.
-        volume: Of the region where c - 1 exceeds half its maximum.
-        c: Its dielectric constant; the peak if it varies smoothly.
+        extent: Its size along each axis.
+        volume: Of the region where c - 1 exceeds half its maximum. In 2D, its area.
+        c: Its dielectric constant; the peak if it varies smoothly. Infinite for a conductor.
         c_max: The maximum of c in it.
-        c_interval: A 95 % interval for ``c``. None when the image was not refined.
+        c_interval: A 95 % interval for ``c``. None for a conductor, or if the image was not refined.
         model: The kind of model that describes it, such as "ellipsoid" or "level set".
+        loss: The imaginary part of its dielectric constant. 0 for a conductor.
+        kind: "conductor" for metal, and whatever else the field cannot enter.
     """
 
     centre: Point
@@ -30,6 +32,8 @@ class Target:
     c_max: float
     c_interval: tuple[float, float] | None = None
     model: str = "image"
+    loss: float = 0.0
+    kind: Literal["dielectric", "conductor"] = "dielectric"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,13 +46,14 @@ class Alternative:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Comparison:
-    """Measured against predicted echo, u/u₀ - 1, on the detectors at a few wavenumbers.
+    """Measured against predicted echo at a few wavenumbers. Both are complex, and missing samples are NaN.
 
-    ``measured`` and ``predicted`` are complex, of shape (nx, ny, nk). Missing samples are NaN.
+    For a planar scan they are u/u₀ - 1 on the detectors, of shape (nx, ny, nk). For traces they are
+    u - u₀, of shape (n, nk), and ``x`` and ``y`` are None.
     """
 
-    x: NDArray
-    y: NDArray
+    x: NDArray | None
+    y: NDArray | None
     k: NDArray
     measured: NDArray
     predicted: NDArray
@@ -56,35 +61,40 @@ class Comparison:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
-    """A 3D map of the dielectric constant, and how far to trust it.
+    """A map of the dielectric constant, and how far to trust it.
 
     Attributes:
-        x, y, z: Voxel centres, ascending and evenly spaced.
-        c: The final answer, shape (nx, ny, nz).
+        x, y, z: Voxel centres, ascending and evenly spaced. ``z`` is None in 2D.
+        c: The final answer, shape (nx, ny, nz) or (nx, ny). Infinite inside a conductor.
+        loss: Its imaginary part. None in a result of format 1, which had none.
         c_convexified: Stage one's image on the same grid.
         verdict: Whether the answer explains the data.
         misfit: Root-mean-square residual over the noise; 1 for pure noise. None if not checked.
         noise_level: Root-mean-square noise of one sample, relative to the field.
+        allowed_error: The share of the echo that the verdict put down to the instrument and the solver.
+        caution: What must be read with the verdict, such as that the data do not determine c. Often empty.
+        assumptions: The model that was assumed, and what it leaves out.
         targets: Strongest first.
         alternatives: Other answers that the data allow.
         notes: Sentences for the user: warnings, and likely causes of an unexplained result.
         comparison: Data against prediction. None if not checked.
         history: The objective at each iteration, by the name of the minimisation.
-        plane, source, direction, length_unit: The geometry of the scan, as in ``Measurement``.
+        plane, source, direction, length_unit: The geometry of a planar scan, as in ``Measurement``.
+        sources, directions, receivers: That of each trace, as in ``Traces``. None for a planar scan.
         seconds: Wall time of the inversion; ``stage_seconds`` splits it.
         settings, versions: What produced this result, as plain JSON values.
     """
 
     x: NDArray
     y: NDArray
-    z: NDArray
+    z: NDArray | None
     c: NDArray
     c_convexified: NDArray
     verdict: Verdict
     misfit: float | None
     noise_level: float
     targets: tuple[Target, ...]
-    plane: float
+    plane: float | None
     source: Point | None
     direction: Point | None = None
     length_unit: str = ""
@@ -96,3 +106,10 @@ class Result:
     stage_seconds: dict[str, float] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
+    loss: NDArray | None = None
+    allowed_error: float | None = None
+    caution: str = ""
+    assumptions: str = ""
+    sources: NDArray | None = None
+    directions: NDArray | None = None
+    receivers: NDArray | None = None

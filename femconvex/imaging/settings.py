@@ -13,11 +13,17 @@ class InversionSettings:
 
     Attributes:
         refine: Run stage two, the waveform fit that gives values and a verdict.
-        carleman: Strength λ of the Carleman weight. None takes 2, or 1.1 with ``paper``.
+        carleman: Strength λ of the Carleman weight. None takes the method's own.
         assembly: "tuned" for batched matrix products, "ufl" for the compiled forms.
         noise_level: Root-mean-square noise of one sample, relative to the field. None estimates it.
         depth: Least and greatest distance of the targets from the plane, in the scan's length unit.
-        paper: Run stage one with the paper's literal settings.
+        paper: Run stage one with the paper's literal settings. It implies the logarithmic method.
+        method: Stage one. None takes "radiating". "logarithmic" is the paper's system, for planar scans.
+        minimiser: For stage one; "gradient" is the paper's Algorithm 1. None takes the method's own.
+        region: The box to search: (x min, x max, y min, y max), and in 3D z min and z max too.
+            None finds it from the data.
+        instrument_error: The share of the echo that the instrument gets wrong, beyond its noise.
+            None measures it from the scan, where that is possible.
     """
 
     refine: bool = True
@@ -26,6 +32,10 @@ class InversionSettings:
     noise_level: float | None = None
     depth: tuple[float, float] | None = None
     paper: bool = False
+    method: Literal["radiating", "logarithmic"] | None = None
+    minimiser: Literal["gradient", "lbfgs", "gauss-newton"] | None = None
+    region: tuple[float, ...] | None = None
+    instrument_error: float | None = None
 
     def __post_init__(self) -> None:
         if self.carleman is not None and not 0 <= self.carleman < math.inf:
@@ -38,3 +48,27 @@ class InversionSettings:
             len(self.depth) == 2 and 0 <= self.depth[0] < self.depth[1] < math.inf
         ):
             raise InputError(f"the depth range is {self.depth}: give distances with 0 <= MIN < MAX")
+        if self.method not in (None, "radiating", "logarithmic"):
+            raise InputError(f"the method is {self.method!r}: give 'radiating' or 'logarithmic'")
+        if self.paper and self.method == "radiating":
+            raise InputError("the paper's settings belong to the logarithmic method: drop one of the two")
+        if self.minimiser not in (None, "gradient", "lbfgs", "gauss-newton"):
+            raise InputError(
+                f"the minimiser is {self.minimiser!r}: give 'gradient', 'lbfgs' or 'gauss-newton'"
+            )
+        if self.instrument_error is not None and not 0 <= self.instrument_error <= 0.3:
+            raise InputError(
+                f"the instrument's error is {self.instrument_error}: give a fraction from 0 to 0.3"
+            )
+        if self.region is not None:
+            self._check_region(self.region)
+
+    def _check_region(self, region: tuple[float, ...]) -> None:
+        if len(region) not in (4, 6) or not all(
+            -math.inf < low < high < math.inf for low, high in zip(region[::2], region[1::2], strict=True)
+        ):
+            raise InputError(
+                f"the region is {region}: give XMIN XMAX YMIN YMAX, and in 3D ZMIN ZMAX, with MIN < MAX"
+            )
+        if self.depth is not None:
+            raise InputError("both a region and a range of depth are given: keep one")

@@ -48,7 +48,9 @@ def layers_of(result: Result, truth: Truth = None) -> list[Layer]:
     layers = []
     if isinstance(truth, Scene):
         # Averaged over each voxel, as the result is, so that its surface shows no steps.
-        truth = 1 + sample_contrast(truth.targets, (result.x, result.y, result.z), result.x[1] - result.x[0])
+        truth = (
+            1 + sample_contrast(truth.targets, (result.x, result.y, result.z), result.x[1] - result.x[0]).real
+        )
     if truth is not None:
         if np.shape(truth) != result.c.shape:
             raise InputError(

@@ -27,3 +27,14 @@ def checked(name: str, value: Any, shape: tuple[int, ...] = (), positive: bool =
     if not np.isfinite(array).all() or (positive and (array <= 0).any()):
         raise problem()
     return array.astype(float)
+
+
+def unit_vectors(name: str, value: Any, shape: tuple[int, ...]) -> NDArray:
+    """``value`` as vectors of length 1 along its last axis."""
+    vectors = checked(name, value, shape)
+    largest = abs(vectors).max(axis=-1, keepdims=True)
+    if not largest.all():
+        raise InputError(f"{name} holds a vector of length 0, which points nowhere")
+    length = np.linalg.norm(vectors / largest, axis=-1, keepdims=True)
+    # Vectors that were stored with length 1 keep their bits.
+    return np.where(abs(length * largest - 1) < 1e-14, vectors, vectors / largest / length)

@@ -1,7 +1,7 @@
 """One scan of a plane, in the user's units and coordinates."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +28,9 @@ class Measurement:
         valid: False where a sample is missing, shape of ``u``. None if all are there.
             What is stored at a missing sample is finite and means nothing.
         length_unit: Label of the unit of length, such as "mm". Empty if unknown.
+        polarisation: Makes ``u`` that component of the electric field, from a source polarised alike.
+        reference: The field measured with no target, on the scale of ``u``. It shows the source's beam.
+            ``u`` is the ideal incident wave plus the echo, with or without it.
     """
 
     x: NDArray
@@ -40,11 +43,15 @@ class Measurement:
     direction: NDArray | None = None
     valid: NDArray | None = None
     length_unit: str = ""
+    polarisation: Literal["x", "y"] | None = None
+    reference: NDArray | None = None
 
     def __post_init__(self) -> None:
         for name in ("x", "y", "k"):
             self._set(name, checked(name, getattr(self, name), (-1,), positive=name == "k"))
         self._set("z", float(checked("z", self.z)))
+        if self.polarisation not in (None, "x", "y"):
+            raise InputError(f"the polarisation is {self.polarisation!r:.40}: give 'x' or 'y'")
         self._check_illumination()
         self._check_samples()
         self._sort_axes()
@@ -82,7 +89,7 @@ class Measurement:
         if not valid.any():
             raise InputError("every sample is marked as missing: at least some must be valid")
         self._set("valid", None if valid.all() else valid)
-        for name in ("u",) if self.du_dn is None else ("u", "du_dn"):
+        for name in (name for name in ("u", "du_dn", "reference") if getattr(self, name) is not None):
             values = np.ascontiguousarray(self._on_grid(name, "iufc"), dtype=complex)
             broken = ~np.isfinite(values)
             if count := np.count_nonzero(broken & valid):
@@ -101,7 +108,7 @@ class Measurement:
             if repeated.size:
                 raise InputError(f"{name} holds {repeated[0]:g} twice: keep one set of samples for it")
             self._set(name, values[order])
-            for samples in ("u", "du_dn", "valid"):
+            for samples in ("u", "du_dn", "valid", "reference"):
                 if getattr(self, samples) is not None:
                     self._set(samples, np.take(getattr(self, samples), order, axis))
 
@@ -113,5 +120,7 @@ class Measurement:
     def incident(self) -> tuple[NDArray, NDArray]:
         """``u`` and ``du_dn`` as they would be with no target and a gain of 1."""
         x, y = np.ix_(self.x, self.y)
-        field, dz = incident_wave(self.source, self.direction, x[..., None], y[..., None], self.z, self.k)
+        field, dz = incident_wave(
+            self.source, self.direction, x[..., None], y[..., None], self.z, self.k, self.polarisation
+        )
         return field, -self.side * dz

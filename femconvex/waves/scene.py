@@ -1,14 +1,17 @@
 """A set-up to simulate: targets, a source, detectors and a band."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from femconvex.errors import InputError
+from femconvex.limits import MAX_SAMPLES, require_at_most, require_memory
 from femconvex.scan.checks import checked
 from femconvex.scan.incident import target_side
+from femconvex.scan.traces import Traces, listeners, senders
 from femconvex.waves.shapes import Ellipsoid, Ring, Shape, Strokes
 
 
@@ -23,6 +26,12 @@ class Scene:
         wavenumbers: In the background.
         x, y, plane: The detectors' grid, and its z.
         length_unit: Label of the unit of length.
+        polarisation: "x" or "y" makes the field electric: the source's polarisation, and the component seen.
+        receivers: (m, d) points in 2D or 3D. They replace the plane, and the scan is then ``Traces``.
+        sources, directions: For those receivers: (n, d) point sources, or the directions of plane waves.
+        paired: Receiver i hears source i alone. Otherwise each receiver hears every source.
+        source_polarisations, receiver_polarisations: One vector for each, or one for all. With both,
+            the field is electric.
     """
 
     targets: Sequence[Shape] = ()
@@ -33,6 +42,13 @@ class Scene:
     y: NDArray = field(default_factory=lambda: np.linspace(-1, 1, 41))
     plane: float = -1.0
     length_unit: str = ""
+    polarisation: Literal["x", "y"] | None = None
+    receivers: ArrayLike | None = None
+    sources: ArrayLike | None = None
+    directions: ArrayLike | None = None
+    paired: bool = False
+    source_polarisations: ArrayLike | None = None
+    receiver_polarisations: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         for name in ("wavenumbers", "x", "y"):
@@ -40,6 +56,41 @@ class Scene:
             if (np.diff(axis) <= 0).any():
                 raise InputError(f"{name} must ascend, with no value twice")
             object.__setattr__(self, name, axis)
+        dimension = 3 if self.receivers is None else empty_traces(self).receivers.shape[1]
+        for number, target in enumerate(self.targets, 1):
+            if len(target.centre) != dimension:
+                raise InputError(
+                    f"the centre of target {number} must be {dimension} numbers in a {dimension}D scan"
+                )
+        if self.receivers is None:
+            self._check_plane()
+        else:
+            self._check_antennas()
+
+    def _check_antennas(self) -> None:
+        if not (self.source is None and self.direction is None and self.polarisation is None):
+            raise InputError(
+                "source, direction and polarisation belong to a planar scan. With receivers, give sources "
+                "or directions, and source_polarisations and receiver_polarisations"
+            )
+        traces = empty_traces(self)
+        for number, target in enumerate(self.targets, 1):
+            for name, antennas in (("receiver", listeners(traces)), ("source", senders(traces))):
+                if (
+                    not antennas.plane_waves
+                    and (inside := target.distance(list(antennas.places.T)) <= 0).any()
+                ):
+                    place = antennas.places[inside][0].round(6).tolist()
+                    raise InputError(f"the {name} at {place} lies inside target {number}: move one of them")
+
+    def _check_plane(self) -> None:
+        for name in ("sources", "directions", "source_polarisations", "receiver_polarisations"):
+            if getattr(self, name) is not None:
+                raise InputError(
+                    f"{name} is given, but no receivers: add them, or use a planar scan's fields"
+                )
+        if self.polarisation not in (None, "x", "y"):
+            raise InputError(f"the polarisation is {self.polarisation!r:.40}: give 'x' or 'y'")
         checked("plane", self.plane)
         self._check_illumination()
         side = target_side(self.plane, self.source, self.direction)
@@ -64,23 +115,83 @@ class Scene:
             raise InputError("the plane wave travels along the detector plane: give it a z component")
         object.__setattr__(self, "direction", tuple((direction / np.linalg.norm(direction)).tolist()))
 
-    def dielectric(self, x: NDArray, y: NDArray, z: NDArray) -> NDArray:
-        """The true c on the grid with these axes, shape (nx, ny, nz)."""
-        return 1 + sample_contrast(self.targets, (x, y, z))
+    def dielectric(self, x: NDArray, y: NDArray, z: NDArray | None = None) -> NDArray:
+        """The true c on the grid with these axes, shape (nx, ny, nz) or (nx, ny). Infinite in a conductor."""
+        axes = [x, y] if z is None else [x, y, z]
+        conductors = [target for target in self.targets if is_conductor(target)]
+        inside = painted(conductors, axes, lambda target, points: 1.0).real > 0
+        return np.where(inside, np.inf, 1 + sample_contrast(self.targets, axes).real)
+
+
+def empty_traces(scene: Scene) -> Traces:
+    """The traces of a scene with receivers, with every sample 0."""
+    receivers = checked("receivers", scene.receivers, (-1, -1))
+    if (scene.sources is None) == (scene.directions is None):
+        raise InputError("with receivers, give either sources or the directions of plane waves")
+    name = "sources" if scene.directions is None else "directions"
+    sources = checked(
+        name, getattr(scene, name), (len(receivers) if scene.paired else -1, receivers.shape[1])
+    )
+    samples = len(receivers) * (1 if scene.paired else len(sources)) * len(scene.wavenumbers)
+    require_at_most(samples, MAX_SAMPLES, "samples")
+    require_memory(100 * samples, "the scene's scan")
+    numbers = np.arange(len(receivers))
+    sent, heard = (
+        (numbers, numbers) if scene.paired else np.indices((len(sources), len(numbers))).reshape(2, -1)
+    )
+
+    def polarisations(name: str, antennas: NDArray, chosen: NDArray) -> NDArray | None:
+        if (value := getattr(scene, name)) is None:
+            return None
+        shape = antennas.shape[1:] if np.array(value, object).ndim == 1 else antennas.shape
+        return np.broadcast_to(checked(name, value, shape), antennas.shape)[chosen]
+
+    return Traces(
+        receivers=receivers[heard],
+        k=scene.wavenumbers,
+        u=np.zeros((len(sent), len(scene.wavenumbers))),
+        sources=sources[sent] if scene.directions is None else None,
+        directions=None if scene.directions is None else sources[sent],
+        source_polarisations=polarisations("source_polarisations", sources, sent),
+        receiver_polarisations=polarisations("receiver_polarisations", receivers, heard),
+        length_unit=scene.length_unit,
+    )
+
+
+def is_conductor(target: Shape) -> bool:
+    return bool(np.isinf(target.c).all())
+
+
+def painted(
+    targets: Sequence[Shape],
+    axes: Sequence[NDArray],
+    paint: Callable[[Shape, Sequence[NDArray]], Any],
+    blur: float = 0.0,
+    swelling: float = 0.0,
+) -> NDArray:
+    """On a grid with ascending axes: 0 outside the targets, and inside each what ``paint`` gives it there.
+
+    Surfaces are spread over the width ``blur``, and those of conductors are moved out by ``swelling``.
+    """
+    image = np.zeros([len(axis) for axis in axes], complex)
+    for target in targets:
+        shift = swelling if is_conductor(target) else 0.0
+        window = tuple(
+            slice(*np.searchsorted(axis, [low - blur - shift - 1e-12, high + blur + shift + 1e-12]))
+            for axis, low, high in zip(axes, *target.bounds(), strict=True)
+        )
+        points = np.ix_(*(np.asarray(axis)[part] for axis, part in zip(axes, window, strict=True)))
+        distance = target.distance(points) - shift
+        cover = np.clip(0.5 - distance / blur, 0, 1) if blur else distance <= 0
+        image[window] += cover * (paint(target, points) - image[window])
+    return image
 
 
 def sample_contrast(targets: Sequence[Shape], axes: Sequence[NDArray], blur: float = 0.0) -> NDArray:
-    """c - 1 on a grid with ascending axes, with surfaces spread over the width ``blur``."""
-    contrast = np.zeros([len(axis) for axis in axes])
-    for target in targets:
-        window = tuple(
-            slice(*np.searchsorted(axis, [low - blur - 1e-12, high + blur + 1e-12]))
-            for axis, low, high in zip(axes, *target.bounds(), strict=True)
-        )
-        x, y, z = np.ix_(*(np.asarray(axis)[part] for axis, part in zip(axes, window, strict=True)))
-        cover, c = target.sample(x, y, z, blur)
-        contrast[window] += cover * (c - 1 - contrast[window])
-    return contrast
+    """c - 1 + i loss on a grid, and 0 in conductors."""
+    return painted(
+        targets, axes, lambda target, at: 0 if is_conductor(target) else target.value(at) - 1, blur
+    )
 
 
 _LETTER_Y = ((0, 0, 0, -0.55), (0, 0, 0.4, 0.5), (0, 0, -0.4, 0.5))

@@ -13,32 +13,55 @@ from femconvex.errors import InputError
 from femconvex.scan.checks import checked
 
 
+def _check_centre(centre: Any) -> None:
+    checked("centre", centre, (2,) if np.shape(np.array(centre, object)) == (2,) else (3,))
+
+
+def _check_loss(loss: NDArray) -> None:
+    if (loss < 0).any():
+        raise InputError("loss must be 0 or positive, as the time dependence is exp(-iωt)")
+
+
 class Shape(ABC):
     """A region where the dielectric constant differs from the background's 1."""
 
     c: Any
+    loss: Any
+    centre: Sequence[float]
 
     @abstractmethod
     def bounds(self) -> tuple[NDArray, NDArray]:
         """The lower and upper corners of a box around it."""
 
     @abstractmethod
-    def sample(self, x: NDArray, y: NDArray, z: NDArray, blur: float = 0.0) -> tuple[NDArray, Any]:
-        """At broadcast points: how far each is covered, from 0 to 1 over a width ``blur``, and c there."""
+    def distance(self, points: Sequence[NDArray]) -> NDArray:
+        """From the surface, at points whose coordinates broadcast. Negative inside."""
+
+    def value(self, points: Sequence[NDArray]) -> Any:
+        """c + i loss at those points, if they were inside."""
+        return self.c + 1j * self.loss
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Solid(Shape):
-    """One value ``c`` inside a surface, turned by ``rotation`` (degrees about x, then y, then z)."""
+    """One value ``c`` inside a surface, turned by ``rotation`` (degrees about x, then y, then z).
+
+    ``loss`` is the imaginary part of c, and an infinite c makes a conductor. A ``centre`` of two numbers
+    makes it a figure in 2D: its sizes are then two numbers too, and it turns about z alone.
+    """
 
     c: float
     centre: Sequence[float]
     rotation: Sequence[float] = (0.0, 0.0, 0.0)
+    loss: float = 0.0
 
     def __post_init__(self) -> None:
-        checked("c", self.c, positive=True)
-        checked("centre", self.centre, (3,))
-        checked("rotation", self.rotation, (3,))
+        if not (isinstance(self.c, float) and self.c == np.inf):
+            checked("c", self.c, positive=True)
+        _check_loss(checked("loss", self.loss))
+        _check_centre(self.centre)
+        if checked("rotation", self.rotation, (3,))[:2].any() and len(self.centre) == 2:
+            raise InputError("a figure in 2D turns about z alone: give rotation as (0, 0, degrees)")
         self._half_size()
 
     @abstractmethod
@@ -46,13 +69,14 @@ class Solid(Shape):
         """Half the size along its own axes. Checks the dimensions."""
 
     @abstractmethod
-    def _distance(self, x: NDArray, y: NDArray, z: NDArray) -> NDArray:
+    def _distance(self, *offsets: NDArray) -> NDArray:
         """Distance from the surface in its own axes: negative inside, and exact to first order."""
 
     def _axes(self) -> NDArray:
         from scipy.spatial.transform import Rotation
 
-        return Rotation.from_euler("xyz", self.rotation, degrees=True).as_matrix()
+        within = slice(len(self.centre))
+        return Rotation.from_euler("xyz", self.rotation, degrees=True).as_matrix()[within, within]
 
     def _reach(self) -> NDArray:
         return abs(self._axes()) @ self._half_size()
@@ -60,28 +84,27 @@ class Solid(Shape):
     def bounds(self) -> tuple[NDArray, NDArray]:
         return np.subtract(self.centre, self._reach()), np.add(self.centre, self._reach())
 
-    def sample(self, x: NDArray, y: NDArray, z: NDArray, blur: float = 0.0) -> tuple[NDArray, float]:
-        offsets = [a - b for a, b in zip((x, y, z), self.centre, strict=True)]
+    def distance(self, points: Sequence[NDArray]) -> NDArray:
+        offsets: list[Any] = [a - b for a, b in zip(points, self.centre, strict=True)]
         if any(self.rotation):
             offsets = [sum(a * b for a, b in zip(axis, offsets, strict=True)) for axis in self._axes().T]
-        distance = self._distance(*offsets)
-        return (np.clip(0.5 - distance / blur, 0, 1) if blur else (distance <= 0) * 1.0), self.c
+        return self._distance(*offsets)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Sphere(Solid):
-    """A ball."""
+    """A ball, or in 2D a disc."""
 
     radius: float
 
     def _half_size(self) -> NDArray:
-        return np.full(3, checked("radius", self.radius, positive=True))
+        return np.full(len(self.centre), checked("radius", self.radius, positive=True))
 
     def _reach(self) -> NDArray:
         return self._half_size()
 
-    def _distance(self, x: NDArray, y: NDArray, z: NDArray) -> NDArray:
-        return np.sqrt(x * x + y * y + z * z) - self.radius
+    def _distance(self, *offsets: NDArray) -> NDArray:
+        return np.sqrt(sum(a * a for a in offsets)) - self.radius
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -91,15 +114,15 @@ class Ellipsoid(Solid):
     radii: Sequence[float]
 
     def _half_size(self) -> NDArray:
-        return checked("radii", self.radii, (3,), positive=True)
+        return checked("radii", self.radii, (len(self.centre),), positive=True)
 
     def _reach(self) -> NDArray:
         return np.linalg.norm(self._axes() * self._half_size(), axis=1)
 
-    def _distance(self, x: NDArray, y: NDArray, z: NDArray) -> NDArray:
-        a, b, c = self.radii
-        gauge = np.sqrt((x / a) ** 2 + (y / b) ** 2 + (z / c) ** 2)
-        slope = np.sqrt((x / a**2) ** 2 + (y / b**2) ** 2 + (z / c**2) ** 2)
+    def _distance(self, *offsets: NDArray) -> NDArray:
+        pairs = list(zip(offsets, self.radii, strict=True))
+        gauge = np.sqrt(sum((x / radius) ** 2 for x, radius in pairs))
+        slope = np.sqrt(sum((x / radius**2) ** 2 for x, radius in pairs))
         return np.where(slope > 0, (gauge - 1) * gauge / np.maximum(slope, 1e-300), -min(self.radii))
 
 
@@ -110,18 +133,17 @@ class Box(Solid):
     size: Sequence[float]
 
     def _half_size(self) -> NDArray:
-        return checked("size", self.size, (3,), positive=True) / 2
+        return checked("size", self.size, (len(self.centre),), positive=True) / 2
 
-    def _distance(self, x: NDArray, y: NDArray, z: NDArray) -> NDArray:
-        a, b, c = self._half_size()
-        return np.maximum(np.maximum(abs(x) - a, abs(y) - b), abs(z) - c)
+    def _distance(self, *offsets: NDArray) -> NDArray:
+        return reduce(np.maximum, (abs(x) - half for x, half in zip(offsets, self._half_size(), strict=True)))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Slab(Solid):
-    """A plane figure, given a ``height`` along z."""
+    """A plane figure, given a ``height`` along z in 3D."""
 
-    height: float
+    height: float | None = None
 
     @abstractmethod
     def _half_width(self) -> float: ...
@@ -130,10 +152,15 @@ class Slab(Solid):
     def _outline_distance(self, x: NDArray, y: NDArray) -> NDArray: ...
 
     def _half_size(self) -> NDArray:
+        if len(self.centre) == 2:
+            return np.full(2, self._half_width())
+        if self.height is None:
+            raise InputError("height must be given")
         return np.array([*[self._half_width()] * 2, checked("height", self.height, positive=True) / 2])
 
-    def _distance(self, x: NDArray, y: NDArray, z: NDArray) -> NDArray:
-        return np.maximum(self._outline_distance(x, y), abs(z) - self.height / 2)
+    def _distance(self, *offsets: NDArray) -> NDArray:
+        outline = self._outline_distance(*offsets[:2])
+        return outline if len(offsets) == 2 else np.maximum(outline, abs(offsets[2]) - self._half_size()[2])
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -190,15 +217,20 @@ class Strokes(Slab):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Voxels(Shape):
-    """A 3D array ``c``, indexed (x, y, z), whose cells fill a box with edges ``size``."""
+    """An array ``c``, indexed (x, y, z) or (x, y), whose cells fill a box with edges ``size``.
+
+    ``loss`` is a number for the cells where c is not 1, or an array like ``c``.
+    """
 
     c: NDArray
     centre: Sequence[float]
     size: Sequence[float]
+    loss: float | NDArray = 0.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "c", checked("c", self.c, (-1, -1, -1), positive=True))
         self._box()
+        object.__setattr__(self, "c", checked("c", self.c, (-1,) * len(self.centre), positive=True))
+        _check_loss(checked("loss", self.loss, () if np.isscalar(self.loss) else self.c.shape))
 
     def _box(self) -> Box:
         return Box(c=1.0, centre=self.centre, size=self.size)
@@ -206,10 +238,14 @@ class Voxels(Shape):
     def bounds(self) -> tuple[NDArray, NDArray]:
         return self._box().bounds()
 
-    def sample(self, x: NDArray, y: NDArray, z: NDArray, blur: float = 0.0) -> tuple[NDArray, NDArray]:
+    def distance(self, points: Sequence[NDArray]) -> NDArray:
+        # Cells of background are outside it, and so hide no other shape.
+        return np.where(self.value(points) != 1, self._box().distance(points), np.inf)
+
+    def value(self, points: Sequence[NDArray]) -> NDArray:
         cells = tuple(
             np.clip(np.floor((a - low) / edge * n).astype(int), 0, n - 1)
-            for a, low, edge, n in zip((x, y, z), self.bounds()[0], self.size, self.c.shape, strict=True)
+            for a, low, edge, n in zip(points, self.bounds()[0], self.size, self.c.shape, strict=True)
         )
-        values = self.c[cells]
-        return self._box().sample(x, y, z, blur)[0] * (values != 1), values
+        c = self.c[cells]
+        return c + 1j * (np.asarray(self.loss)[cells] if np.ndim(self.loss) else self.loss * (c != 1))

@@ -118,7 +118,7 @@ class _Sweep:
         )
         self._lattice = lattice = Lattice.around(np.r_[lower[:2], 0], upper - [0, 0, self._top], spacing)
         x, y, z = lattice.fine_axes(_SPLIT)
-        fine = sample_contrast(scene.targets, (x, y, self._z(z)[:: self._side]), blur=spacing / _SPLIT)
+        fine = sample_contrast(scene.targets, (x, y, self._z(z)[:: self._side]), blur=spacing / _SPLIT).real
         contrast = along_axes(lattice.restrictions(_SPLIT, 1 / 12), fine[:, :, :: self._side])
         self._contrast = contrast.astype(np.float32).ravel()
         self._layers = np.flatnonzero(contrast.any(axis=(0, 1)))

@@ -105,7 +105,7 @@ def test_the_view_along_z_has_the_outline_of_the_letter(tmp_path, figures, side)
     (view,) = images(figures[0], "Result, maximum along z")
     x = result.x
     drawn = np.array([[value_at(view, a, b) > 1.5 for b in x] for a in x])
-    true = letter.sample(x[:, None], x, -0.7)[0] > 0
+    true = letter.distance([x[:, None], x, -0.7]) <= 0
     assert 2 * (drawn & true).sum() / (drawn.sum() + true.sum()) > 0.95
 
 

@@ -1,0 +1,94 @@
+"""Sources and receivers. By reciprocity each is known by the wave that it would send."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femconvex.scan.free_space import dipole_terms, green, phasor
+
+
+@dataclass(frozen=True, eq=False)
+class Antennas:
+    """n point sources, or plane waves that travel along ``places``. Both arrays have shape (n, d).
+
+    With ``polarisations`` their field is electric and has d components. Otherwise it has one.
+    """
+
+    places: NDArray
+    polarisations: NDArray | None = None
+    plane_waves: bool = False
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def __getitem__(self, chosen: NDArray | slice) -> "Antennas":
+        polarisations = None if self.polarisations is None else self.polarisations[chosen]
+        return Antennas(self.places[chosen], polarisations, self.plane_waves)
+
+    @property
+    def dimension(self) -> int:
+        return self.places.shape[1]
+
+    @property
+    def components(self) -> int:
+        return 1 if self.polarisations is None else self.dimension
+
+    def distinct(self) -> tuple["Antennas", NDArray]:
+        """Each antenna once, in an order of their own, and the number of each original among them."""
+        keys = self.places if self.polarisations is None else np.c_[self.places, self.polarisations]
+        rounded = np.round(keys / (abs(keys).max(axis=0) + 1e-6 * abs(keys).max() + 1e-300), 7) + 0.0
+        _, first, numbers = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
+        return self[first], numbers.ravel()
+
+    def in_frame(self, origin: NDArray, steps: NDArray) -> "Antennas":
+        """In the coordinates (x - origin)/steps. The steps are equal but for their signs."""
+        places = self.places * np.sign(steps) if self.plane_waves else (self.places - origin) / steps
+        polarisations = None if self.polarisations is None else self.polarisations * np.sign(steps)
+        return replace(self, places=places, polarisations=polarisations)
+
+    def path(self, point: NDArray) -> NDArray:
+        """How far each one's wave has travelled at a point, or at one point each."""
+        if self.plane_waves:
+            return (self.places * point).sum(axis=-1)
+        return np.linalg.norm(self.places - point, axis=-1)
+
+    def waves(self, k: float, points: Sequence[NDArray]) -> NDArray:
+        """Their fields in single precision, (n, components, points). The coordinates broadcast."""
+        spread = (slice(None), *[None] * np.broadcast(*points).ndim)
+        fields = self._fields(float(k), [a[None] for a in points], spread, np.float32)
+        flat = [a.reshape(len(self), -1) for a in fields]
+        return flat[0][:, None] if len(flat) == 1 else np.stack(flat, axis=1)
+
+    def at(self, k: NDArray, receivers: "Antennas") -> NDArray:
+        """What each receiver records of the antenna with its number: (n, wavenumbers). 0 on top of it."""
+        spread = (slice(None), None)
+        fields = self._fields(k, list(receivers.places.T[..., None]), spread, np.float64)
+        along = np.ones((1, 1)) if receivers.polarisations is None else receivers.polarisations.T
+        recorded = np.sum([a * b[spread] for a, b in zip(fields, along, strict=True)], axis=0)
+        if not self.plane_waves:
+            recorded[self.path(receivers.places) * k.max() < 1e-6] = 0
+        return recorded
+
+    def _fields(
+        self, k: float | NDArray, points: Sequence[NDArray], spread: tuple, precision: type
+    ) -> list[NDArray]:
+        places = [a[spread] for a in self.places.T]
+        along = (
+            None
+            if self.polarisations is None
+            else [a[spread] for a in self.polarisations.T.astype(precision)]
+        )
+        if self.plane_waves:
+            wave = phasor(
+                k * np.sum(np.broadcast_arrays(*map(np.multiply, places, points)), 0).astype(precision)
+            )
+            return [wave] if along is None else [p * wave for p in along]
+        offsets = [(x - place).astype(precision) for x, place in zip(points, places, strict=True)]
+        r = np.sqrt(sum(a * a for a in offsets[1:]) + (offsets[0] ** 2 + 1e-18))
+        if along is None:
+            return [green(self.dimension, k, r)]
+        across, radial = dipole_terms(self.dimension, k, r)
+        radial *= sum(p * a for p, a in zip(along, offsets, strict=True)) / (r * r)
+        return [across * p + radial * a for p, a in zip(along, offsets, strict=True)]

@@ -1,0 +1,33 @@
+"""The field of a point source in the background: scalar or electric, in 2D or 3D."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import j0, j1, y0, y1
+
+
+def phasor(phase: NDArray) -> NDArray:
+    """exp(i phase) in the precision of ``phase``, several times faster than ``np.exp``."""
+    result = np.empty(phase.shape, np.result_type(phase, np.complex64))
+    result.real, result.imag = np.cos(phase), np.sin(phase)
+    return result
+
+
+def green(dimension: int, k: float | NDArray, r: NDArray) -> NDArray:
+    """The outgoing solution G of -(Δ + k²)G = δ, in the precision of ``r``."""
+    if dimension == 3:
+        return phasor(k * r) * (1 / (4 * np.pi) / r)
+    return 0.25j * j0(k * r) - 0.25 * y0(k * r)
+
+
+def green_slope(dimension: int, k: float | NDArray, r: NDArray, value: NDArray) -> NDArray:
+    """dG/dr, given its ``value``."""
+    if dimension == 3:
+        return value * (1j * k - 1 / r)
+    return k * (0.25 * y1(k * r) - 0.25j * j1(k * r))
+
+
+def dipole_terms(dimension: int, k: float | NDArray, r: NDArray) -> tuple[NDArray, NDArray]:
+    """a and b in (I + ∇∇/k²)G = a I + b e eᵀ, where e is the unit vector along r."""
+    value = green(dimension, k, r)
+    near = green_slope(dimension, k, r, value) / (k * k * r)
+    return value + near, -value - dimension * near

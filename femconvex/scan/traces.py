@@ -1,0 +1,98 @@
+"""A scan with any sources and any receivers, in the user's units and coordinates."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femconvex.errors import InputError
+from femconvex.scan.antennas import Antennas
+from femconvex.scan.checks import checked, unit_vectors
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Traces:
+    """The total field for n pairs of a source and a receiver, with time dependence exp(-iωt).
+
+    Points have d = 2 or 3 coordinates. A point source is exp(ikr)/4πr in 3D, and the line (i/4) H₀(kr)
+    in 2D. The arguments are checked and become arrays of doubles, sorted by wavenumber.
+
+    Attributes:
+        receivers: (n, d), where each trace was recorded.
+        k: (nk), wavenumbers in the background.
+        u: (n, nk), NaN where it was not measured. It may carry a constant complex gain. Where a
+            receiver stands on its own source, it is the echo alone.
+        sources: (n, d), each trace's point source. Give this or ``directions``.
+        directions: (n, d), the unit vector along which each trace's plane wave travels.
+        source_polarisations, receiver_polarisations: (n, d). With both, the sources are dipoles or
+            polarised waves, and ``u`` is that component of the electric field.
+        length_unit: Label of the unit of length, such as "mm". Empty if unknown.
+    """
+
+    receivers: NDArray
+    k: NDArray
+    u: NDArray
+    sources: NDArray | None = None
+    directions: NDArray | None = None
+    source_polarisations: NDArray | None = None
+    receiver_polarisations: NDArray | None = None
+    length_unit: str = ""
+
+    def __post_init__(self) -> None:
+        self._set("receivers", checked("receivers", self.receivers, (-1, -1)))
+        shape = self.receivers.shape
+        if shape[1] not in (2, 3):
+            raise InputError(f"receivers has shape {shape}: give one row a trace, of 2 or 3 coordinates")
+        if (self.sources is None) == (self.directions is None):
+            raise InputError("give either sources or the directions of plane waves, and not both")
+        if (self.source_polarisations is None) != (self.receiver_polarisations is None):
+            raise InputError("give both source_polarisations and receiver_polarisations, or neither")
+        for name in ("sources", "directions", "source_polarisations", "receiver_polarisations"):
+            if (value := getattr(self, name)) is not None:
+                self._set(name, (checked if name == "sources" else unit_vectors)(name, value, shape))
+        if self.directions is not None and self.source_polarisations is not None:
+            slant = abs((self.directions * self.source_polarisations).sum(axis=1))
+            if slant.max() > 0.02:
+                raise InputError(
+                    f"the plane wave of trace {slant.argmax() + 1} is not polarised across its direction"
+                )
+        self._check_samples()
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def _check_samples(self) -> None:
+        k, u = checked("k", self.k, (-1,), positive=True), np.asarray(self.u)
+        if u.dtype.kind not in "iufc":
+            raise InputError("u must hold numbers")
+        if u.shape != (len(self.receivers), len(k)):
+            raise InputError(
+                f"u has shape {u.shape}, but there are {len(self.receivers)} receivers and {len(k)} "
+                "wavenumbers: it needs one row a trace and one column a wavenumber"
+            )
+        order = np.argsort(k)
+        if (repeated := k[order][1:][np.diff(k[order]) == 0]).size:
+            raise InputError(f"k holds {repeated[0]:g} twice: keep one set of samples for it")
+        u = u[:, order].astype(complex, copy=False)
+        u[~np.isfinite(u)] = np.nan
+        if np.isnan(u).all():
+            raise InputError("every sample of u is NaN or infinite: at least some must be measured")
+        self._set("k", k[order])
+        self._set("u", u)
+
+    def incident(self) -> NDArray:
+        """``u`` as it would be with no target and a gain of 1."""
+        return senders(self).at(self.k, listeners(self))
+
+
+def senders(traces: Traces) -> Antennas:
+    """The source of each trace."""
+    if traces.directions is not None:
+        return Antennas(traces.directions, traces.source_polarisations, plane_waves=True)
+    return Antennas(np.asarray(traces.sources), traces.source_polarisations)
+
+
+def listeners(traces: Traces) -> Antennas:
+    """The receiver of each trace."""
+    return Antennas(traces.receivers, traces.receiver_polarisations)

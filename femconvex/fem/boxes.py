@@ -11,6 +11,7 @@ import basix
 import dolfinx
 
 from femconvex.errors import InputError
+from femconvex.fem.partition import cell_partitioner
 
 
 def box_mesh(
@@ -43,7 +44,7 @@ def box_mesh(
         corners,
         np.broadcast_to(counts, dim).tolist(),
         cell_type,
-        ghost_mode=dolfinx.mesh.GhostMode.shared_facet if ghosts else dolfinx.mesh.GhostMode.none,
+        partitioner=cell_partitioner(ghosts=ghosts),
     )
 
 

@@ -16,6 +16,7 @@ from dolfinx.io.gmsh import model_to_mesh
 
 from femconvex.errors import InputError, InstallationError
 from femconvex.fem.parallel import on_root
+from femconvex.fem.partition import cell_partitioner
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,7 @@ def read_mesh(path: str | PathLike, *, comm: MPI.Comm | None = None) -> NamedMes
     gmsh.model.add("femconvex")
     try:
         dim, boundaries = on_root(comm, lambda: _load(gmsh, path))
-        ghosted = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
-        data = model_to_mesh(gmsh.model, comm, 0, gdim=dim, partitioner=ghosted)
+        data = model_to_mesh(gmsh.model, comm, 0, gdim=dim, partitioner=cell_partitioner())
     finally:
         gmsh.model.remove()
         if borrowed:

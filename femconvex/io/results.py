@@ -16,7 +16,7 @@ from femconvex.imaging.result import Alternative, Comparison, Result, Target
 from femconvex.io.archives import read_archive
 from femconvex.io.atomic import staged_files
 
-FORMAT = 1
+FORMAT = 2
 ARRAYS_FILE = "result.npz"
 SUMMARY_FILE = "summary.json"
 VOLUME_FILE = "result.vti"
@@ -25,7 +25,8 @@ _PICTURES = ("view3d.png", "slices.png", "data.png", "convergence.png", "solutio
 _DERIVED_FILES = ("report.html", VOLUME_FILE, *_PICTURES)
 RESULT_FILES = (ARRAYS_FILE, SUMMARY_FILE, *_DERIVED_FILES)
 
-_GRID_ARRAYS = ("x", "y", "z", "c", "c_convexified")
+# One that is None is left out of the file.
+_ARRAYS = ("x", "y", "z", "c", "loss", "c_convexified", "sources", "directions", "receivers")
 _REMEDY = "Give a folder that 'femconvex invert' wrote, or run the inversion again"
 
 
@@ -41,9 +42,10 @@ def save_result(result: Result, directory: str | os.PathLike[str], *, overwrite:
             f"{directory}: it already holds {found}. Choose another folder, or pass overwrite=True"
         )
     details = _details(result)
-    arrays: dict[str, Any] = {name: getattr(result, name) for name in _GRID_ARRAYS}
+    arrays: dict[str, Any] = {name: getattr(result, name) for name in _ARRAYS}
     if result.comparison is not None:
         arrays |= {f"comparison_{name}": array for name, array in vars(result.comparison).items()}
+    arrays = {name: array for name, array in arrays.items() if array is not None}
     with staged_files(directory, last=SUMMARY_FILE) as stage:
         text = json.dumps(details, default=_plain)
         np.savez_compressed(stage / ARRAYS_FILE, format=FORMAT, details=text, **arrays)
@@ -88,7 +90,7 @@ def _remove(directory: Path, names: tuple[str, ...]) -> None:
 
 def _details(result: Result) -> dict[str, Any]:
     """Everything but the arrays, with the verdict first."""
-    names = [field.name for field in fields(result) if field.name not in (*_GRID_ARRAYS, "comparison")]
+    names = [field.name for field in fields(result) if field.name not in (*_ARRAYS, "comparison")]
     return {
         "verdict": result.verdict,
         **{name: getattr(result, name) for name in names},
@@ -105,11 +107,15 @@ def _assemble(arrays: Mapping[str, NDArray]) -> Result:
     )
     if "comparison_measured" in arrays:
         details["comparison"] = Comparison(
-            **{field.name: arrays[f"comparison_{field.name}"] for field in fields(Comparison)}
+            x=arrays.get("comparison_x"),
+            y=arrays.get("comparison_y"),
+            **{name: arrays[f"comparison_{name}"] for name in ("k", "measured", "predicted")},
         )
-    details.update({name: arrays[name] for name in _GRID_ARRAYS})
+    details.update({"z": None} | {name: arrays[name] for name in _ARRAYS if name in arrays})
+    # What format 1 lacks takes the defaults of Result and Target.
     result = Result(**details)
-    if not result.c.shape == result.c_convexified.shape == (len(result.x), len(result.y), len(result.z)):
+    shape = tuple(len(axis) for axis in (result.x, result.y, result.z) if axis is not None)
+    if any(a is not None and a.shape != shape for a in (result.c, result.loss, result.c_convexified)):
         raise ValueError("the images do not match their axes")
     return result
 

@@ -28,7 +28,7 @@ def _draw_profile(axes: Axes, x: NDArray, measured: NDArray, predicted: NDArray)
 
 def draw_comparison(comparison: Comparison, path: Path, unit: str = "", warning: str = "") -> None:
     """Maps of the measured and predicted echo and of what is left, with a profile, at a few wavenumbers."""
-    x, y, count = comparison.x, comparison.y, len(comparison.k)
+    x, y, count = np.asarray(comparison.x), np.asarray(comparison.y), len(comparison.k)
     chosen = np.linspace(0, count - 1, min(count, _MOST_WAVENUMBERS)).round().astype(int)
     labels = [wording.axis_label(name, unit) for name in "xy"]
     echo = comparison.predicted if np.nan_to_num(comparison.predicted).any() else comparison.measured

@@ -15,17 +15,21 @@ DIGITS = "{:.3g}" if pyvista.vtk_version_info >= (9, 6) else "%.3g"
 _MOST_PEAKS = 60
 
 
+def image_axes(result: Result) -> list[NDArray]:
+    return [axis for axis in (result.x, result.y, result.z) if axis is not None]
+
+
 def voxel_size(result: Result) -> NDArray:
-    return np.array([np.ptp(axis) / (len(axis) - 1) for axis in (result.x, result.y, result.z)])
+    return np.array([np.ptp(axis) / (len(axis) - 1) for axis in image_axes(result)])
 
 
 def first_voxel(result: Result) -> NDArray:
-    return np.array([result.x[0], result.y[0], result.z[0]], dtype=float)
+    return np.array([axis[0] for axis in image_axes(result)], dtype=float)
 
 
 def image_box(result: Result) -> NDArray:
     """The lower and upper limits of the voxels along each axis, shape (3, 2)."""
-    ends = np.array([(axis[0], axis[-1]) for axis in (result.x, result.y, result.z)])
+    ends = np.array([(axis[0], axis[-1]) for axis in image_axes(result)])
     return ends + np.outer(voxel_size(result), [-0.5, 0.5])
 
 

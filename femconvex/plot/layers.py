@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from femconvex.errors import InputError
 from femconvex.imaging.result import Result
+from femconvex.plot.grids import image_axes
 from femconvex.waves.scene import Scene, sample_contrast
 
 type Truth = Scene | NDArray | None
@@ -48,9 +49,7 @@ def layers_of(result: Result, truth: Truth = None) -> list[Layer]:
     layers = []
     if isinstance(truth, Scene):
         # Averaged over each voxel, as the result is, so that its surface shows no steps.
-        truth = (
-            1 + sample_contrast(truth.targets, (result.x, result.y, result.z), result.x[1] - result.x[0]).real
-        )
+        truth = 1 + sample_contrast(truth.targets, image_axes(result), result.x[1] - result.x[0]).real
     if truth is not None:
         if np.shape(truth) != result.c.shape:
             raise InputError(

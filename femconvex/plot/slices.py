@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from femconvex.imaging.result import Result, Target
 from femconvex.plot import wording
-from femconvex.plot.grids import first_voxel, image_box, voxel_size
+from femconvex.plot.grids import first_voxel, image_axes, image_box, voxel_size
 from femconvex.plot.layers import Layer, Truth, layers_of, shared_top
 from femconvex.plot.sheet import drawing
 
@@ -67,7 +67,7 @@ def _rows(result: Result, layers: list[Layer]) -> list[_Row]:
 def draw_slices(result: Result, path: Path, truth: Truth = None) -> None:
     rows = _rows(result, layers_of(result, truth))
     box, unit = image_box(result), result.length_unit
-    coordinates = (result.x, result.y, result.z)
+    coordinates = image_axes(result)
     footnote = f"{wording.geometry(result)}."
     if len(result.targets) > _MOST_TARGETS:
         footnote += f" The {_MOST_TARGETS} strongest of {len(result.targets)} targets are shown."

@@ -74,7 +74,7 @@ def _box_around(result: Result, surfaces: list[Any]) -> NDArray:
     near, far = sorted(box[2] - result.plane, key=abs)
     depths = [abs(z - result.plane) for surface in surfaces for z in surface.bounds[4:]]
     depth = np.clip(1.15 * max(depths, default=np.inf), abs(near + far) / 2, abs(far))
-    box[2] = sorted((result.plane, result.plane + np.sign(far) * depth))
+    box[2] = np.sort(np.array([0, np.sign(far) * depth]) + result.plane)
     return box
 
 

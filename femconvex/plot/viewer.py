@@ -9,7 +9,7 @@ import pyvista
 from femconvex.imaging.result import Result
 from femconvex.plot import wording
 from femconvex.plot.camera import OBLIQUE
-from femconvex.plot.grids import DIGITS, image_box, isosurface, result_grid
+from femconvex.plot.grids import DIGITS, image_axes, image_box, isosurface, result_grid
 from femconvex.plot.layers import Layer, layers_of
 from femconvex.plot.rendering import new_plotter
 from femconvex.plot.slices import focus
@@ -30,7 +30,7 @@ class Viewer:
     def __init__(self, result: Result) -> None:
         self._result, self._layers = result, layers_of(result)
         self._grid = result_grid(result)
-        self._axes = dict(zip("xyz", (result.x, result.y, result.z), strict=True))
+        self._axes = dict(zip("xyz", image_axes(result), strict=True))
         self._voxel = dict(zip("xyz", focus(result), strict=True))
         self._stage = 0
         self._levels = [self._first_level(layer) for layer in self._layers]

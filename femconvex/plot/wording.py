@@ -27,7 +27,7 @@ def point(coordinates: Iterable[float], unit: str = "") -> str:
 
 def geometry(result: Result, name: str = "Detector plane") -> str:
     """Where the detectors and the source are."""
-    plane = f"{name} at z = {length(result.plane, result.length_unit)}"
+    plane = f"{name} at z = {length(result.plane or 0.0, result.length_unit)}"
     if result.source is None:
         return f"{plane}; plane wave along {point(result.direction or ())}"
     return f"{plane}; source at {point(result.source, result.length_unit)}"

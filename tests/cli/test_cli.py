@@ -217,4 +217,4 @@ def test_two_runs_do_not_share_a_folder(capsys):
 def test_the_cauchy_demo_writes_its_error():
     run(2, "-m", "femconvex", "demo", "cauchy", "--noise", "0", "--no-plots")
     summary = json.loads(Path("out/cauchy/summary.json").read_text())
-    assert summary["format"] == 1 and summary["relative_max_error"] < 1e-3
+    assert summary["format"] == 2 and summary["relative_max_error"] < 1e-3

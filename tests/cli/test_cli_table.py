@@ -17,7 +17,7 @@ def test_the_table_gives_each_figure_in_the_users_unit():
     assert text.startswith("Verdict: explained")
     header, row = (" ".join(line.split()) for line in text.splitlines()[-2:])
     assert header == "# centre (mm) extent (mm) volume (mm^3) c 95 % interval max c"
-    assert row == "1 10.0, 0.0, -60.0 40.0 x 40.0 x 40.0 33500 4.00 3.80 to 4.20 4.00"
+    assert row == "1 10.0, 0.0, -60.0 40.0 x 40.0 x 40.0 33510 4.00 3.80 to 4.20 4.00"
 
 
 def test_an_unexplained_result_gives_its_reasons_before_its_numbers():

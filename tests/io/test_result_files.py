@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from made_up_results import made_up_result
+from made_up_results import SET_UPS, made_up_result, made_up_traces_result
 
 from femconvex import InputError, Sphere, load_result, save_result
 from femconvex.imaging.result import Alternative
@@ -37,6 +37,36 @@ def test_a_result_loads_back_whole(tmp_path, verdict):
         result.alternatives,
         result.source,
     )
+
+
+@pytest.mark.parametrize("set_up", SET_UPS)
+def test_a_result_of_traces_with_metal_and_loss_loads_back_whole(tmp_path, set_up):
+    rest = (0,) * (np.shape(SET_UPS[set_up]["receivers"])[1] - 1)
+    shapes = [
+        Sphere(c=np.inf, centre=(0.5, *rest), radius=0.3),
+        Sphere(c=3, loss=0.4, centre=(-0.5, *rest), radius=0.3),
+    ]
+    result = made_up_traces_result(shapes, set_up, voxels=12, caution="c is open.")
+    save_result(result, tmp_path)
+    loaded = load_result(tmp_path)
+    np.testing.assert_equal(dataclasses.asdict(loaded), dataclasses.asdict(result))
+    assert loaded.targets[0].c == loaded.c.max() == np.inf and loaded.loss.max() == pytest.approx(0.4)
+    summary = json.loads((tmp_path / "summary.json").read_text(), parse_constant=refuse_constant)
+    assert [(t["kind"], t["c"], t["loss"]) for t in summary["targets"]] == [
+        ("conductor", None, 0),
+        ("dielectric", 3, 0.4),
+    ]
+    assert (summary["format"], summary["caution"], summary["allowed_error"]) == (2, "c is open.", 0.04)
+    assert not summary.keys() & {"loss", "sources", "directions", "receivers"}
+    with np.load(tmp_path / "result.npz") as arrays:
+        assert arrays["c"].shape == arrays["loss"].shape == (12,) * (1 + len(rest))
+        assert ("z" in arrays) == (len(rest) == 2)
+
+
+def test_a_result_of_format_1_has_no_loss():
+    result = load_result(Path(__file__).parents[1] / "formats" / "result-1")
+    assert (result.loss, result.receivers, result.allowed_error, result.caution) == (None, None, None, "")
+    assert (result.targets[0].loss, result.targets[0].kind) == (0, "dielectric")
 
 
 def test_the_summary_is_strict_json_and_keeps_the_contract(tmp_path):
@@ -99,7 +129,7 @@ def test_a_damaged_result_is_refused_or_read_right(tmp_path):
 @pytest.mark.parametrize(
     ("arrays", "cause"),
     [
-        ({"format": 2}, "format 2.*Upgrade"),
+        ({"format": 3}, "format 3.*Upgrade"),
         ({"format": 1, "u": np.ones(3)}, "not a femconvex result"),
         ({"format": 1, "details": np.array([{}], dtype=object)}, "not a femconvex result"),
     ],

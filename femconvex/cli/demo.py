@@ -53,7 +53,13 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _image_target(args: argparse.Namespace, comm: "MPI.Comm") -> None:
-    from femconvex.cli.pipeline import deliver, finish_on_root, invert_resumably, open_checkpoint
+    from femconvex.cli.pipeline import (
+        already_finished,
+        deliver,
+        finish_on_root,
+        invert_resumably,
+        open_checkpoint,
+    )
     from femconvex.cli.progress import progress_display
     from femconvex.fem.parallel import on_root
     from femconvex.io.atomic import check_new_file
@@ -64,10 +70,12 @@ def _image_target(args: argparse.Namespace, comm: "MPI.Comm") -> None:
     scan = args.output / MEASUREMENT_FILE
     on_root(comm, lambda: check_new_file(scan, force=args.force or args.resume))
     title = f"Demo {args.name}, noise {args.noise}, seed {args.seed}"
-    # The recipe identifies the data, whose last digits may change with the number of ranks.
-    checkpoint = open_checkpoint(args, comm, title)
     target = PAPER_TARGETS[args.name]
     scene = Scene(targets=[target])
+    # The recipe identifies the data, whose last digits may change with the number of ranks.
+    if already_finished(args, comm, title, title=title, truth=scene):
+        return
+    checkpoint = open_checkpoint(args, comm, title)
     with progress_display(comm.rank) as progress:
         measurement = simulate(scene, noise=args.noise, seed=args.seed, comm=comm, progress=progress)
         result = invert_resumably(measurement, args, comm, checkpoint, progress)

@@ -32,7 +32,13 @@ def run(args: argparse.Namespace) -> None:
     from mpi4py import MPI
 
     from femconvex.cli.output import claimed_folder
-    from femconvex.cli.pipeline import deliver, finish_on_root, invert_resumably, open_checkpoint
+    from femconvex.cli.pipeline import (
+        already_finished,
+        deliver,
+        finish_on_root,
+        invert_resumably,
+        open_checkpoint,
+    )
     from femconvex.cli.progress import progress_display
     from femconvex.fem.parallel import on_root
     from femconvex.io.checkpoints import fingerprint
@@ -45,12 +51,14 @@ def run(args: argparse.Namespace) -> None:
             import_module("femconvex.imaging.inversion")
         with _warnings_kept() as warnings:
             measurement = on_root(comm, lambda: read_from_arguments(args))
-        checkpoint = open_checkpoint(args, comm, on_root(comm, lambda: fingerprint(measurement)))
+        data, title = on_root(comm, lambda: fingerprint(measurement)), Path(args.file).name
+        if already_finished(args, comm, data, title=title, scan=measurement):
+            return
+        checkpoint = open_checkpoint(args, comm, data)
         with blaming(args.file), progress_display(comm.rank) as progress:
             result = invert_resumably(measurement, args, comm, checkpoint, progress)
         # They often name the cause of a bad result, and the report outlives the terminal.
         result = replace(result, notes=(*result.notes, *warnings))
-        title = Path(args.file).name
         finish_on_root(comm, lambda: deliver(result, args.output, title=title, plots=not args.no_plots))
 
 

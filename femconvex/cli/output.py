@@ -12,12 +12,15 @@ from femconvex.errors import InputError
 from femconvex.fem.parallel import on_root
 from femconvex.io.atomic import check_writable, remove_drafts
 from femconvex.io.checkpoints import CHECKPOINT_FILE
-from femconvex.io.results import existing_result_file
+from femconvex.io.results import ARRAYS_FILE, existing_result_file
 
 
 @contextmanager
 def claimed_folder(directory: Path, comm: MPI.Comm, *, force: bool, resume: bool) -> Iterator[None]:
-    """Make the folder and keep other runs out of it. Refuse one where work would be lost. Collective."""
+    """Make the folder and keep other runs out of it. Refuse one where work would be lost. Collective.
+
+    With ``resume``, a result there is left for ``already_finished`` to judge, once the scan is known.
+    """
     with ExitStack() as release:
         on_root(comm, lambda: _claim(directory, release, force=force, resume=resume))
         yield
@@ -31,7 +34,7 @@ def _claim(directory: Path, release: ExitStack, *, force: bool, resume: bool) ->
             release.callback(_remove_if_empty, folder)
     _lock(directory, release)
     remove_drafts(directory)
-    if force:
+    if force or (resume and (directory / ARRAYS_FILE).exists()):
         return
     if found := existing_result_file(directory):
         raise InputError(

@@ -11,17 +11,58 @@ from mpi4py import MPI
 
 from femconvex.cli.failures import advice_on_interrupt
 from femconvex.cli.options import settings_from_arguments
+from femconvex.cli.origin import require_same_run, with_origin
 from femconvex.cli.table import format_result
 from femconvex.errors import InputError
 from femconvex.fem.parallel import on_root
 from femconvex.hooks import Progress
 from femconvex.imaging.result import Result
 from femconvex.io.checkpoints import CHECKPOINT_FILE, FileCheckpoint
-from femconvex.io.results import RESULT_FILES, VOLUME_FILE, save_result
+from femconvex.io.results import (
+    ARRAYS_FILE,
+    RESULT_FILES,
+    SUMMARY_FILE,
+    VOLUME_FILE,
+    load_result,
+    save_result,
+)
 from femconvex.scan.measurement import Measurement
+from femconvex.scan.traces import Traces
 from femconvex.waves.scene import Scene
 
+_LAST_FILE = "report.html"
+
 logger = logging.getLogger(__name__)
+
+
+def already_finished(
+    args: argparse.Namespace,
+    comm: MPI.Comm,
+    data: str,
+    *,
+    title: str,
+    scan: Measurement | Traces | None = None,
+    truth: Scene | None = None,
+) -> bool:
+    """Whether ``--resume`` finds the result of this very run. Another run's is refused. Collective.
+
+    The folder stays as it is, unless the run was stopped while it wrote its files: then they are completed.
+    """
+    if args.force or not args.resume or not on_root(comm, (args.output / ARRAYS_FILE).exists):
+        return False
+
+    def confirm() -> None:
+        result = load_result(args.output)
+        require_same_run(result, args, data, scan)
+        print(format_result(result), flush=True)
+        if not (args.output / SUMMARY_FILE).exists():
+            save_result(result, args.output, overwrite=True)
+        if not (args.output / _LAST_FILE).exists():
+            _draw(result, args.output, title=title, plots=not args.no_plots, truth=truth)
+        print(f"\nThis run had already finished. Its result is in {args.output}.", flush=True)
+
+    finish_on_root(comm, confirm)
+    return True
 
 
 def open_checkpoint(args: argparse.Namespace, comm: MPI.Comm, data: str) -> FileCheckpoint:
@@ -45,7 +86,8 @@ def invert_resumably(
 
     with advice_on_interrupt("Run the same command with --resume to continue."):
         settings = settings_from_arguments(args)
-        return invert(measurement, settings, comm=comm, progress=progress, checkpoint=checkpoint)
+        result = invert(measurement, settings, comm=comm, progress=progress, checkpoint=checkpoint)
+    return with_origin(result, checkpoint.data, settings)
 
 
 def finish_on_root(comm: MPI.Comm, work: Callable[[], None]) -> None:

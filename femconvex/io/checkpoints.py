@@ -3,8 +3,8 @@
 import hashlib
 import json
 import logging
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +18,7 @@ from femconvex.imaging.settings import InversionSettings
 from femconvex.io.archives import read_archive
 from femconvex.io.atomic import atomic_write
 from femconvex.scan.measurement import Measurement
+from femconvex.scan.traces import Traces
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -28,19 +29,51 @@ CHECKPOINT_FILE = "checkpoint.npz"
 
 _STATE_PREFIX = "state/"
 _START_AGAIN = "To start again, give --force in place of --resume"
+_PLANAR_NUMBERS = ("x", "y", "z", "k", "u", "du_dn", "source", "direction", "valid", "polarisation")
+_WITH_REFERENCE = "+reference:"
 
 logger = logging.getLogger(__name__)
 
 
-def fingerprint(measurement: Measurement) -> str:
-    """A digest of the scan's numbers, whatever file they came from."""
+def fingerprint(measurement: Measurement | Traces) -> str:
+    """A digest of the scan's numbers, whatever file they came from.
+
+    A reference has a digest of its own at the end, since checkpoints of format 1 knew nothing of it.
+    """
+    if isinstance(measurement, Traces):
+        return _digest(measurement, sorted({field.name for field in fields(Traces)} - {"length_unit"}))
+    digest = _digest(measurement, _PLANAR_NUMBERS)
+    if measurement.reference is None:
+        return digest
+    return digest + _WITH_REFERENCE + _digest(measurement, ["reference"])
+
+
+def _digest(scan: Measurement | Traces, names: Iterable[str]) -> str:
     digest = hashlib.sha256()
-    for name in ("x", "y", "z", "k", "u", "du_dn", "source", "direction", "valid"):
-        if (value := getattr(measurement, name)) is not None:
+    for name in names:
+        if isinstance(value := getattr(scan, name), str):
+            digest.update(f"{name}={value}".encode())
+        elif value is not None:
             array = np.ascontiguousarray(value, dtype="<c16")
             digest.update(f"{name}{array.shape}".encode())
             digest.update(array.data)
     return digest.hexdigest()
+
+
+def changed_settings(before: Mapping[str, Any], settings: InversionSettings) -> str:
+    """How the settings differ from stored ones, in words; empty if they do not.
+
+    A setting that is not stored had its default, but for the method: before there was a choice, it was
+    the logarithmic one, and may be named.
+    """
+    now, defaults = (json.loads(json.dumps(asdict(each))) for each in (settings, InversionSettings()))
+    if settings.method == "logarithmic":
+        defaults["method"] = settings.method
+    return "; ".join(
+        f"{name} was {old}, now {now.get(name)}"
+        for name, old in (defaults | dict(before)).items()
+        if now.get(name) != old
+    )
 
 
 class FileCheckpoint:
@@ -54,8 +87,7 @@ class FileCheckpoint:
     def __init__(
         self, path: Path, comm: "MPI.Comm", *, data: str, settings: InversionSettings, resume: bool
     ) -> None:
-        self._path, self._comm, self._data = path, comm, data
-        self._settings = json.dumps(asdict(settings))
+        self._path, self._comm, self.data, self._settings = path, comm, data, settings
         self._warned = False
         self._state: Mapping[str, NDArray] = on_root(comm, self._read) if resume else {}
 
@@ -74,8 +106,8 @@ class FileCheckpoint:
             with atomic_write(self._path) as draft:
                 origin: dict[str, Any] = {
                     "version": __version__,
-                    "data": self._data,
-                    "settings": self._settings,
+                    "data": self.data,
+                    "settings": json.dumps(asdict(self._settings)),
                 }
                 np.savez(draft, format=FORMAT, **origin, **arrays)
         except InputError as error:
@@ -90,17 +122,17 @@ class FileCheckpoint:
             logger.warning("%s holds no checkpoint, so the run starts from the beginning", path.parent)
             return {}
         arrays = read_archive(path, kind="checkpoint", newest_format=FORMAT, remedy=_START_AGAIN)
-        if str(arrays.get("data")) != self._data:
+        accepted = {self.data}
+        if arrays["format"] == 1:
+            accepted.add(self.data.partition(_WITH_REFERENCE)[0])
+        if str(arrays.get("data")) not in accepted:
             raise InputError(
                 f"{path}: this checkpoint comes from other data. Give the same scan and reading options "
                 f"as before. {_START_AGAIN}"
             )
-        now, before = json.loads(self._settings), json.loads(str(arrays["settings"]))
-        if changes := [
-            f"{name} was {old}, now {now.get(name)}" for name, old in before.items() if now.get(name) != old
-        ]:
+        if changes := changed_settings(json.loads(str(arrays["settings"])), self._settings):
             raise InputError(
-                f"{path}: this checkpoint comes from other settings ({'; '.join(changes)}). Give the same "
+                f"{path}: this checkpoint comes from other settings ({changes}). Give the same "
                 f"options as before. {_START_AGAIN}"
             )
         return {

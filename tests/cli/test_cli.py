@@ -4,12 +4,15 @@ import fcntl
 import json
 import os
 import shlex
+import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from launch import run
 from made_up_results import made_up_result
+from small_scan import FORMATS
 
 import femconvex
 from femconvex import InversionSettings, SolverError, Sphere
@@ -196,6 +199,58 @@ def test_a_checkpoint_is_neither_dropped_nor_used_unasked(solver, capsys):
     Path("out/.femconvex-draft-of-a-killed-run.npz").touch()
     assert status_of("invert scan.npz -o out --resume --no-plots") == 0
     assert solver.resumed and names_in("out") <= set(RESULT_FILES)
+
+
+def files_in(folder):
+    return {file.name: (file.read_bytes(), file.stat().st_mtime_ns) for file in Path(folder).iterdir()}
+
+
+def test_resuming_a_finished_run_changes_nothing(solver, capsys):
+    assert status_of("invert scan.npz -o out --no-plots --depth 0 1") == 0
+    before, solver.fails = files_in("out"), True
+    np.savez("other.npz", **scan_arrays() | {"u": 1.001 * scan_arrays()["u"]})
+    shutil.copy("scan.npz", "moved.npz")
+    for line, status, text in [
+        ("scan.npz --depth 0 1", 0, "already finished"),
+        ("moved.npz --depth 0 1", 0, "Verdict: explained"),
+        ("scan.npz", 2, "depth was [0.0, 1.0], now None"),
+        ("other.npz --depth 0 1", 2, "other data"),
+    ]:
+        capsys.readouterr()
+        assert status_of(f"invert {line} -o out --resume") == status
+        assert text in capsys.readouterr()[bool(status)] and files_in("out") == before
+
+
+@pytest.mark.parametrize("unwritten", [["report.html"], ["summary.json", "result.vti", "report.html"]])
+def test_resuming_completes_the_files_of_a_run_that_was_stopped_among_them(solver, unwritten):
+    assert status_of("invert scan.npz -o out --no-plots") == 0
+    names, summary, solver.fails = names_in("out"), Path("out/summary.json").read_text(), True
+    for name in unwritten:
+        Path("out", name).unlink()
+    assert status_of("invert scan.npz -o out --no-plots --resume") == 0
+    assert names_in("out") == names
+    assert json.loads(Path("out/summary.json").read_text())["targets"] == json.loads(summary)["targets"]
+
+
+def test_a_result_with_no_digest_is_known_by_the_samples_that_it_keeps(capsys):
+    scan = femconvex.read_measurement(FORMATS / "checkpoint-1" / "scan.npz")
+    u = scan.u.copy()
+    u[3, 4, 5] *= 1.001
+    for name, each in {"same": scan, "other": replace(scan, u=u), "later": scan}.items():
+        femconvex.write_measurement(f"{name}.npz", each)
+    shutil.copytree(FORMATS / "result-1", "out", copy_function=shutil.copy)
+    Path("out/report.html").touch()
+    os.utime("later.npz", (0, Path("out/result.npz").stat().st_mtime + 60))
+    before = files_in("out")
+    for line, status, text in [
+        ("same.npz", 0, "already finished"),
+        ("same.npz --carleman 3", 2, "carleman was"),
+        ("same.npz --no-refine", 2, "refine was"),
+        ("other.npz", 2, "cannot tell"),
+        ("later.npz", 2, "cannot tell"),
+    ]:
+        assert status_of(f"invert {line} -o out --resume") == status
+        assert text in capsys.readouterr()[bool(status)] and files_in("out") == before
 
 
 def test_failed_pictures_lose_nothing_else(solver, monkeypatch, capsys):

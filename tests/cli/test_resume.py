@@ -97,6 +97,12 @@ def test_a_stopped_run_resumes_on_one_rank(tmp_path, scan, uninterrupted, stage,
     assert not (folder / "checkpoint.npz").exists()
 
 
+def test_a_requeued_job_finds_its_run_finished(scan, uninterrupted):
+    folder, log = scan.with_name("result"), scan.with_name("again.log")
+    done = run(2, *inversion(scan, folder, log, "--resume"))
+    assert done.stdout.count("already finished") == 1 and not log.exists()
+
+
 def test_ctrl_c_says_once_how_to_go_on(tmp_path, scan):
     log = tmp_path / "saves.log"
     arguments = inversion(scan, tmp_path / "result", log, stop_at="convexify/")

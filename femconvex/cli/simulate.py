@@ -15,6 +15,13 @@ A scene is a TOML file. Everything but the targets defaults to the paper's set-u
   centre = [0, 0, -0.7]
   radius = 0.2
 
+For any other array, give its antennas above the targets. Points of two numbers make the scene 2D:
+
+  sources = { radius = 3, count = 8 }
+  receivers = { from = [-1.5, -1], to = [1.5, -1], count = 32 }
+
+A target may have a loss, a c below 1, or c = "conductor".
+
 example:
   mpirun -n 2 femconvex simulate scene.toml -o scan.npz --noise 0.1"""
 
@@ -52,4 +59,6 @@ def run(args: argparse.Namespace) -> None:
         measurement = simulate(scene, noise=args.noise or 0.0, seed=args.seed, comm=comm, progress=progress)
     on_root(comm, lambda: write_measurement(args.output, measurement))
     if comm.rank == 0:
-        print("Wrote {}: {} x {} detectors, {} wavenumbers.".format(args.output, *measurement.u.shape))
+        *places, wavenumbers = measurement.u.shape
+        size = f"{' x '.join(map(str, places))} {'traces' if len(places) == 1 else 'detectors'}"
+        print(f"Wrote {args.output}: {size}, {wavenumbers} wavenumbers.")

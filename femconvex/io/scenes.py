@@ -20,7 +20,7 @@ from femconvex.scan.checks import checked
 from femconvex.waves import shapes
 from femconvex.waves.scene import Scene
 
-SCENE_FORMAT = 1
+SCENE_FORMAT = 2
 MAX_SCENE_BYTES = 20_000_000
 
 _SHAPES: dict[str, Any] = {
@@ -36,7 +36,23 @@ _SHAPES: dict[str, Any] = {
     )
 }
 _AXES = ("x", "y", "wavenumbers")
-_KEYS = ("format", "target", "source", "direction", "plane", "length_unit", *_AXES)
+# Each set of antennas, and the key of its polarisations.
+_ANTENNAS = {
+    "sources": "source_polarisations",
+    "directions": "source_polarisations",
+    "receivers": "receiver_polarisations",
+}
+_PLANAR_KEYS = ("source", "direction", "plane", "x", "y", "polarisation")
+_KEYS = (
+    *("format", "target", "length_unit", "wavenumbers", "paired"),
+    *_PLANAR_KEYS,
+    *_ANTENNAS,
+    *dict.fromkeys(_ANTENNAS.values()),
+)
+# The keys that each may have, and those that it must.
+_RING_KEYS = ("radius", "count", "centre", "angles"), ("radius", "count")
+_FAN_KEYS = ("count", "angles"), ("count",)
+_LINE_KEYS = ("from", "to", "count"), ("from", "to", "count")
 
 
 def read_scene(path: str | os.PathLike[str]) -> Scene:
@@ -60,8 +76,12 @@ def read_scene(path: str | os.PathLike[str]) -> Scene:
                 with about(name):
                     document[name] = _range(document[name])
         targets = _targets(document.pop("target", []), path.parent)
+        if isinstance(document.get("polarisation"), str):
+            document["polarisation"] = _word(document["polarisation"])
+        _place_antennas(document, len(targets[0].centre) if targets else 2)
         scene = Scene(targets=targets, **document)
-        limits.require_scan_size(len(scene.x), len(scene.y), len(scene.wavenumbers))
+        if scene.receivers is None:
+            limits.require_scan_size(len(scene.x), len(scene.y), len(scene.wavenumbers))
         return scene
 
 
@@ -80,13 +100,17 @@ def _parse(path: Path) -> dict[str, Any]:
 def _lower_case(table: dict[str, Any]) -> dict[str, Any]:
     lowered: dict[str, Any] = {}
     for key, value in table.items():
-        name = "centre" if key.lower() == "center" else key.lower()
+        name = key.lower().replace("center", "centre").replace("polariz", "polaris")
         if name in lowered:
             raise InputError(f"the key {key!r:.40} stands twice, in different spellings: keep one")
-        if _holds_boolean(value):
+        if name != "paired" and _holds_boolean(value):
             raise InputError(f"{key!r:.40} holds true or false: give numbers")
         lowered[name] = value
     return lowered
+
+
+def _word(value: Any) -> str:
+    return str(value).strip().lower()
 
 
 def _holds_boolean(value: Any) -> bool:
@@ -98,8 +122,9 @@ def _check_keys(table: dict[str, Any], known: Collection[str], required: Collect
     for key in table:
         if key in known:
             continue
-        if key in _KEYS and "shape" in known:
-            raise InputError(f"{key!r} belongs to the scene: move it above the first [[target]]")
+        if key in _KEYS:
+            above = "[[target]]" if "shape" in known else "line in square brackets"
+            raise InputError(f"{key!r} belongs to the scene: move it above the first {above}")
         raise InputError(f"unknown key {key!r:.40}: {suggestion(key, known)}")
     if missing := [key for key in required if key not in table]:
         raise InputError(f"{listing(missing)} must be given")
@@ -108,13 +133,97 @@ def _check_keys(table: dict[str, Any], known: Collection[str], required: Collect
 def _range(table: dict[str, Any]) -> NDArray:
     table, keys = _lower_case(table), ("min", "max", "count")
     _check_keys(table, keys, keys)
-    low, high, count = (float(checked(key, table[key], positive=key == "count")) for key in keys)
+    low, high, count = float(checked("min", table["min"])), float(checked("max", table["max"])), _count(table)
+    if not (low == high if count == 1 else 0 < high - low < math.inf):
+        raise InputError("min must be less than max, or equal to it with count = 1")
+    return np.linspace(low, high, count)
+
+
+def _count(table: dict[str, Any]) -> int:
+    count = float(checked("count", table["count"], positive=True))
     if count % 1:
         raise InputError(f"count must be a whole number, not {count:g}")
     limits.require_at_most(count, limits.MAX_AXIS, "values")
-    if not (low == high if count == 1 else 0 < high - low < math.inf):
-        raise InputError("min must be less than max, or equal to it with count = 1")
-    return np.linspace(low, high, int(count))
+    return int(count)
+
+
+def _place_antennas(document: dict[str, Any], dimension: int) -> None:
+    """Turn rings, lines and "tangent" into arrays. ``dimension`` is that of a ring with no centre."""
+    if not isinstance(document.get("paired", False), bool):
+        raise InputError("paired must be true or false, with no quotes")
+    if "receivers" not in document:
+        if document.get("paired"):
+            raise InputError("paired is given, but no receivers: add them")
+    elif planar := [key for key in _PLANAR_KEYS if key in document]:
+        raise InputError(
+            f"{planar[0]!r} belongs to a planar scan. With receivers, give sources or directions, and for "
+            "the electric field source_polarisations and receiver_polarisations"
+        )
+    for name, polarisations in _ANTENNAS.items():
+        if name not in document:
+            continue
+        with about(name):
+            document[name], tangents = _points(document[name], dimension, name == "directions")
+        if isinstance(word := document.get(polarisations), str):
+            if _word(word) != "tangent":
+                raise InputError(
+                    f'{polarisations} is {word!r:.40}: give a vector, one for each, or "tangent"'
+                )
+            if np.isnan(tangents).any():
+                raise InputError(f'{polarisations} can be "tangent" only on rings and lines: give vectors')
+            document[polarisations] = tangents
+    counts = [len(document[name]) for name in _ANTENNAS if name in document]
+    if document.get("paired") and len(set(counts)) > 1:
+        raise InputError(f"paired needs as many sources as receivers, not {counts[0]} and {counts[-1]}")
+
+
+def _points(value: Any, dimension: int, are_directions: bool) -> tuple[NDArray, NDArray]:
+    """A point, a ring, a line, or a list of any of them: the points, and the tangent at each or NaN."""
+    is_list = isinstance(value, list) and value and isinstance(value[0], list | dict)
+    groups, total = [], 0
+    for entry in value if is_list else [value]:
+        if not isinstance(entry, dict):
+            point = _point("a point", entry)
+            groups.append((point[None], np.full((1, len(point)), np.nan)))
+        elif (table := _lower_case(entry)).keys() & {"from", "to"} and not are_directions:
+            _check_keys(table, *_LINE_KEYS)
+            groups.append(_line(table))
+        else:
+            _check_keys(table, *(_FAN_KEYS if are_directions else _RING_KEYS))
+            groups.append(_ring(table, dimension))
+        limits.require_at_most(total := total + len(groups[-1][0]), limits.MAX_AXIS, "points")
+    if len({points.shape[1] for points, _ in groups}) > 1:
+        raise InputError("some points have 2 coordinates and some 3: give all the same number")
+    points, tangents = (np.concatenate(arrays) for arrays in zip(*groups, strict=True))
+    return points, tangents
+
+
+def _point(name: str, value: Any) -> NDArray:
+    if not isinstance(value, list) or len(value) not in (2, 3):
+        raise InputError(f"{name} must be 2 or 3 numbers, not {value!r:.60}")
+    return checked(name, value, (len(value),))
+
+
+def _line(table: dict[str, Any]) -> tuple[NDArray, NDArray]:
+    start, count = _point("from", table["from"]), _count(table)
+    end = checked("to", table["to"], start.shape)
+    if count == 1 or (start == end).all():
+        raise InputError("a line needs two different ends and a count of 2 or more. Give one point as a list")
+    return np.linspace(start, end, count), np.tile(end - start, (count, 1))
+
+
+def _ring(table: dict[str, Any], dimension: int) -> tuple[NDArray, NDArray]:
+    centre, count = _point("centre", table.get("centre", [0] * dimension)), _count(table)
+    first, last = checked("angles", table.get("angles", [0, 360]), (2,))
+    if not 0 < abs(last - first) <= 360 + 1e-9:
+        raise InputError(
+            "angles must be the first and the last, in degrees: different, and at most 360 apart"
+        )
+    # On a whole ring the last angle is the first again.
+    angles = np.radians(np.linspace(first, last, count, endpoint=abs(last - first) < 360 - 1e-9))
+    x, y, z = np.cos(angles), np.sin(angles), np.zeros(count)
+    radius = checked("radius", table.get("radius", 1), positive=True)
+    return centre + radius * np.c_[x, y, z][:, : len(centre)], np.c_[-y, x, z][:, : len(centre)]
 
 
 def _targets(tables: Any, folder: Path) -> tuple[shapes.Shape, ...]:
@@ -134,14 +243,27 @@ def _shape(table: dict[str, Any], folder: Path) -> shapes.Shape:
         every_key = {field.name for kind in _SHAPES.values() for field in dataclasses.fields(kind)}
         _check_keys(table, ["shape", *sorted(every_key)])
         raise InputError(f"it has no shape: add shape = one of {listing(_SHAPES)}")
-    name = str(table.pop("shape")).strip().lower()
+    name = _word(table.pop("shape"))
     if name not in _SHAPES:
         raise InputError(f"unknown shape {name!r:.40}: {suggestion(name, _SHAPES)}")
     fields = dataclasses.fields(_SHAPES[name])
     required = [field.name for field in fields if field.default is dataclasses.MISSING]
     _check_keys(table, ["shape", *(field.name for field in fields)], required)
-    if name == "voxels" and isinstance(table["c"], str):
-        table["c"] = _voxel_file(folder / table["c"])
+    if _word(table["c"]) in ("conductor", "inf"):
+        if name == "voxels":
+            raise InputError("voxels cannot be a conductor: build it of the other shapes")
+        table["c"] = math.inf
+    elif name == "voxels":
+        table |= {
+            key: _voxel_file(folder / table[key]) for key in ("c", "loss") if isinstance(table.get(key), str)
+        }
+    elif isinstance(table["c"], str):
+        raise InputError(f'c is {table["c"]!r:.40}: give a number with no quotes, or "conductor"')
+    if len(_point("centre", table["centre"])) == 2:
+        if "height" in table:
+            raise InputError("a figure in 2D has no height: drop it, or give a centre of 3 numbers")
+        if isinstance(table.get("rotation"), int | float):
+            table["rotation"] = (0.0, 0.0, table["rotation"])
     return _SHAPES[name](**table)
 
 

@@ -7,11 +7,13 @@ import pytest
 from femconvex.errors import InputError
 from femconvex.io.scenes import read_scene
 from femconvex.waves import shapes
-from femconvex.waves.scene import Scene
+from femconvex.waves.scene import Scene, empty_traces
 
 EVERY_SHAPE = Path(__file__).parents[1] / "formats" / "scene-1.toml"
 SPHERE = '[[target]]\nshape = "sphere"  # 20 °C\nc = 5\ncentre = [0, 0, -0.7]\nradius = 0.2\n'
 VOXELS = '[[target]]\nshape = "voxels"\nc = "c.npy"\ncentre = [0, 0, 0]\nsize = [1, 1, 1]\n'
+DISC = '[[target]]\nshape = "sphere"\nc = 3\ncentre = [0, 0]\nradius = 0.2\n'
+RING = "sources = [3, 0]\nreceivers = { radius = 2, count = 4 }\n"
 
 
 @pytest.fixture
@@ -33,6 +35,33 @@ def test_the_first_format_opens_with_every_shape():
     np.testing.assert_allclose(scene.wavenumbers, [0.03, 0.04, 0.05, 0.06])
     inside = scene.dielectric(np.arange(-90, 91, 30.0), np.array([8.0]), np.array([-50.0]))
     assert inside.ravel().tolist() == [2, 3, 4, 5, 6, 7, 8]
+
+
+def test_the_second_format_opens_with_every_way_to_place_antennas():
+    scene = read_scene(EVERY_SHAPE.with_name("scene-2.toml"))
+    np.testing.assert_allclose(scene.sources, [[500, 0], [0, 500], [-500, 0], [0, -500]], atol=1e-9)
+    np.testing.assert_allclose(scene.source_polarisations, [[0, 1], [-1, 0], [0, -1], [1, 0]], atol=1e-9)
+    arc, line = [[300, 20], [0, 320], [-300, 20]], [[-100, -200], [0, -200], [100, -200]]
+    np.testing.assert_allclose(scene.receivers, [*arc, *line, [250, -250]], atol=1e-9)
+    traces = empty_traces(scene)
+    assert traces.u.shape == (28, 3) and (traces.receiver_polarisations == [1, 0]).all()
+    inside = scene.dielectric(np.arange(-90, 91, 30.0), np.array([8.0]))
+    assert inside.ravel().tolist() == [2, 0.4, np.inf, np.inf, 6, 7, 8]
+    assert [target.loss for target in scene.targets] == [0.5, 0, 0, 0, 0, 0, 0.25]
+
+
+def test_a_fan_of_plane_waves_and_a_towed_pair(read):
+    scene = read("directions = { count = 3, angles = [90, 180] }\nreceivers = [[0, -2]]\n" + DISC)
+    np.testing.assert_allclose(scene.directions, [[0, 1], [-(0.5**0.5), 0.5**0.5], [-1, 0]], atol=1e-12)
+    line = "{} = {{ from = [{}, -1], to = [{}, -1], count = 3 }}\n".format
+    traces = empty_traces(read(line("sources", 0, 2) + line("receivers", 1, 3) + "paired = true\n" + DISC))
+    assert traces.sources[:, 0].tolist() == [0, 1, 2] and traces.receivers[:, 0].tolist() == [1, 2, 3]
+
+
+def test_a_ring_takes_the_dimension_of_the_targets(read):
+    scene = read("sources = [0, 0, -3]\n[receivers]\nradius = 2\ncount = 2\nangles = [90, 450]\n" + SPHERE)
+    np.testing.assert_allclose(scene.receivers, [[0, 2, 0], [0, -2, 0]], atol=1e-12)
+    assert read('Polarization = "X"\n' + SPHERE).polarisation == "x"
 
 
 @pytest.mark.parametrize(
@@ -66,6 +95,7 @@ def test_voxels_come_from_a_file_beside_the_scene(read, tmp_path):
     values = 1 + np.random.default_rng(0).random((2, 3, 4))
     np.save(tmp_path / "c.npy", values)
     np.testing.assert_array_equal(read(VOXELS).targets[0].c, values)
+    np.testing.assert_array_equal(read(VOXELS + 'loss = "c.npy"').targets[0].loss, values)
     np.save(tmp_path / "c.npy", values.astype(object))
     with pytest.raises(InputError, match=r"c\.npy: it is not a whole \.npy file of numbers"):
         read(VOXELS)
@@ -91,7 +121,7 @@ def test_voxels_come_from_a_file_beside_the_scene(read, tmp_path):
         (SPHERE.replace("0.2", '"0.2"'), "radius must be a number"),
         (SPHERE.replace("0.2", "nan"), "radius must be a number, finite and positive"),
         (SPHERE.replace("[0, 0,", "[0, true,"), "true or false"),
-        (SPHERE.replace("-0.7", "-0,7"), "centre must be 3 numbers"),
+        (SPHERE.replace("-0.7", "-0,7"), "centre must be 2 or 3 numbers"),
         (SPHERE.replace("-0.7", "-0.9"), "reaches the detector plane"),
         (VOXELS, "c.npy: no such file"),
         ("target = 3", "[[target]]"),
@@ -100,7 +130,28 @@ def test_voxels_come_from_a_file_beside_the_scene(read, tmp_path):
         ("x = { min = -1, max = 1, count = 1e12 }", "more than the limit of 100,000"),
         ("x = { min = -1, max = 1, count = 9999 }\ny = { min = -1, max = 1, count = 9999 }", "200,000,000"),
         (SPHERE * 1001, "1,001 targets"),
-        ("format = 2\nnew_key = 1", "upgrade femconvex"),
+        (DISC, "must be 3 numbers in a 3D scan"),
+        (RING + DISC.replace("sphere", "cylinder") + "height = 1", "no height"),
+        (RING + DISC + "loss = -1", "loss must be 0 or positive"),
+        (RING + DISC.replace("3", '"metal"'), 'or "conductor"'),
+        (VOXELS.replace("c.npy", "conductor"), "voxels cannot be a conductor"),
+        (RING + DISC.replace("0.2", "2.5"), "lies inside target 1"),
+        (RING + "plane = -1", "'plane' belongs to a planar scan"),
+        (RING.replace("sources", "source"), "'source' belongs to a planar scan"),
+        ("sources = [3, 0]", "no receivers"),
+        ("paired = true", "no receivers"),
+        (RING + 'paired = "no"', "true or false"),
+        (RING + "paired = true", "as many sources as receivers, not 1 and 4"),
+        (RING.replace("radius", "raduis"), "receivers: unknown key 'raduis': did you mean 'radius'?"),
+        (RING.replace("4", "4, angles = [0, 720]"), "at most 360 apart"),
+        (RING.replace("[3, 0]", "[[3, 0], [3, 0, 1]]"), "sources: some points have 2 coordinates and some 3"),
+        (RING.replace("[3, 0]", "[]"), "sources: a point must be 2 or 3 numbers"),
+        (RING.replace("[3, 0]", "{ from = [3, 0], to = [3, 0], count = 2 }"), "two different ends"),
+        (RING.replace("[3, 0]", "[" + "{ radius = 3, count = 6e4 }," * 2 + "]"), "120,000 points"),
+        (RING + 'source_polarisations = "tangent"', "only on rings and lines"),
+        (RING + 'receiver_polarisations = "tangent"', "give both"),
+        ("[receivers]\nradius = 2\ncount = 4\nsources = [3, 0]", "'sources' belongs to the scene"),
+        ("format = 3\nnew_key = 1", "upgrade femconvex"),
     ],
     ids=lambda value: value[:30] if "=" not in value else "",
 )

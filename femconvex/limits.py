@@ -1,5 +1,8 @@
 """The largest problems accepted, and refusal of larger ones before anything is allocated."""
 
+import re
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -17,23 +20,58 @@ MAX_VOXELS = 512**3
 MAX_CELLS = 2_000_000
 """Finite elements in the mesh of an inversion."""
 
-# The limit of a container or batch job, in cgroups v2 and v1. psutil sees only the host's memory.
-_GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_PROCESS = Path("/proc/self")
+# By version of control groups: the files of the limit and the use, and the prefix of a group's totals.
+_GROUP_FILES = {
+    "cgroup2": ("memory.max", "memory.current", ""),
+    "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+}
 
 
 def available_memory() -> int:
     """Bytes that this process can still expect to get."""
     process = psutil.Process()
-    used = process.memory_info()
     room = [psutil.virtual_memory().available]
     if hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        room.append(cap - used.vms)
-    for name in _GROUP_LIMITS:
-        try:
-            room.append(int(Path(name).read_text()) - used.rss)
-        except (OSError, ValueError):
-            continue
+        room.append(cap - process.memory_info().vms)
+    for folder, version in _memory_groups():
+        with suppress(OSError, ValueError):  # The group has no limit.
+            room.append(_room_in_group(folder, *_GROUP_FILES[version]))
     return max(min(room), 0)
+
+
+def _room_in_group(folder: Path, limit_file: str, use_file: str, prefix: str) -> int:
+    """The limit less what all of the group's processes hold. Cached files give way, so they count as free."""
+    room = int((folder / limit_file).read_text())
+    with suppress(OSError):  # Some sandboxes show only the limit.
+        counts = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        cached = sum(int(counts.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
+        room -= int((folder / use_file).read_text()) - cached
+    return room
+
+
+@cache
+def _memory_groups() -> list[tuple[Path, str]]:
+    """This process's control group and those above it. Any may hold a batch job's or container's limit."""
+    try:
+        memberships, mounts = (
+            (_PROCESS / name).read_text(errors="surrogateescape").splitlines()
+            for name in ("cgroup", "mountinfo")
+        )
+    except OSError:
+        return []
+    own = {}
+    for _, controllers, group in (line.split(":", 2) for line in memberships):
+        if not controllers or "memory" in controllers.split(","):
+            own["cgroup" if controllers else "cgroup2"] = Path(group)
+    groups = []
+    for fields in (line.split(" ") for line in mounts):
+        version, options = fields[-3], fields[-1].split(",")
+        if version in own and (version == "cgroup2" or "memory" in options):
+            root, point = (Path(re.sub(r"\\([0-7]{3})", lambda m: chr(int(m[1], 8)), f)) for f in fields[3:5])
+            below = own[version].relative_to(root) if own[version].is_relative_to(root) else Path()
+            groups += [(point / group, version) for group in (below, *below.parents)]
+    return groups
 
 
 def require_memory(nbytes: float, what: str) -> None:
@@ -45,7 +83,7 @@ def require_memory(nbytes: float, what: str) -> None:
     if nbytes > free:
         raise InputError(
             f"{what} needs about {nbytes / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is free: "
-            "make it smaller, or use a machine with more memory"
+            "make it smaller, or use a machine or a job with more memory"
         )
 
 

@@ -5,6 +5,18 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("UCX_TLS", "self,sm,tcp")
+os.environ.setdefault("OMPI_MCA_btl", "self,vader")
+# Open MPI 4 and 5 start no ranks as root, nor more ranks than cores, and pin jobs side by side to one core.
+os.environ.update(
+    OMPI_ALLOW_RUN_AS_ROOT="1",
+    OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1",
+    OMPI_MCA_rmaps_base_oversubscribe="1",
+    PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe",
+    OMPI_MCA_hwloc_base_binding_policy="none",
+    PRTE_MCA_hwloc_default_binding_policy="none",
+)
+# Every launcher ends its own job after this many seconds, even if pytest was killed.
+os.environ.setdefault("MPIEXEC_TIMEOUT", "900")
 # Tests in the subfolders also run as scripts on several ranks, and need the helpers here.
 os.environ["PYTHONPATH"] = os.pathsep.join(
     filter(None, [str(Path(__file__).parent), os.getenv("PYTHONPATH")])

@@ -11,6 +11,8 @@ import pytest
 from launch import run
 
 import femconvex
+from femconvex.cli import doctor
+from femconvex.errors import InstallationError
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -71,6 +73,25 @@ def test_the_doctor_gives_a_remedy_for_each_fault(tmp_path):
         "install gmsh",
     ):
         assert remedy in report
+
+
+FUSSY_LAUNCHER = """#!/bin/sh
+refuse() { printf '%s\\n%s\\n\\nMuch advice.\\n%s\\n' RULE "$1" RULE >&2; exit 1; }
+case "$*" in *--allow-run-as-root*) ;; *) refuse "mpirun has detected an attempt to run as root." ;; esac
+case "$*" in *--oversubscribe*) ;; *) refuse "There are not enough slots available in the system" ;; esac
+""".replace("RULE", "-" * 74)
+
+
+def test_the_doctor_names_the_options_that_open_mpi_wants_and_quotes_its_other_refusals(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    (mpirun := tmp_path / "mpirun").write_text(FUSSY_LAUNCHER + "echo Open MPI 5")
+    mpirun.chmod(0o755)
+    assert doctor._check_mpi().endswith("starts 2 ranks, if it is given --allow-run-as-root --oversubscribe")
+    mpirun.write_text(FUSSY_LAUNCHER + "refuse 'No network interfaces were found.'")
+    with pytest.raises(InstallationError, match=r"^No network interfaces were found\. "):
+        doctor._check_mpi()
 
 
 def test_with_no_recent_python_the_set_up_says_how_to_get_one(tmp_path):

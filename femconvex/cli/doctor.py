@@ -4,15 +4,16 @@ Each trial runs in a process of its own, since a broken installation may crash o
 """
 
 import argparse
-import os
 import platform
+import re
 import shutil
-import signal
 import subprocess
 import sys
 import tempfile
 import textwrap
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from importlib import metadata
 from pathlib import Path
 
 from femconvex import __version__
@@ -20,6 +21,11 @@ from femconvex.errors import InstallationError
 
 _TRIAL_SECONDS = 120
 _OPTIONAL = ("gmsh",)
+# What Open MPI says when it declines to start, and the option that it then wants.
+_OPEN_MPI_REFUSALS = {"attempt to run as root": "--allow-run-as-root", "not enough slots": "--oversubscribe"}
+_OPEN_MPI_NOTICE = re.compile(
+    r"^-{70,}\n((?:.*\n)*?)-{70,}\n?\0?|^\[.*\] (?:Epoll|PMIX ERROR).*", re.MULTILINE
+)
 
 _DOLFINX = """
 from femconvex.fem.backend import require_fenicsx
@@ -68,11 +74,11 @@ def run(args: argparse.Namespace) -> None:
 
 def _checks() -> dict[str, Callable[[], str]]:
     return {
-        "DOLFINx": lambda: _trial(_DOLFINX, ""),
+        "DOLFINx": _check_dolfinx,
         "PETSc": lambda: _trial(
             _PETSC,
-            "Install petsc4py with real scalars: it comes with the [fenicsx] extra, and with conda's "
-            "`fenics-dolfinx 'petsc=*=real*'`.",
+            "Install petsc4py with real scalars: it comes with conda-forge's "
+            "`fenics-dolfinx 'petsc=*=real*'`, and with the [fenicsx] extra.",
         ),
         "MPI": _check_mpi,
         "compiler": lambda: _trial(
@@ -100,16 +106,33 @@ def _report(name: str, check: Callable[[], str]) -> bool:
     return state == "ok"
 
 
+def _check_dolfinx() -> str:
+    versions = _trial(_DOLFINX, "")
+    with suppress(metadata.PackageNotFoundError):
+        return f"{versions}; from {metadata.distribution('dolfinx-solver-real').name}, a third party's wheel"
+    return versions
+
+
 def _check_mpi() -> str:
     beside = Path(sys.executable).with_name("mpirun")
     remedy = (
         f"Activate the environment, so that {beside} comes first on PATH."
         if beside.exists()
-        else "Install mpi4py and the MPI it was built for: both come with the [fenicsx] extra."
+        else "Put the MPI that mpi4py was built for on PATH: on a cluster, load its module."
     )
     if not (mpirun := shutil.which("mpirun")):
         raise InstallationError(f"There is no mpirun on PATH. {remedy}")
-    return f"{_trial(_MPI, remedy, launcher=[mpirun, '-n', '2'])}; {mpirun} starts 2 ranks"
+    options: list[str] = []
+    while True:
+        done = _run(_MPI, remedy, launcher=[mpirun, *options, "-n", "2"])
+        wanted = {option for words, option in _OPEN_MPI_REFUSALS.items() if words in done.stderr}
+        if done.returncode == 0 or wanted <= set(options):
+            break
+        options += sorted(wanted - set(options))
+    if mpirun == str(beside) and "another MPI" not in done.stderr:
+        remedy = ""  # The launcher is the right one already.
+    needs = f", if it is given {' '.join(options)}" if options else ""
+    return f"{_last_line(done, remedy)}; {mpirun} starts 2 ranks{needs}"
 
 
 def _check_rendering() -> str:
@@ -120,10 +143,15 @@ def _check_rendering() -> str:
     return f"off screen only, as {reason}" if (reason := window_problem()) else "off screen and in a window"
 
 
-def _trial(code: str, remedy: str, launcher: Sequence[str] = ()) -> str:
-    """The last line that the code prints. If it fails, an error with the last line of its complaint."""
+def _trial(code: str, remedy: str) -> str:
+    return _last_line(_run(code, remedy), remedy)
+
+
+def _run(code: str, remedy: str, launcher: Sequence[str] = ()) -> subprocess.CompletedProcess[str]:
+    import psutil
+
     with tempfile.TemporaryDirectory() as scratch:
-        process = subprocess.Popen(
+        process = psutil.Popen(
             [*launcher, sys.executable, "-c", code],
             cwd=scratch,
             stdin=subprocess.DEVNULL,
@@ -131,16 +159,27 @@ def _trial(code: str, remedy: str, launcher: Sequence[str] = ()) -> str:
             stderr=subprocess.PIPE,
             text=True,
             errors="replace",
-            start_new_session=True,
         )
         try:
             output, complaint = process.communicate(timeout=_TRIAL_SECONDS)
         except subprocess.TimeoutExpired:
-            os.killpg(process.pid, signal.SIGKILL)
+            # Launchers give each rank a process group of its own.
+            for each in [*process.children(recursive=True), process]:
+                with suppress(psutil.NoSuchProcess):
+                    each.kill()
             process.wait()
             raise InstallationError(f"No answer in {_TRIAL_SECONDS} s. {remedy}") from None
-    if process.returncode == 0 and output.strip():
-        return output.strip().splitlines()[-1]
-    cause = complaint.strip().splitlines()[-1] if complaint.strip() else f"Exit status {process.returncode}"
+    return subprocess.CompletedProcess(process.args, process.returncode, output, complaint)
+
+
+def _last_line(done: subprocess.CompletedProcess[str], remedy: str) -> str:
+    """Of what a trial printed. If it failed, an error with its own complaint, or else the launcher's."""
+    if done.returncode == 0 and done.stdout.strip():
+        return done.stdout.strip().splitlines()[-1]
+    own = _OPEN_MPI_NOTICE.sub("", done.stderr).strip().splitlines()[-1:]
+    notices = [
+        " ".join(text.split("\n\n")[0].split()) for text in _OPEN_MPI_NOTICE.findall(done.stderr) if text
+    ]
+    cause = [*own, *notices, f"Exit status {done.returncode}"][0]
     cause = cause.removeprefix("femconvex.errors.InstallationError: ").rstrip(".")
     raise InstallationError(f"{cause}. {remedy}".rstrip())

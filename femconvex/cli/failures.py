@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, NoReturn
 
-from femconvex.cli.launcher import launcher_rank
+from femconvex.cli.launcher import launcher_rank, launcher_stderr, under_open_mpi
 from femconvex.errors import FemconvexError, InputError, InstallationError
 
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ _WAIT_FOR_OTHERS = 2.0  # seconds that a failed rank gives the others to fail to
 _WAIT_FOR_DELIVERY = 0.3  # seconds for a message to pass through MPI or the launcher
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _advice: list[str] = []
+_channels: list["MPI.Intracomm"] = []
 
 
 def describe(error: Exception, where: str = "") -> tuple[str, int]:
@@ -56,14 +57,22 @@ def run_alone(work: Callable[[], None]) -> int:
         message, status = describe(error)
         if launcher_rank() == 0:
             _say(message)
-        return status
+        return after_first_rank(status)
     return 0
+
+
+def after_first_rank(status: int) -> int:
+    """Hold back a failure that rank 0 is to report: Open MPI kills it as soon as another rank fails."""
+    if status and launcher_rank() > 0 and under_open_mpi():
+        time.sleep(_WAIT_FOR_OTHERS)
+    return status
 
 
 def run_together(comm: "MPI.Intracomm", work: Callable[[], None]) -> int:
     """Run collective work and return the exit status. A failure on any rank ends them all."""
     # The ranks that did not fail may be anywhere in the work, so failures have a channel of their own.
     channel = comm.Dup()
+    _channels[:] = [channel]
     try:
         work()
     except Exception as error:
@@ -96,9 +105,14 @@ def _abort(channel: "MPI.Intracomm", message: str, status: int) -> NoReturn:
     if outranked:
         time.sleep(5 * _WAIT_FOR_OTHERS)
     _say(message)
+    if channel.rank > 0:
+        channel.send(None, 0)  # so that it does not take the launcher's signal for an interruption
     time.sleep(_WAIT_FOR_DELIVERY)
     _discard(sys.stderr.fileno())  # MPI would add a message of its own
-    channel.Abort(status)
+    from mpi4py import MPI
+
+    # On any other communicator MPICH only exits, and its launcher may report the killed ranks' status.
+    MPI.COMM_WORLD.Abort(status)
 
 
 @contextmanager
@@ -143,12 +157,30 @@ def advice_on_interrupt(sentence: str) -> Iterator[None]:
 def _await_signal(receiver: int) -> None:
     while received := os.read(receiver, 1):
         if received[0] in _STOP_SIGNALS:
-            if launcher_rank() == 0:
-                _say(" ".join(["\nfemconvex: interrupted.", *_advice]))
+            if launcher_rank() == 0 and not _another_rank_failed():
+                _say_last(" ".join(["\nfemconvex: interrupted.", *_advice]))
             else:
                 time.sleep(_WAIT_FOR_OTHERS)  # the launcher kills rank 0 as soon as another exits
             os._exit(128 + received[0])
     os.close(receiver)
+
+
+def _another_rank_failed() -> bool:
+    """Open MPI ends a failed job with SIGTERM, where MPICH kills it."""
+    if not (under_open_mpi() and _channels):
+        return False
+    from mpi4py import MPI
+
+    return MPI.Query_thread() == MPI.THREAD_MULTIPLE and bool(_channels[0].iprobe())
+
+
+def _say_last(message: str) -> None:
+    """Once Open MPI's launcher is told to stop, it passes on no more output. So write to its own stream."""
+    with suppress(OSError):
+        if under_open_mpi() and (stream := launcher_stderr()):
+            os.write(os.open(stream, os.O_WRONLY | os.O_APPEND | os.O_NONBLOCK), f"{message}\n".encode())
+            return
+    _say(message)
 
 
 def _say(message: str) -> None:

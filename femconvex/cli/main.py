@@ -16,8 +16,13 @@ from io import StringIO
 from typing import Any, NoReturn
 
 from femconvex import __version__
-from femconvex.cli.failures import BAD_INPUT, run_alone, run_together, stopping_on_signals
-from femconvex.cli.launcher import environment_without_launcher, launcher_rank, prepare_environment
+from femconvex.cli.failures import BAD_INPUT, after_first_rank, run_alone, run_together, stopping_on_signals
+from femconvex.cli.launcher import (
+    environment_without_launcher,
+    launcher_rank,
+    launcher_size,
+    prepare_environment,
+)
 
 COMMANDS = {
     "demo": "run one of the paper's examples, from simulated data to pictures",
@@ -64,7 +69,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         args = _parse(list(sys.argv[1:] if arguments is None else arguments))
     except SystemExit as stop:
-        return int(stop.code or 0)
+        return after_first_rank(int(stop.code or 0))
     with ExitStack() as cleanup:
         _show_log(args.verbose, cleanup)
         if args.command in _COLLECTIVE:
@@ -129,5 +134,11 @@ def _run_on_all_ranks(work: Callable[[], None]) -> int:
         from mpi4py import MPI
     except (ImportError, OSError, RuntimeError):
         return run_alone(require_fenicsx)  # which says what to install
+    if MPI.COMM_WORLD.size == 1 < launcher_size():
+        logging.getLogger("femconvex").warning(
+            "%d processes were started, but MPI does not join them, so each runs alone. To share one run, "
+            "give srun --mpi=pmix or --mpi=pmi2, or use the mpirun of this environment.",
+            launcher_size(),
+        )
     with stopping_on_signals():
         return run_together(MPI.COMM_WORLD, require_fenicsx) or run_together(MPI.COMM_WORLD, work)

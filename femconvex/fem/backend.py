@@ -9,8 +9,9 @@ from femconvex.errors import InstallationError
 
 _OLDEST_DOLFINX = (0, 11)
 _REMEDY = (
-    "Install DOLFINx 0.11 with real scalars. On Linux x86-64, run `pip install '.[fenicsx]'` in the "
-    "femconvex folder; elsewhere, `conda install -c conda-forge fenics-dolfinx mpich 'petsc=*=real*'`."
+    "Install DOLFINx 0.11 with real scalars: `conda install -c conda-forge fenics-dolfinx=0.11 mpich "
+    "'petsc=*=real*'`. Or, for a third party's wheel on Linux x86-64, run `pip install '.[fenicsx]'` in the "
+    "femconvex folder."
 )
 
 

@@ -12,8 +12,11 @@ def on_root[T](comm: "MPI.Comm", action: Callable[[], T]) -> T:
     """Run `action` on rank 0; return its value, or raise its exception, on every rank. Collective."""
     if comm.size == 1:
         return action()
+    # A plain bcast copies the arrays, and fails past 2 GiB on MPI libraries before MPI-4.
+    from mpi4py.util import pkl5
+
     value = on_every_rank(comm, action if comm.rank == 0 else lambda: None)
-    return cast(T, comm.bcast(value, root=0))
+    return cast(T, pkl5.Intracomm(comm).bcast(value, root=0))
 
 
 def on_every_rank[T](comm: "MPI.Comm", action: Callable[[], T]) -> T:

@@ -85,6 +85,9 @@ def test_every_option_is_in_the_manual():
         ({"OMP_NUM_THREADS": "4", "PMI_RANK": "1", "PMI_SIZE": "2", "MPI_LOCALNRANKS": "2"}, "4", True),
         ({"PMI_RANK": "1", "PMI_SIZE": "64", "MPI_LOCALNRANKS": "32"}, "1", False),
         ({"PMIX_RANK": "0"}, "1", False),
+        ({"PMIX_RANK": "0", "OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_LOCAL_SIZE": "2"}, "1", True),
+        ({"PMIX_RANK": "0", "OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_LOCAL_SIZE": "2"}, "1", False),
+        ({"SLURM_STEP_NUM_TASKS": "64"}, "1", False),
     ],
 )
 def test_defaults_leave_the_users_threads_and_a_clusters_network_alone(
@@ -93,7 +96,14 @@ def test_defaults_leave_the_users_threads_and_a_clusters_network_alone(
     with monkeypatch.context() as patch:
         patch.setattr(os, "environ", variables)
         prepare_environment()
-    assert variables["OPENBLAS_NUM_THREADS"] == threads and ("UCX_TLS" in variables) == shared_memory_only
+    assert variables["OPENBLAS_NUM_THREADS"] == threads
+    assert ("UCX_TLS" in variables) == ("OMPI_MCA_btl" in variables) == shared_memory_only
+
+
+def test_tasks_that_mpi_does_not_join_are_told_so(monkeypatch, capsys):
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "64")
+    assert status_of("invert missing.npz -o out") == 2
+    assert "each runs alone" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

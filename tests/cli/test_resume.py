@@ -5,9 +5,8 @@ import subprocess
 import time
 
 import numpy as np
-import psutil
 import pytest
-from launch import command, run
+from launch import run, started
 from small_scan import small_scan
 
 from femconvex import load_result, write_measurement
@@ -60,9 +59,7 @@ def uninterrupted(scan):
 
 def interrupt(arguments, still, number):
     """Signal a 2-rank run once it stands still. Returns its status and what it said."""
-    job = psutil.Popen(command(2, *arguments), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
-    family = []
-    try:
+    with started(2, *arguments, stderr=subprocess.STDOUT) as job:
         deadline = time.monotonic() + 300
         while not still.exists():
             assert job.poll() is None, job.stdout.read()
@@ -74,11 +71,6 @@ def interrupt(arguments, still, number):
         (ranks[-1] if number == signal.SIGKILL else job).send_signal(number)
         output = job.communicate(timeout=60)[0]
         return job.returncode, output
-    finally:
-        if job.poll() is None:
-            for process in [*(family or job.children(recursive=True)), job]:
-                if process.is_running():
-                    process.kill()
 
 
 @pytest.mark.parametrize(("stage", "number"), [("convexify/", signal.SIGKILL), ("refine/", signal.SIGTERM)])

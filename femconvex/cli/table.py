@@ -1,6 +1,5 @@
 """A result as text for the terminal: the verdict, then the targets."""
 
-import math
 import textwrap
 from collections.abc import Sequence
 
@@ -13,9 +12,10 @@ _WIDTH = 100
 def format_result(result: Result) -> str:
     """The lines that end an inversion."""
     verdict = result.verdict.upper() if result.verdict == "unexplained" else result.verdict
-    heading = [f"Verdict: {verdict}. {wording.MEANINGS[result.verdict]}"]
-    notes = [textwrap.fill(f"Note: {note}", _WIDTH, subsequent_indent="      ") for note in result.notes]
-    fit = [wording.fit(result)]
+    heading = [f"Verdict: {verdict}. {wording.meaning(result)}", *_headed("CAUTION", result.caution)]
+    notes = [line for note in result.notes for line in _headed("Note", note)]
+    fit = textwrap.wrap(wording.fit(result), _WIDTH)
+    model = _headed("Assumed", result.assumptions)
     targets = [_table(result.targets, result.length_unit)]
     alternatives = [
         [
@@ -25,31 +25,30 @@ def format_result(result: Result) -> str:
         for number, alternative in enumerate(result.alternatives, 1)
     ]
     if result.verdict == "unexplained":
-        blocks = [heading + notes + fit, *targets, *alternatives]
+        blocks = [heading + notes + fit, *targets, *alternatives, model]
     else:
-        blocks = [heading + fit, *targets, *alternatives, notes]
+        blocks = [heading + fit, *targets, *alternatives, notes + model]
     return "\n\n".join("\n".join(block) for block in blocks if block)
+
+
+def _headed(heading: str, text: str) -> list[str]:
+    """No line if there is no text."""
+    return textwrap.wrap(
+        text, _WIDTH, initial_indent=f"{heading}: ", subsequent_indent=" " * (len(heading) + 2)
+    )
 
 
 def _table(targets: Sequence[Target], unit: str) -> list[str]:
     if not targets:
         return []
-    length, volume = (f" ({unit})", f" ({unit}^3)") if unit else ("", "")
-    # Three figures of the largest size, whatever the unit.
-    size = max(max(target.extent) for target in targets)
-    decimals = max(0, 2 - math.floor(math.log10(size))) if 0 < size < math.inf else 3
-    rows = [["#", f"centre{length}", f"extent{length}", f"volume{volume}", "c", "95 % interval", "max c"]]
-    rows += [
-        [
-            str(number),
-            ", ".join(f"{value:z.{decimals}f}" for value in target.centre),
-            " x ".join(f"{value:.{decimals}f}" for value in target.extent),
-            f"{target.volume:.0f}" if 100 <= target.volume < 1e7 else f"{target.volume:.3g}",
-            f"{target.c:.2f}",
-            "{:.2f} to {:.2f}".format(*target.c_interval) if target.c_interval else "-",
-            f"{target.c_max:.2f}",
-        ]
-        for number, target in enumerate(targets, 1)
+    columns = wording.target_columns(targets, unit)
+    # Left out where they say nothing, to keep the lines short.
+    if set(columns["kind"]) == {"dielectric"}:
+        del columns["kind"]
+    elif columns["max c"] == columns["c"]:
+        del columns["max c"]
+    padded = [
+        [cell.rjust(max(map(len, [heading, *cells]))) for cell in (heading, *cells)]
+        for heading, cells in columns.items()
     ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows]
+    return ["  ".join(row) for row in zip(*padded, strict=True)]

@@ -21,7 +21,7 @@ ARRAYS_FILE = "result.npz"
 SUMMARY_FILE = "summary.json"
 VOLUME_FILE = "result.vti"
 # Drawn from a result, and so out of date once another replaces it.
-_PICTURES = ("view3d.png", "slices.png", "data.png", "convergence.png", "solution.png")
+_PICTURES = ("map.png", "view3d.png", "slices.png", "data.png", "convergence.png", "solution.png")
 _DERIVED_FILES = ("report.html", VOLUME_FILE, *_PICTURES)
 RESULT_FILES = (ARRAYS_FILE, SUMMARY_FILE, *_DERIVED_FILES)
 

@@ -17,9 +17,10 @@ _FIELD = "v"
 def to_pyvista(thing: Any) -> Any:
     """The PyVista grid of a ``Result``, a ``Solution`` or a DOLFINx function.
 
-    A result gives ``pyvista.ImageData`` with the point data "c" and "c_convexified". The others give
-    a ``pyvista.UnstructuredGrid`` of the whole mesh with the point data "v", on every rank; for them
-    the call is collective. A complex field has its real part in "v", and its imaginary part in "v_imag".
+    A result gives ``pyvista.ImageData`` with the point data "c", "c_convexified", "loss" and
+    "conductor", which is 1 where c is NaN. The others give a ``pyvista.UnstructuredGrid`` of the whole
+    mesh with the point data "v", on every rank; for them the call is collective. A complex field has
+    its real part in "v", and its imaginary part in "v_imag".
     """
     if isinstance(thing, Result):
         from femconvex.plot.grids import result_grid
@@ -80,9 +81,16 @@ def _require_window() -> None:
 
 def _show_result(result: Result, picture: Path | None, truth: Any) -> None:
     if picture is not None:
-        from femconvex.plot.view3d import draw_view
+        from femconvex.plot.layers import layers_of
 
-        draw_view(result, picture, truth)
+        if result.z is None:
+            from femconvex.plot.view2d import draw_map
+
+            draw_map(result, layers_of(result, truth), picture)
+        else:
+            from femconvex.plot.view3d import draw_view
+
+            draw_view(result, layers_of(result, truth), picture)
         return
     # On every rank, so that all of them raise or none does.
     _require_window()

@@ -6,6 +6,7 @@ from pathlib import Path
 from femconvex.errors import InputError
 
 VIEW, SLICES, DATA, CONVERGENCE = "view3d.png", "slices.png", "data.png", "convergence.png"
+MAP = "map.png"
 FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 

@@ -9,48 +9,48 @@ from numpy.typing import NDArray
 
 from femconvex.imaging.result import Result
 from femconvex.io.atomic import atomic_write
+from femconvex.plot.bodies import Body
+from femconvex.plot.colours import Scale
+from femconvex.plot.voxels import first_voxel, voxel_size
 
 # How VTK is to print the numbers on axes and bars.
 DIGITS = "{:.3g}" if pyvista.vtk_version_info >= (9, 6) else "%.3g"
-_MOST_PEAKS = 60
 
 
-def image_axes(result: Result) -> list[NDArray]:
-    return [axis for axis in (result.x, result.y, result.z) if axis is not None]
+def in_space(vectors: NDArray, z: float = 0.0) -> NDArray:
+    """With a third coordinate, which VTK needs in 2D too."""
+    vectors = np.asarray(vectors)
+    return vectors if vectors.shape[-1] == 3 else np.insert(vectors, 2, z, axis=-1)
 
 
-def voxel_size(result: Result) -> NDArray:
-    return np.array([np.ptp(axis) / (len(axis) - 1) for axis in image_axes(result)])
-
-
-def first_voxel(result: Result) -> NDArray:
-    return np.array([axis[0] for axis in image_axes(result)], dtype=float)
-
-
-def image_box(result: Result) -> NDArray:
-    """The lower and upper limits of the voxels along each axis, shape (3, 2)."""
-    ends = np.array([(axis[0], axis[-1]) for axis in image_axes(result)])
-    return ends + np.outer(voxel_size(result), [-0.5, 0.5])
-
-
-def _image(origin: NDArray, spacing: NDArray, **arrays: NDArray) -> Any:
-    shape = next(iter(arrays.values())).shape
-    grid = pyvista.ImageData(dimensions=shape, origin=origin, spacing=spacing)
+def image_grid(result: Result, corner: Any, **arrays: NDArray) -> Any:
+    """``pyvista.ImageData`` of arrays on a part of the grid, which starts at the voxel ``corner``."""
+    shape, steps = next(iter(arrays.values())).shape, voxel_size(result)
+    grid = pyvista.ImageData(
+        dimensions=in_space(np.array(shape), 1),
+        origin=in_space(first_voxel(result) + steps * corner),
+        spacing=in_space(steps, steps[0]),
+    )
     for name, values in arrays.items():
         grid.point_data[name] = values.flatten(order="F")
     return grid
 
 
 def result_grid(result: Result) -> Any:
-    """``pyvista.ImageData`` with ``c`` and ``c_convexified`` at the voxel centres."""
-    return _image(first_voxel(result), voxel_size(result), c=result.c, c_convexified=result.c_convexified)
+    """The images at the voxel centres. In a conductor c is NaN, since inf would spoil every colour scale."""
+    metal = np.isinf(result.c)
+    arrays = {"c": np.where(metal, np.nan, result.c), "c_convexified": result.c_convexified}
+    if result.loss is not None:
+        arrays["loss"] = result.loss
+    return image_grid(result, 0, **arrays, conductor=metal.astype(np.uint8))
 
 
 def write_volume(result: Result, path: Path) -> None:
     """Write the grid as a .vti file, in single precision."""
     grid = result_grid(result)
     for name in grid.point_data:
-        grid.point_data[name] = grid.point_data[name].astype(np.float32)
+        if grid.point_data[name].dtype == float:
+            grid.point_data[name] = grid.point_data[name].astype(np.float32)
     grid.set_active_scalars("c")
     with atomic_write(path) as draft:
         # Made here, since VTK does not say why it cannot write a file.
@@ -58,39 +58,23 @@ def write_volume(result: Result, path: Path) -> None:
         grid.save(draft, compression="lz4")
 
 
-def isosurface(result: Result, c: NDArray, level: float) -> Any:
-    """The surface c = ``level``, closed where it meets the edge of the grid."""
-    padded = np.pad(c, 1, constant_values=1.0)
-    grid = _image(first_voxel(result) - voxel_size(result), voxel_size(result), c=padded)
-    surface = grid.contour([level], method="flying_edges")
+def zero_surface(result: Result, depth: NDArray, corner: Any = 0) -> Any:
+    """The surface, or in 2D the line, around the positive values. It is closed at the edge of the grid."""
+    padded = np.pad(depth, 1, constant_values=-abs(depth).max() or -1.0)
+    grid = image_grid(result, np.subtract(corner, 1), depth=padded)
+    surface = grid.contour([0], method="flying_edges" if depth.ndim == 3 else "contour")
+    if depth.ndim == 2 or not surface.n_cells:
+        return surface
     # Takes out the steps of the voxels without shrinking the object.
-    return (
-        surface.smooth_taubin(n_iter=15, pass_band=0.1, normalize_coordinates=True)
-        if surface.n_cells
-        else surface
-    )
+    return surface.smooth_taubin(n_iter=15, pass_band=0.1, normalize_coordinates=True)
 
 
-def object_surfaces(result: Result, c: NDArray, faintest: float) -> list[tuple[Any, float]]:
-    """Each object's surface and largest c, strongest first, down to a peak c - 1 of ``faintest``.
+def body_surface(result: Result, body: Body) -> Any:
+    return zero_surface(result, body.depth, [part.start for part in body.window])
 
-    A surface lies at half of its own object's contrast, since one level for all would hide the weak.
-    """
-    from scipy import ndimage
 
-    contrast = c - 1
-    seen = np.zeros(c.shape, dtype=bool)
-    surfaces = []
-    for _ in range(_MOST_PEAKS):
-        rest = np.where(seen, 0, contrast)
-        peak = np.unravel_index(rest.argmax(), c.shape)
-        if not rest[peak] > 0 or rest[peak] < faintest:
-            break
-        labels = ndimage.label(contrast > rest[peak] / 2, np.ones((3, 3, 3)))[0]
-        region = labels == labels[peak]
-        # Otherwise this is only the skirt of a stronger object.
-        if not (region & seen).any():
-            alone = np.where(region | (labels == 0), c, 1)
-            surfaces.append((isosurface(result, alone, 1 + rest[peak] / 2), float(c[peak])))
-        seen |= region
-    return surfaces
+def surface_look(scale: Scale, c: float, see_through: bool = False) -> dict[str, Any]:
+    """Options of ``add_mesh``."""
+    shine = {"specular": 0.7, "specular_power": 25} if np.isinf(c) else {"specular": 0.25}
+    opacity = 0.25 if see_through else 1.0
+    return {"color": scale.of_surface(c), "smooth_shading": True, "ambient": 0.2, "opacity": opacity, **shine}

@@ -1,6 +1,5 @@
 """One self-contained HTML page about an inversion."""
 
-import math
 from base64 import b64encode
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
@@ -12,13 +11,17 @@ from femconvex.io.atomic import atomic_write
 from femconvex.plot import files, wording
 
 _PICTURES = {
-    files.VIEW: ("3D view", "The surface of each object, and the largest c along z."),
+    files.MAP: ("Map", "The dielectric constant, with each target numbered as in the table."),
+    files.VIEW: ("3D view", "The surface of each object, and the c that stands out most along z."),
     files.SLICES: ("Slices", "Three cuts through the centre of each target, each target on its own scale."),
     files.DATA: (
         "Data against prediction",
         "A pattern in the difference is echo that the result leaves unexplained.",
     ),
     files.CONVERGENCE: ("Convergence", "The objective of each minimisation, by iteration."),
+}
+_PICTURES_IN_2D = _PICTURES | {
+    files.SLICES: ("Profiles", "c along x and y through the centre of each target.")
 }
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: white; max-width: 68rem;
@@ -33,6 +36,7 @@ h3 { font-size: 1rem; margin: 1rem 0 .3rem; }
 #verdict.explained { border-color: #1a7f45; background: #e9f6ee; }
 #verdict.unexplained { border-color: #b42318; background: #fdeceb; }
 #verdict.not-checked, #verdict.explained.ambiguous { border-color: #b7791f; background: #fdf5e1; }
+#verdict strong { color: #8a1c0d; font-size: 1.1rem; }
 .scroll { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { text-align: left; padding: .3rem 1.3rem .3rem 0; border-bottom: 1px solid #d8dde3;
@@ -67,10 +71,13 @@ def _verdict(result: Result) -> str:
     notes = list(result.notes)
     if result.alternatives:
         notes.insert(0, "A clearly different answer fits about as well: see below the targets.")
-    style = escape(result.verdict.replace(" ", "-")) + " ambiguous" * bool(result.alternatives)
+    style = escape(result.verdict.replace(" ", "-")) + " ambiguous" * bool(
+        result.alternatives or result.caution
+    )
     return (
         f'<section id="verdict" class="{style}">{_text("h2", f"Verdict: {result.verdict}")}'
-        + _text("p", wording.MEANINGS[result.verdict])
+        + (f"<p>{_text('strong', f'Caution: {result.caution}')}</p>" if result.caution else "")
+        + _text("p", wording.meaning(result))
         + _text("p", wording.fit(result))
         + (f"<ul>{''.join(_text('li', note) for note in notes)}</ul>" if notes else "")
         + "</section>"
@@ -80,26 +87,14 @@ def _verdict(result: Result) -> str:
 def _target_table(result: Result, targets: Sequence[Target]) -> str:
     if not targets:
         return _text("p", "None.")
-    unit = result.length_unit
-    # To a thousandth of the image's width, whatever the unit.
-    decimals = max(0, 3 - math.floor(math.log10(result.x[-1] - result.x[0])))
-    header = ["", "c", "95 % interval", "largest c"]
-    header += [wording.axis_label(name, unit) for name in ("centre", "extent")]
-    header += [wording.axis_label("volume", unit and f"{unit}³"), "model"]
-    rows = [
-        (
-            number,
-            f"{target.c:.2f}",
-            "{:.2f} to {:.2f}".format(*target.c_interval) if target.c_interval else "–",
-            f"{target.c_max:.2f}",
-            ", ".join(f"{value:z.{decimals}f}" for value in target.centre),
-            " × ".join(f"{value:.{decimals}f}" for value in target.extent),
-            f"{float(f'{target.volume:.3g}'):g}",
-            target.model,
-        )
-        for number, target in enumerate(targets, 1)
-    ]
-    return _table(rows, header)
+    columns = {
+        heading.replace("^2)", "²)").replace("^3)", "³)"): [
+            "–" if cell == "-" else cell.replace(" x ", " × ") for cell in cells
+        ]
+        for heading, cells in wording.target_columns(targets, result.length_unit).items()
+    }
+    columns["model"] = [target.model for target in targets]
+    return _table(zip(*columns.values(), strict=True), list(columns))
 
 
 def _targets(result: Result) -> str:
@@ -107,6 +102,8 @@ def _targets(result: Result) -> str:
     for number, alternative in enumerate(result.alternatives, 1):
         parts.append(_text("h3", f"Alternative {number}, with misfit {alternative.misfit:.2f}"))
         parts.append(_target_table(result, alternative.targets))
+    if result.assumptions:
+        parts += [_text("h2", "What was assumed"), _text("p", result.assumptions)]
     return "\n".join(parts)
 
 
@@ -137,7 +134,9 @@ def _settings(result: Result) -> str:
         for heading, group in groups.items()
         if group
     )
-    grid = f"The image has {' × '.join(map(str, result.c.shape))} voxels."
+    grid = (
+        f"The image has {' × '.join(map(str, result.c.shape))} {'pixels' if result.z is None else 'voxels'}."
+    )
     scan = _text("p", f"{wording.geometry(result)}. {grid}")
     return f'{_text("h2", "Settings")}{scan}<div class="columns">{columns}</div>'
 
@@ -145,8 +144,9 @@ def _settings(result: Result) -> str:
 def write_report(result: Result, directory: Path, title: str) -> Path:
     """Write report.html in ``directory``, with whichever of the result's pictures lie there."""
     directory = Path(directory)
+    pictures = _PICTURES_IN_2D if result.z is None else _PICTURES
     figures = [
-        _figure(directory / name, *words) for name, words in _PICTURES.items() if (directory / name).is_file()
+        _figure(directory / name, *words) for name, words in pictures.items() if (directory / name).is_file()
     ]
     page = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',

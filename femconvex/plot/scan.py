@@ -3,78 +3,134 @@
 from pathlib import Path
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
 from numpy.typing import NDArray
 
 from femconvex.plot import wording
+from femconvex.plot.charts import echo_colours
+from femconvex.plot.gathers import Gather, draw_cells, gather_of
+from femconvex.plot.setups import Setup
 from femconvex.plot.sheet import Sheet, drawing
 from femconvex.scan.calibration import survey
 from femconvex.scan.calibration.dropouts import valid_samples
 from femconvex.scan.measurement import Measurement
+from femconvex.scan.traces import Traces, senders
 
 _FOOTNOTE = (
-    "The echo is u/u₀ − 1, after a constant gain is divided out. Missing samples are grey.\n"
-    "With the right source and calibration, the mean of u/u₀ stays near a magnitude of 1 and a phase of 0."
+    "The echo is {}, after a constant gain is divided out. Missing samples are grey.\n"
+    "With the right source and calibration, the {} of u/u₀ stays near a magnitude of 1 and a phase of 0."
 )
+_DELAYS = 120
 
 
-def draw_scan(scan: Measurement, path: Path) -> None:
-    """Maps of the echo, its profile in depth, and the direct wave against wavenumber."""
-    valid, unit = valid_samples(scan), scan.length_unit
-    echo = np.where(valid, scan.u / (survey.constant_gain(scan) * scan.incident()[0]) - 1, 0)
-    counts = valid.sum(axis=2)
-    strength = np.sqrt((abs(echo) ** 2).sum(axis=2) / np.where(counts, counts, np.nan))
-    x_label, y_label = (wording.axis_label(name, unit) for name in "xy")
-    per_length = f"rad/{unit}" if unit else ""
-    middle = len(scan.k) // 2
-    line = int(np.nansum(strength**2, axis=0).argmax())
-    with drawing(path, 2, 3, (2.5, 2.5), bars=(0, 1, 2), footnote=_FOOTNOTE) as sheet:
-        _map(sheet, (0, 0), ("Echo, over the band", x_label, y_label), scan.x, scan.y, strength, "rms")
-        for column, index in ((1, middle), (2, len(scan.k) - 1)):
-            title = f"Echo at k = {scan.k[index]:.3g} {per_length}"
-            values = np.where(valid[..., index], echo[..., index].real, np.nan)
-            _map(sheet, (0, column), (title, x_label, y_label), scan.x, scan.y, values, "real part")
-        depths, profile = _depth_profile(scan, echo[:, line])
-        title = f"Delay along y = {wording.length(scan.y[line], unit)}"
-        labels = (title, x_label, wording.axis_label("half the extra path", unit))
-        _map(sheet, (1, 0), labels, scan.x, depths, profile, "magnitude", to_scale=False)
-        mean = 1 + echo.sum(axis=(0, 1)) / np.maximum(valid.sum(axis=(0, 1)), 1)
-        for column, name, values, (low, high) in (
-            (1, "magnitude", abs(mean), (0, 1.5)),
-            (2, "phase (deg)", np.angle(mean, deg=True), (-45, 45)),
-        ):
-            axes = sheet.panel(1, column, "Mean of u/u₀", wording.axis_label("k", per_length), name)
-            axes.axhline((column == 1) * 1, color="0.7", linewidth=0.8)
-            axes.plot(scan.k, values, ".-", color="#1f5fa8", markersize=3, linewidth=0.8)
-            axes.set_ylim(min(low, 1.1 * values.min()), max(high, 1.1 * values.max()))
+def draw_scan(scan: Measurement | Traces, path: Path) -> None:
+    """Maps of the echo, its profile in delay, and the direct wave against wavenumber."""
+    if isinstance(scan, Traces):
+        _draw_traces(scan, path)
+    else:
+        _draw_plane(scan, path)
 
 
-def _depth_profile(scan: Measurement, echo: NDArray) -> tuple[NDArray, NDArray]:
-    """The echo of one line of detectors, transformed from wavenumber to delay."""
+def _draw_plane(scan: Measurement, path: Path) -> None:
+    ratio = scan.u / (survey.constant_gain(scan) * scan.incident()[0])
+    ratio = np.where(valid_samples(scan), ratio, np.nan).reshape(-1, len(scan.k))
+    gather, unit = Gather.of_grid(scan.x, scan.y, scan.length_unit), scan.length_unit
     far = max(8 * survey.typical_depth(scan), 4 * survey.depth_resolution(scan))
-    depths = np.linspace(0, min(far, 2 * survey.depth_reach(scan)) or np.pi / scan.k[0], 120)
-    taper = np.hanning(len(scan.k) + 2)[1:-1]
-    return depths, abs(echo @ (taper[:, None] * np.exp(-2j * np.outer(scan.k, depths)))) / taper.sum()
+    depths = np.linspace(0, min(far, 2 * survey.depth_reach(scan)) or np.pi / scan.k[0], _DELAYS)
+    footnote = _FOOTNOTE.format("u/u₀ − 1", "mean")
+    with drawing(path, 2, 3, (2.5, 2.5), bars=(0, 1, 2), footnote=footnote) as sheet:
+        _draw_strength(sheet, 0, gather, ratio - 1)
+        for column, index in ((1, len(scan.k) // 2), (2, -1)):
+            _draw_snapshot(
+                sheet, column, gather, ratio[:, index] - 1, wording.wavenumber(scan.k[index], unit)
+            )
+        _draw_delays(sheet, gather, ratio - 1, scan, depths)
+        _draw_direct_wave(sheet, scan, _mean(ratio, 0), "Mean of u/u₀")
 
 
-def _map(
-    sheet: Sheet,
-    place: tuple[int, int],
-    labels: tuple[str, str, str],
-    x: NDArray,
-    y: NDArray,
-    values: NDArray,
-    quantity: str,
-    to_scale: bool = True,
+def _draw_traces(scan: Traces, path: Path) -> None:
+    wave, unit = scan.incident(), scan.length_unit
+    ratio = np.where(wave == 0, np.nan, scan.u / np.where(wave == 0, 1, wave))
+    # A shadow would bias a mean.
+    gain = _median(ratio.ravel())
+    gain = gain if abs(gain) > 0 else 1.0
+    echo = scan.u / gain - wave
+    setup, gather = Setup.of_traces(scan), gather_of(senders(scan), scan.receivers, unit)
+    # Delays count from the direct wave, and repeat after 2π over the step of k.
+    direct = np.exp(-1j * np.outer(senders(scan).path(scan.receivers), scan.k))
+    period = 2 * np.pi / np.median(np.diff(scan.k)) if len(scan.k) > 1 else 2 * np.pi / scan.k[0]
+    longest = min(period, max(2 * np.ptp(setup.bounds(), axis=1).max(), 8 * np.pi / scan.k[0]))
+    footnote = _FOOTNOTE.format("u − u₀", "median")
+    if longest == period and len(scan.k) > 1:
+        footnote += f"\nWith this step of frequency, delays repeat every {wording.length(period / 2, unit)}."
+    with drawing(path, 2, 3, (2.5, 2.5), bars=(0, 1, 2), footnote=footnote, key=setup.key()) as sheet:
+        setup.draw(sheet, 0, 0)
+        if len(gather.y) > 1:
+            middle = len(scan.k) // 2
+            _draw_strength(sheet, 1, gather, echo)
+            _draw_snapshot(sheet, 2, gather, echo[:, middle], wording.wavenumber(scan.k[middle], unit))
+        else:
+            labels = ("Echo", gather.labels[0], wording.wavenumber_label(unit))
+            for column, values, name in ((1, abs(echo), "magnitude"), (2, echo.real, "real part")):
+                colours = echo_colours(values, signed=column == 2)
+                draw_cells(
+                    sheet.panel(0, column, *labels), gather.x, scan.k, gather.cells(values)[:, 0], colours
+                )
+                sheet.colour_bar(0, column, colours, name)
+        _draw_delays(sheet, gather, echo * direct, scan, np.linspace(0, longest / 2, _DELAYS))
+        _draw_direct_wave(sheet, scan, np.array([_median(each) for each in ratio.T]) / gain, "Median of u/u₀")
+
+
+def _mean(values: NDArray, axis: int) -> NDArray:
+    """Of those that are not NaN, and NaN with no warning if there are none."""
+    counts = np.isfinite(values).sum(axis=axis)
+    return np.nansum(values, axis=axis) * np.where(counts, 1 / np.maximum(counts, 1), np.nan)
+
+
+def _median(values: NDArray) -> complex:
+    values = values[np.isfinite(values)]
+    return complex(np.median(values.real), np.median(values.imag)) if values.size else complex(np.nan, np.nan)
+
+
+def _draw_strength(sheet: Sheet, column: int, gather: Gather, echo: NDArray) -> None:
+    strength = np.sqrt(_mean(abs(echo) ** 2, 1))
+    colours = echo_colours(strength, signed=False)
+    gather.draw(sheet.panel(0, column, "Echo, over the band", *gather.labels), strength, colours)
+    sheet.colour_bar(0, column, colours, "rms")
+
+
+def _draw_snapshot(sheet: Sheet, column: int, gather: Gather, echo: NDArray, where: str) -> None:
+    colours = echo_colours(echo.real)
+    gather.draw(sheet.panel(0, column, f"Echo at {where}", *gather.labels), echo.real, colours)
+    sheet.colour_bar(0, column, colours, "real part")
+
+
+def _draw_delays(
+    sheet: Sheet, gather: Gather, echo: NDArray, scan: Measurement | Traces, depths: NDArray
 ) -> None:
-    top = float(np.percentile(np.nan_to_num(abs(values)), 99.5)) or 1.0
-    signed = quantity == "real part"
-    palette = colormaps["RdBu_r" if signed else "viridis"].with_extremes(bad="0.6")
-    scale = Normalize(-top if signed else 0, top)
-    axes = sheet.panel(*place, *labels)
-    axes.pcolormesh(x, y, values.T, cmap=palette, norm=scale, shading="nearest", rasterized=True)
-    if to_scale and min(values.shape) > 1:
-        axes.set_aspect("equal")
-    sheet.colour_bar(*place, ScalarMappable(scale, palette), quantity)
+    """The echo of the strongest row of traces, transformed from wavenumber to delay."""
+    unit = scan.length_unit
+    line, name = gather.strongest_row(np.nansum(abs(echo) ** 2, axis=1), unit)
+    row = np.where(gather.table[:, line, None] < 0, np.nan, echo[gather.table[:, line]])
+    taper = np.hanning(len(scan.k) + 2)[1:-1]
+    profile = (
+        abs(np.nan_to_num(row) @ (taper[:, None] * np.exp(-2j * np.outer(scan.k, depths)))) / taper.sum()
+    )
+    profile[np.isnan(row).all(axis=1)] = np.nan
+    colours = echo_colours(profile, signed=False)
+    title = f"Delay, {name[0].lower()}{name[1:]}"
+    axes = sheet.panel(1, 0, title, gather.labels[0], wording.axis_label("half the extra path", unit))
+    draw_cells(axes, gather.x, depths, profile, colours)
+    sheet.colour_bar(1, 0, colours, "magnitude")
+
+
+def _draw_direct_wave(sheet: Sheet, scan: Measurement | Traces, ratio: NDArray, title: str) -> None:
+    for column, name, values, (low, high) in (
+        (1, "magnitude", abs(ratio), (0, 1.5)),
+        (2, "phase (deg)", np.angle(ratio, deg=True), (-45, 45)),
+    ):
+        axes = sheet.panel(1, column, title, wording.wavenumber_label(scan.length_unit), name)
+        axes.axhline((column == 1) * 1, color="0.7", linewidth=0.8)
+        axes.plot(scan.k, values, ".-", color="#1f5fa8", markersize=3, linewidth=0.8)
+        axes.set_ylim(np.nanmin([low, *1.1 * values]), np.nanmax([high, *1.1 * values]))
+        if np.isnan(values).all():
+            axes.text(0.5, 0.3, "no direct wave", transform=axes.transAxes, ha="center", color="0.3")

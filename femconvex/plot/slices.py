@@ -4,91 +4,83 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from femconvex.imaging.result import Result, Target
 from femconvex.plot import wording
-from femconvex.plot.grids import first_voxel, image_axes, image_box, voxel_size
-from femconvex.plot.layers import Layer, Truth, layers_of, shared_top
+from femconvex.plot.colours import Scale, loss_colours
+from femconvex.plot.layers import Layer, Layers, focus
+from femconvex.plot.maps import LOSS_LABEL, Flat, bar_of_c, key_to_colours
 from femconvex.plot.sheet import drawing
+from femconvex.plot.voxels import image_axes, nearest_voxel
 
-_MOST_TARGETS = 5
+MOST_TARGETS = 5
 
 
 class _Row(NamedTuple):
+    """``scale`` is that of c, or else the top of the scale of loss. ``target`` counts from 1."""
+
     title: str
     layer: Layer
     voxel: tuple[int, ...]
-    top: float
+    scale: Scale | float
+    target: int = 0
 
 
-def _nearest_voxel(result: Result, place: NDArray) -> NDArray:
-    index = np.rint((place - first_voxel(result)) / voxel_size(result)).astype(int)
-    return np.clip(index, 0, np.array(result.c.shape) - 1)
+def targets_left_out(result: Result) -> str:
+    count = len(result.targets)
+    return f"The {MOST_TARGETS} strongest of {count} targets are shown." if count > MOST_TARGETS else ""
 
 
-def _central_voxel(c: NDArray) -> tuple[int, ...]:
-    """The middle one of the voxels where c is largest."""
-    peaks = np.argwhere(c == c.max())
-    return tuple(peaks[np.linalg.norm(peaks - peaks.mean(0), axis=1).argmin()])
+def _own_scale(result: Result, layers: Layers, target: Target) -> Scale:
+    """A scale on which this target shows, however strong its neighbours are."""
+    if target.kind == "conductor":
+        return layers.scale(layers.answer)
+    corners = (nearest_voxel(result, target.centre + side * np.array(target.extent)) for side in (-0.5, 0.5))
+    window = tuple(slice(low, high + 1) for low, high in zip(*corners, strict=True))
+    near = Scale.around(*(layer.c[window] for layer in layers.final), np.array([target.c, target.c_max]))
+    reach = 2 * max(abs(target.c_max - 1), abs(target.c - 1))
+    return Scale.around(np.clip([near.low, near.high], 1 - reach, 1 + reach))
 
 
-def focus(result: Result) -> tuple[int, ...]:
-    """The voxel to cut through first: in the strongest target, or else where stage one peaks."""
-    if result.targets:
-        return tuple(_nearest_voxel(result, np.array(result.targets[0].centre)))
-    return _central_voxel(result.c if result.c.max() > 1 else result.c_convexified)
+def _rows(result: Result, layers: Layers) -> list[_Row]:
+    first, shared = focus(result, layers), layers.scale(layers.answer)
+    rows = [] if result.targets else [_Row(layer.title, layer, first, shared) for layer in layers.final]
+    for number, target in enumerate(result.targets[:MOST_TARGETS], 1):
+        name = f", target {number}" if len(result.targets) > 1 else ""
+        voxel = nearest_voxel(result, target.centre)
+        scale = shared if number == 1 else _own_scale(result, layers, target)
+        rows += [_Row(layer.title + name, layer, voxel, scale, number) for layer in layers.final]
+        if target.loss >= wording.VISIBLE_LOSS:
+            top = min(max(layers.answer.largest_loss, target.loss), 3 * target.loss)
+            rows.append(_Row(f"Loss{name}", layers.answer, voxel, top, number))
+    if layers.first:
+        rows.append(_Row(layers.first.title, layers.first, first, layers.scale(layers.first)))
+    return rows
 
 
-def _own_top(result: Result, layers: list[Layer], target: Target) -> float:
-    """The top of a scale on which this target shows, however strong its neighbours are."""
-    window = tuple(
-        slice(low, high + 1)
-        for low, high in zip(
-            *(_nearest_voxel(result, target.centre + side * np.array(target.extent)) for side in (-0.5, 0.5)),
-            strict=True,
-        )
-    )
-    return min(max(shared_top(layers, layers[0], window), target.c_max), 1 + 2 * (target.c_max - 1))
-
-
-def _rows(result: Result, layers: list[Layer]) -> list[_Row]:
-    trusted = [layer for layer in layers if not layer.apart]
-    missed = not result.targets and layers[0].c.max() > result.c.max()
-    first = _central_voxel(layers[0].c) if missed else focus(result)
-    name = ", target 1" if len(result.targets) > 1 else ""
-    rows = [_Row(layer.title + name, layer, first, shared_top(layers, layer)) for layer in trusted]
-    for number, target in enumerate(result.targets[1:_MOST_TARGETS], 2):
-        voxel, top = tuple(_nearest_voxel(result, np.array(target.centre))), _own_top(result, layers, target)
-        rows += [_Row(f"{layer.title}, target {number}", layer, voxel, top) for layer in trusted]
-    return rows + [_Row(layer.title, layer, first, float(layer.c.max())) for layer in layers if layer.apart]
-
-
-def draw_slices(result: Result, path: Path, truth: Truth = None) -> None:
-    rows = _rows(result, layers_of(result, truth))
-    box, unit = image_box(result), result.length_unit
-    coordinates = image_axes(result)
-    footnote = f"{wording.geometry(result)}."
-    if len(result.targets) > _MOST_TARGETS:
-        footnote += f" The {_MOST_TARGETS} strongest of {len(result.targets)} targets are shown."
+def draw_slices(result: Result, layers: Layers, path: Path) -> None:
+    rows = _rows(result, layers)
+    footnote = f"{wording.geometry(result)}.{key_to_colours(layers)} {targets_left_out(result)}".strip()
     with drawing(
         path, len(rows), 3, (2.6, 2.6), bars=(2,), warning=wording.caveat(result), footnote=footnote
     ) as sheet:
-        for number, row in enumerate(rows):
-            colours, clipped = row.layer.colours(row.top), False
+        for number, (title, layer, voxel, scale, target) in enumerate(rows):
+            cuts = []
             for column, normal in enumerate((2, 1, 0)):
-                a, b = (axis for axis in range(3) if axis != normal)
-                position = wording.length(coordinates[normal][row.voxel[normal]], unit)
+                flat = Flat(result, normal, voxel[normal])
+                position = wording.length(image_axes(result)[normal][voxel[normal]], result.length_unit)
                 axes = sheet.panel(
-                    number,
-                    column,
-                    f"{row.title}: {'xyz'[normal]} = {position}",
-                    *(wording.axis_label("xyz"[axis], unit) for axis in (a, b)),
+                    number, column, f"{title}: {'xyz'[normal]} = {position}", *flat.axis_labels
                 )
-                cut = row.layer.c.take(row.voxel[normal], axis=normal)
-                extent = (box[a, 0], box[a, 1], box[b, 0], box[b, 1])
-                axes.imshow(
-                    cut.T, colours.cmap, origin="lower", extent=extent, interpolation="nearest"
-                ).set_norm(colours.norm)
-                clipped |= bool(cut.max() > colours.get_clim()[1])
-            sheet.colour_bar(number, 2, colours, row.layer.bar_label, clipped)
+                if isinstance(scale, Scale):
+                    cuts.append(flat.draw_c(axes, layer, scale))
+                else:
+                    flat.draw_loss(axes, layer, scale)
+                if layer is not layers.first:
+                    flat.outline(axes, layer.bodies)
+                    flat.label(axes, [body for body in layer.bodies if body.number == target])
+            if isinstance(scale, Scale):
+                bar_of_c(sheet, number, 2, scale, cuts)
+            else:
+                extend = "max" if layer.largest_loss > scale else "neither"
+                sheet.colour_bar(number, 2, loss_colours(scale), LOSS_LABEL, extend=extend)

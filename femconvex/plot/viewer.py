@@ -1,5 +1,6 @@
 """The interactive window on a result."""
 
+import textwrap
 from functools import partial
 from typing import Any
 
@@ -9,112 +10,84 @@ import pyvista
 from femconvex.imaging.result import Result
 from femconvex.plot import wording
 from femconvex.plot.camera import OBLIQUE
-from femconvex.plot.grids import DIGITS, image_axes, image_box, isosurface, result_grid
-from femconvex.plot.layers import Layer, layers_of
+from femconvex.plot.colours import LEAST_CONTRAST, loss_colours
+from femconvex.plot.grids import DIGITS, body_surface, image_grid, in_space, surface_look, zero_surface
+from femconvex.plot.labels import deepest
+from femconvex.plot.layers import Layer, focus, layers_of
+from femconvex.plot.maps import label_of
 from femconvex.plot.rendering import new_plotter
-from femconvex.plot.slices import focus
+from femconvex.plot.surroundings import add_antennas, add_labels, plain, rule_image
+from femconvex.plot.voxels import first_voxel, image_axes, image_box, nearest_voxel, voxel_size
 
 _WINDOW_SIZE = (1200, 850)
 _PANEL_WIDTH = 0.22
-_SOURCE_COLOUR, _PLANE_COLOUR = "#d9480f", "#7f9fc4"
+_KEYS = "wheel: zoom    r: whole set-up    i: image    q: quit"
 
 
 class Viewer:
-    """An isosurface and three slices, with the scan's geometry. Call ``plotter.show()`` to open it.
+    """An isosurface and three slices, or in 2D a contour on the map. Call ``plotter.show()`` to open it.
 
     Attributes:
-        sliders: The VTK widgets "threshold", "x", "y" and "z".
-        switches: The VTK widgets "surface", "slices", and "stage one" if the result was refined.
+        sliders: The VTK widgets "threshold", and in 3D "x", "y" and "z".
+        switches: The VTK widgets "surface", "slices", "labels", "loss" and "stage one", where they apply.
     """
 
     def __init__(self, result: Result) -> None:
-        self._result, self._layers = result, layers_of(result)
-        self._grid = result_grid(result)
-        self._axes = dict(zip("xyz", image_axes(result), strict=True))
-        self._voxel = dict(zip("xyz", focus(result), strict=True))
-        self._stage = 0
-        self._levels = [self._first_level(layer) for layer in self._layers]
-        self._shown = {"surface": True, "slices": True}
+        self._result, self._layers, self._flat = result, layers_of(result), result.z is None
+        self._voxel = list(focus(result, self._layers))
+        self._levels = {layer: self._first_level(layer) for layer in self._layers.every}
+        self._on = {"surface": True, "slices": True, "labels": True, "loss": False, "stage one": False}
         self.plotter = new_plotter(title="femconvex", window_size=_WINDOW_SIZE)
         # With multisampling, VTK blends see-through planes in the wrong order.
         self.plotter.disable_anti_aliasing()
         self.sliders: dict[str, Any] = {}
         self.switches: dict[str, Any] = {}
-        self._add_geometry()
+        add_antennas(self.plotter, result)
         self._add_controls()
-        self._set_stage(False)
+        self._draw_all()
         self._frame_image()
         self.plotter.add_key_event("i", self._frame_image)
+        if self._flat:
+            self.plotter.enable_2d_style()
+            self.plotter.iren.add_observer("MouseMoveEvent", self._read_out)
+
+    @property
+    def _layer(self) -> Layer:
+        return self._layers.first if self._on["stage one"] and self._layers.first else self._layers.answer
+
+    @property
+    def _shows_loss(self) -> bool:
+        return self._on["loss"] and self._layer.loss is not None
+
+    def _top(self, layer: Layer) -> float:
+        return max(self._layers.scale(layer).high, 1 + LEAST_CONTRAST)
 
     def _first_level(self, layer: Layer) -> float:
-        """Half the contrast of the weakest target, so that the first view hides none."""
-        peaks = [] if layer.apart else [target.c_max for target in self._result.targets]
-        return (1 + min([*peaks, self._top(layer)])) / 2
-
-    @staticmethod
-    def _top(layer: Layer) -> float:
-        return float(layer.colours(layer.c.max()).get_clim()[1])
-
-    def _add_geometry(self) -> None:
-        result, plotter, box = self._result, self.plotter, image_box(self._result)
-        width, centre = np.ptp(box, axis=1), np.array([*box[:2].mean(1), result.plane])
-        plane = pyvista.Plane(center=centre, i_size=width[0], j_size=width[1])
-        plotter.add_mesh(plane, color=_PLANE_COLOUR, opacity=0.3, lighting=False, name="plane")
-        if result.source is None:
-            origin = centre - 0.5 * width.max() * np.array(result.direction)
-            mark, label = (
-                pyvista.Arrow(start=origin, direction=result.direction, scale=0.4 * width.max()),
-                "plane wave",
-            )
-        else:
-            origin = np.array(result.source)
-            mark = pyvista.Sphere(radius=0.025 * width.max(), center=origin)
-            label = f"to the source at {wording.point(origin, result.length_unit)}".replace("−", "-")
-            plotter.add_mesh(pyvista.Line(origin, centre), color=_SOURCE_COLOUR, name="ray")
-        plotter.add_mesh(mark, color=_SOURCE_COLOUR, name="source")
-        # The source may lie far out of sight, so its label stands on the way to it.
-        way = (origin - centre) * min(
-            1, (0.8 if origin[2] < centre[2] else 0.4) * width.max() / np.linalg.norm(origin - centre)
-        )
-        plotter.add_point_labels(
-            np.array([centre + way, [box[0, 0], box[1, 0], result.plane]]),
-            [f"   {label}", "   detector plane"],
-            font_size=14,
-            bold=False,
-            shape=None,
-            show_points=False,
-            always_visible=True,
-        )
-        # VTK's axes drop what is not ASCII, which would turn µm into m.
-        unit = result.length_unit.replace("µ", "u").replace("μ", "u").encode("ascii", "replace").decode()
-        titles = {f"{name}title": wording.axis_label(name, unit) for name in "xyz"}
-        self._ruler = partial(
-            plotter.show_bounds,
-            bounds=box.ravel(),
-            grid="back",
-            location="outer",
-            fmt=DIGITS,
-            font_size=12,
-            bold=False,
-            color="#57606a",
-            **titles,
-        )
+        """Half the contrast of the weakest object, so that the first view hides none."""
+        values = [body.value.real for body in layer.bodies if body.value.real > 1 + LEAST_CONTRAST]
+        return (1 + min([*values, self._top(layer)])) / 2
 
     def _add_controls(self) -> None:
-        self._add_slider("threshold", "surface at c", (1, 2), 1.5, self._set_level)
-        for name, axis in self._axes.items():
-            title = f"slice at {wording.axis_label(name, self._result.length_unit)}"
+        result = self._result
+        self._add_slider(
+            "threshold", f"{'contour' if self._flat else 'surface'} at c", (1, 2), 1.5, self._set_level
+        )
+        for number, axis in enumerate([] if self._flat else image_axes(result)):
+            title = f"slice at {wording.axis_label('xyz'[number], result.length_unit)}"
+            move = partial(self._move_slice, number)
             self._add_slider(
-                name, title, (axis[0], axis[-1]), axis[self._voxel[name]], partial(self._move_slice, name)
+                "xyz"[number], plain(title), (axis[0], axis[-1]), axis[self._voxel[number]], move
             )
-        actions: dict[str, Any] = {name: (True, partial(self._set_shown, name)) for name in self._shown}
-        if len(self._layers) > 1:
-            actions["stage one"] = (False, self._set_stage)
-        for number, (name, (state, action)) in enumerate(actions.items()):
-            height = 130 - 40 * number
+        applies = {
+            "slices": not self._flat,
+            "loss": self._layers.largest_loss,
+            "stage one": self._layers.first,
+        }
+        for number, name in enumerate(name for name in reversed(self._on) if applies.get(name, True)):
+            height = 70 + 38 * number
             self.switches[name] = self.plotter.add_checkbox_button_widget(
-                action,
-                value=state,
+                partial(self._switch, name),
+                value=self._on[name],
                 position=(25, height),
                 size=26,
                 border_size=3,
@@ -122,14 +95,17 @@ class Viewer:
                 color_off="white",
                 background_color="grey",
             )
-            self.plotter.add_text(name, position=(62, height), font_size=9)
-        keys = "drag: turn    wheel: zoom    r: whole scene    i: image    q: quit"
-        self.plotter.add_text(keys, position=(25, 10), font_size=7, color="grey")
+            text = "contour" if self._flat and name == "surface" else name
+            self.plotter.add_text(text, position=(62, height), font_size=9)
+        colours = "" if result.receivers is None else " (sources orange, receivers blue)"
+        keys = f"drag: {'pan' if self._flat else 'turn'}    {_KEYS}"
+        foot = plain(f"{wording.geometry(result)}{colours}\n{keys}")
+        self.plotter.add_text(foot, position=(25, 10), font_size=7, color="#57606a")
 
     def _add_slider(
         self, name: str, title: str, limits: tuple[float, float], value: float, action: Any
     ) -> None:
-        height = 0.84 - 0.14 * len(self.sliders)
+        height = 0.82 - 0.13 * len(self.sliders)
         self.sliders[name] = self.plotter.add_slider_widget(
             action,
             limits,
@@ -150,38 +126,82 @@ class Viewer:
         look.SetEndCapLength(0)
 
     def _frame_image(self) -> None:
-        box = image_box(self._result)
-        centre = box.mean(1)
-        self.plotter.camera_position = [
-            centre + 2.5 * np.linalg.norm(np.ptp(box, axis=1)) * OBLIQUE[2],
-            centre,
-            (0, 0, 1),
-        ]
-        self.plotter.camera.SetWindowCenter(-0.1, 0)
+        box, camera = image_box(self._result), self.plotter.camera
+        centre, sizes = in_space(box.mean(1)), np.ptp(box, axis=1)
+        toward, up = (np.array([0, 0, 1]), (0, 1, 0)) if self._flat else (OBLIQUE[2], (0, 0, 1))
+        self.plotter.camera_position = [centre + 2.5 * np.linalg.norm(sizes) * toward, centre, up]
+        camera.parallel_projection, camera.parallel_scale = self._flat, 0.72 * sizes.max()
+        camera.SetWindowCenter(-0.13, 0)
         self.plotter.reset_camera_clipping_range()
         self.plotter.render()
 
-    def _set_stage(self, first: bool) -> None:
-        self._stage = int(first)
-        layer = self._layers[self._stage]
+    def _switch(self, name: str, on: bool) -> None:
+        self._on[name] = on
+        if name in ("loss", "stage one"):
+            self._draw_all()
+        for actor_name, actor in self.plotter.actors.items():
+            if actor_name.startswith(name):
+                actor.SetVisibility(on)
+
+    def _set_level(self, level: float) -> None:
+        # PyVista calls this once as it makes the slider, before the slider has its range.
+        if "threshold" in self.sliders:
+            self._levels[self._layer] = level
+            self._draw_surface()
+            rule_image(self.plotter, self._result)
+
+    def _move_slice(self, axis: int, position: float) -> None:
+        self._voxel[axis] = int(abs(image_axes(self._result)[axis] - position).argmin())
+        self._draw_slice(axis)
+        rule_image(self.plotter, self._result)
+
+    def _read_out(self, *event: Any) -> None:
+        """The value under the pointer."""
+        renderer, layer, box = self.plotter.renderer, self._layer, image_box(self._result)
+        renderer.SetDisplayPoint(*self.plotter.iren.get_event_position(), 0)
+        renderer.DisplayToWorld()
+        place, text = np.array(renderer.GetWorldPoint()[:2]), ""
+        if ((box[:, 0] <= place) & (place <= box[:, 1])).all():
+            voxel = nearest_voxel(self._result, place)
+            value = complex(layer.c[voxel], 0 if layer.loss is None else layer.loss[voxel])
+            text = f"at {wording.point(place, self._result.length_unit)}\n{wording.material(value)}"
+        self._write("pointer", text, (0.02, 0.62))
+        self.plotter.render()
+
+    def _write(self, name: str, text: str, place: tuple[float, float], **look: Any) -> None:
+        actor = self.plotter.add_text(
+            plain(text), position=place, font_size=9, viewport=True, name=name, render=False, **look
+        )
+        actor.GetTextProperty().SetVerticalJustificationToTop()
+
+    def _draw_all(self) -> None:
+        layer = self._layer
         slider = self.sliders["threshold"].GetRepresentation()
         slider.SetMaximumValue(self._top(layer))
-        slider.SetValue(self._levels[self._stage])
+        slider.SetValue(self._levels[layer])
         warning = "Its values are not to be trusted." if layer.apart else wording.caveat(self._result)
-        heading = f"{layer.title}: largest c = {layer.c.max():.3g}\n{warning}"
-        self.plotter.add_text(
-            heading, position=(0.02, 0.93), viewport=True, font_size=9, name="heading", render=False
-        )
+        self._write("heading", layer.heading, (0.02, 0.98))
+        self._write("warning", textwrap.fill(warning, 125), (0.02, 0.95), color="#a4260c")
+        for name in [name for name in self.plotter.actors if name.startswith(("surface", "labels"))]:
+            self.plotter.remove_actor(name, reset_camera=False, render=False)
+        self._draw_surface()
+        self._draw_labels()
+        for axis in [2] if self._flat else range(3):
+            self._draw_slice(axis)
+        self._draw_bar()
+        rule_image(self.plotter, self._result)
+        self.plotter.render()
+
+    def _draw_bar(self) -> None:
         for title in list(self.plotter.scalar_bars.keys()):
             self.plotter.remove_scalar_bar(title, render=False)
-        self._draw_surface()
-        for name in self._axes:
-            self._draw_slice(name)
-        colours = pyvista.LookupTable(layer.colours(1).cmap, scalar_range=(1, self._top(layer)))
+        colours = self._layers.scale(self._layer).colours
+        if self._shows_loss:
+            colours = loss_colours(self._layers.largest_loss)
         bar = self.plotter.add_scalar_bar(
-            "c\n",
+            "loss\n" if self._shows_loss else "c\n",
             vertical=True,
-            position_x=0.91,
+            position_x=0.92,
             position_y=0.25,
             height=0.5,
             width=0.06,
@@ -190,55 +210,70 @@ class Viewer:
             label_font_size=15,
             mapper=pyvista.DataSetMapper(),
         )
-        bar.SetLookupTable(colours)
-        self.plotter.render()
+        table = colours.cmap(np.linspace(0, 1, 256), bytes=True)
+        bar.SetLookupTable(pyvista.LookupTable(values=table, scalar_range=colours.get_clim()))
+        if not self._shows_loss:
+            bar.SetCustomLabels(
+                pyvista.convert_array(np.array(self._layers.scale(self._layer).ticks()), deep=True)
+            )
+            bar.UseCustomLabelsOn()
 
-    def _set_level(self, level: float) -> None:
-        # PyVista calls this once as it makes the slider, before the slider has its range.
-        if "threshold" in self.sliders:
-            self._levels[self._stage] = level
-            self._draw_surface()
-
-    def _move_slice(self, name: str, position: float) -> None:
-        self._voxel[name] = int(abs(self._axes[name] - position).argmin())
-        self._draw_slice(name)
-
-    def _set_shown(self, part: str, shown: bool) -> None:
-        self._shown[part] = shown
-        for name, actor in self.plotter.actors.items():
-            if name.startswith(part):
-                actor.visibility = shown
-
-    def _put(self, name: str, part: str, mesh: Any, **look: Any) -> None:
-        """Replace the actor of that name, and leave the camera and the axes as they are."""
+    def _put(self, name: str, mesh: Any, **look: Any) -> None:
+        """Replace the actor of that name, and leave the camera as it is."""
         self.plotter.remove_actor(name, reset_camera=False, render=False)
         if mesh.n_points:
             actor = self.plotter.add_mesh(
                 mesh, name=name, reset_camera=False, render=False, show_scalar_bar=False, **look
             )
-            actor.visibility = self._shown[part]
-        ruler = self._ruler()
-        for lines in "XYZ":
-            getattr(ruler, f"Get{lines}AxesGridlinesProperty")().SetColor(0.8, 0.8, 0.8)
+            actor.visibility = self._on[name.split()[0]]
+
+    def _put_surface(self, name: str, mesh: Any, c: float, see_through: bool) -> None:
+        if self._flat:
+            # Lifted, or the map would cover it.
+            mesh = mesh.translate((0, 0, voxel_size(self._result)[0]))
+            self._put(name, mesh, color="#24292f", line_width=1.5, lighting=False)
+        else:
+            self._put(name, mesh, **surface_look(self._layers.scale(self._layer), c, see_through))
 
     def _draw_surface(self) -> None:
-        layer, level = self._layers[self._stage], max(self._levels[self._stage], 1 + 1e-6)
-        colour = layer.colours(self._top(layer)).to_rgba(np.array([level]))[0, :3]
-        look = {"color": colour, "smooth_shading": True, "ambient": 0.25, "specular": 0.25}
-        self._put("surface", "surface", isosurface(self._result, layer.c, level), **look)
+        """With it, the objects that it cannot show: metal, voids, and any that a host would hide."""
+        layer = self._layer
+        level = max(self._levels[layer], 1 + 1e-6)
+        surface = zero_surface(self._result, np.where(np.isinf(layer.c), 1, layer.c) - level)
+        in_host = any(body.see_through and body.value.real > level for body in layer.bodies)
+        self._put_surface("surface", surface, level, in_host)
+        for number, body in enumerate(layer.bodies):
+            c, name = body.value.real, f"surface {number}"
+            if (in_host and not body.see_through) or not 1 + LEAST_CONTRAST < c < np.inf:
+                if name not in self.plotter.actors:
+                    self._put_surface(name, body_surface(self._result, body), c, body.see_through)
+            else:
+                self.plotter.remove_actor(name, reset_camera=False, render=False)
 
-    def _draw_slice(self, name: str) -> None:
-        layer = self._layers[self._stage]
-        extent = np.reshape(self._grid.extent, (3, 2))
-        extent["xyz".index(name)] = self._voxel[name]
-        self._put(
-            f"slices {name}",
-            "slices",
-            self._grid.extract_subset(extent.ravel()),
-            scalars="c_convexified" if layer.apart else "c",
-            cmap=layer.colours(1).cmap,
-            clim=(1, self._top(layer)),
+    def _draw_labels(self) -> None:
+        result, bodies = self._result, self._layer.bodies
+        if bodies:
+            voxels = np.array([deepest(body.own) + [part.start for part in body.window] for body in bodies])
+            places = in_space(first_voxel(result) + voxel_size(result) * voxels)
+            look = {"shape": "rounded_rect", "shape_color": "white", "shape_opacity": 0.8, "margin": 2}
+            labels = add_labels(self.plotter, places, list(map(label_of, bodies)), name="labels", **look)
+            labels.SetVisibility(self._on["labels"])
+
+    def _draw_slice(self, axis: int) -> None:
+        layer, corner = self._layer, np.zeros(self._result.c.ndim)
+        image = layer.loss if self._shows_loss and layer.loss is not None else layer.c
+        if not self._flat:
+            corner[axis] = self._voxel[axis]
+            image = image.take([self._voxel[axis]], axis)
+        grid = image_grid(self._result, corner, value=image)
+        values, scale, top = np.asarray(grid["value"]), self._layers.scale(layer), self._layers.largest_loss
+        if self._shows_loss:
+            colours, strength = loss_colours(top).to_rgba(values), values / top
+        else:
+            colours, strength = scale.paint(values), scale.strength(values)
+        if not self._flat:
             # The background is see-through, or the slices would hide the surface and each other.
-            opacity=np.minimum(0.1 + np.linspace(0, 3, 64), 1),
-            lighting=False,
-        )
+            colours[:, 3] = np.clip(0.1 + 3 * strength, 0, 1)
+        grid["colours"] = np.rint(255 * colours).astype(np.uint8)
+        self._put(f"slices {'xyz'[axis]}", grid, scalars="colours", rgb=True, lighting=False)
+        self._put(f"slices edge {axis}", grid.outline(), color="#8c959f", lighting=False)

@@ -1,15 +1,22 @@
 """Labels and sentences that the pictures, the viewer, the report and the terminal share."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 
-from femconvex.imaging.result import Result
+import numpy as np
+from numpy.typing import NDArray
 
-MEANINGS = {
-    "explained": "The targets below account for the data, down to the noise.",
-    "unexplained": "No model was found that fits the data. Do not rely on anything below.",
-    "no target": "The data hold nothing above the noise.",
-    "not checked": "Stage one's image gives places and shapes, but its c can be far off.",
-}
+from femconvex.imaging.result import Result, Target
+from femconvex.plot.voxels import image_box
+from femconvex.scan.antennas import Antennas
+
+# Pictures leave out a smaller loss, which a fit gives to lossless targets too. The tables hold it.
+VISIBLE_LOSS = 0.02
+
+
+def is_logarithmic(result: Result) -> bool:
+    """Whether stage one was the paper's system, whose values can be far off. Once it was the only one."""
+    return result.plane is not None and result.settings.get("method", "logarithmic") == "logarithmic"
 
 
 def axis_label(name: str, unit: str) -> str:
@@ -18,34 +25,123 @@ def axis_label(name: str, unit: str) -> str:
 
 def length(value: float, unit: str) -> str:
     # Rounding error in a coordinate that should be 0 would print as 1e-17.
-    return f"{round(value, 12) + 0.0:.4g}".replace("-", "−") + (unit and f" {unit}")
+    return f"{float(f'{round(value, 12) + 0.0:.4g}'):g}".replace("-", "−") + (unit and f" {unit}")
 
 
 def point(coordinates: Iterable[float], unit: str = "") -> str:
     return f"({', '.join(length(value, '') for value in coordinates)}) {unit}".rstrip()
 
 
-def geometry(result: Result, name: str = "Detector plane") -> str:
-    """Where the detectors and the source are."""
-    plane = f"{name} at z = {length(result.plane or 0.0, result.length_unit)}"
-    if result.source is None:
-        return f"{plane}; plane wave along {point(result.direction or ())}"
-    return f"{plane}; source at {point(result.source, result.length_unit)}"
+def wavenumber(k: float, unit: str) -> str:
+    return f"k = {k:.3g}{f' rad/{unit}' if unit else ''}"
+
+
+def wavenumber_label(unit: str) -> str:
+    return axis_label("k", unit and f"rad/{unit}")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def material(value: complex) -> str:
+    """What an object with this c + i loss is."""
+    if math.isinf(value.real):
+        return "conductor"
+    loss = f" + {value.imag:.2f}i" if value.imag >= VISIBLE_LOSS else ""
+    return f"{'void, ' * _is_void(value.real)}c = {value.real:.2f}{loss}"
+
+
+def _is_void(c: float) -> bool:
+    return round(float(c), 2) < 1
+
+
+def geometry(result: Result) -> str:
+    """Where the receivers and the sources are."""
+    unit = result.length_unit
+    if result.receivers is None:
+        plane = f"Detector plane at z = {length(result.plane or 0.0, unit)}"
+        if result.source is None:
+            return f"{plane}; plane wave along {point(result.direction or ())}"
+        return f"{plane}; source at {point(result.source, unit)}"
+
+    def placed(points: NDArray, noun: str) -> str:
+        points = Antennas(points).distinct()[0].places
+        distances = np.linalg.norm(points - image_box(result).mean(axis=1), axis=1)
+        ends = dict.fromkeys(length(float(f"{end:.3g}"), "") for end in (distances.min(), distances.max()))
+        return f"{counted(len(points), noun)} at {' to '.join(ends)} {unit}".rstrip()
+
+    if result.sources is None:
+        senders = counted(len(Antennas(np.asarray(result.directions)).distinct()[0]), "plane wave") + ","
+    else:
+        senders = placed(result.sources, "source")
+    return f"{senders} and {placed(result.receivers, 'receiver')} from the centre of the image"
+
+
+def meaning(result: Result) -> str:
+    """Of the verdict."""
+    if result.verdict == "not checked":
+        if is_logarithmic(result):
+            return "Stage one's image gives places and shapes, but its c can be far off."
+        return "Stage one's image gives places, shapes and approximate values, with no intervals."
+    limit = "the noise and the allowed error" if result.allowed_error else "the noise"
+    return {
+        "explained": f"The targets below account for the data, down to {limit}.",
+        "unexplained": "No model was found that fits the data. Do not rely on anything below.",
+        "no target": "The data hold nothing above the noise.",
+    }[result.verdict]
 
 
 def fit(result: Result) -> str:
-    """The misfit, if there is one, and the noise that it is measured against."""
-    noise = f"The noise is {100 * result.noise_level:.3g} % of the field (root mean square)."
-    return (
-        noise if result.misfit is None else f"Misfit {result.misfit:.3f}, where pure noise gives 1. {noise}"
-    )
+    """The misfit, if there is one, and what it is measured against."""
+    sentences = [f"The noise is {100 * result.noise_level:.3g} % of the field (root mean square)."]
+    if result.misfit is not None:
+        sentences.insert(0, f"Misfit {result.misfit:.3f}, where pure noise gives 1.")
+    if result.allowed_error is not None:
+        share = f"{100 * result.allowed_error:.3g} %"
+        sentences.append(
+            f"The verdict allows {share} of the echo for errors of the instrument and the solver."
+        )
+    return " ".join(sentences)
 
 
 def caveat(result: Result) -> str:
     """A warning that must stay with a picture when it is copied out of the report. Empty if none."""
-    return {
+    values = (
+        "trust the positions more than the values" if is_logarithmic(result) else "values are approximate"
+    )
+    verdict = {
         "explained": "",
         "unexplained": "Unexplained: this image does not fit the data.",
         "no target": "No target: the data are consistent with noise.",
-        "not checked": "Not checked against the data: trust the positions more than the values.",
+        "not checked": f"Not checked against the data: {values}.",
     }[result.verdict]
+    return f"{verdict} {result.caution}".strip()
+
+
+def target_columns(targets: Sequence[Target], unit: str) -> dict[str, list[str]]:
+    """The table of targets, by heading. It is ASCII but for the unit."""
+    # Three figures of the largest size, whatever the unit.
+    size, dimension = max(max(target.extent) for target in targets), len(targets[0].centre)
+    decimals = max(0, 2 - math.floor(math.log10(size))) if 0 < size < math.inf else 3
+    measure = axis_label("area" if dimension == 2 else "volume", unit and f"{unit}^{dimension}")
+
+    def row(number: int, target: Target) -> dict[str, str]:
+        metal, volume = target.kind == "conductor", target.volume
+        values = {
+            "c": f"{target.c:.2f}",
+            "95 % interval": "{:.2f} to {:.2f}".format(*target.c_interval) if target.c_interval else "-",
+            "max c": f"{target.c_max:.2f}",
+            "loss": f"{target.loss:z.2f}",
+        }
+        return {
+            "#": str(number),
+            "kind": "void" if _is_void(target.c) else target.kind,
+            axis_label("centre", unit): ", ".join(f"{value:z.{decimals}f}" for value in target.centre),
+            axis_label("extent", unit): " x ".join(f"{value:.{decimals}f}" for value in target.extent),
+            measure: f"{volume:.0f}" if 100 <= volume < 1e7 else f"{volume:.3g}",
+            **(dict.fromkeys(values, "-") if metal else values),
+        }
+
+    rows = [row(number, target) for number, target in enumerate(targets, 1)]
+    return {heading: [each[heading] for each in rows] for heading in rows[0]}

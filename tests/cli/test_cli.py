@@ -169,7 +169,7 @@ def test_options_reach_the_solver(solver):
 def test_a_run_writes_the_files_of_a_result_and_no_others(solver, capsys):
     assert status_of("invert scan.npz -o out") == 0
     assert solver.settings == InversionSettings()
-    assert names_in("out") == set(RESULT_FILES) - {"solution.png"}
+    assert names_in("out") == set(RESULT_FILES) - {"solution.png", "map.png"}
     assert capsys.readouterr().out.startswith("Verdict: explained")
     assert status_of("invert scan.npz -o out --force --no-plots") == 0
     assert not list(Path("out").glob("*.png"))

@@ -1,8 +1,9 @@
 import dataclasses
 import io
+import math
 import sys
 
-from made_up_results import made_up_result
+from made_up_results import made_up_result, made_up_traces_result
 
 from femconvex import Sphere
 from femconvex.cli.progress import progress_display
@@ -16,8 +17,8 @@ def test_the_table_gives_each_figure_in_the_users_unit():
     text = format_result(made_up_result([SPHERE], voxels=8, scale=100, length_unit="mm"))
     assert text.startswith("Verdict: explained")
     header, row = (" ".join(line.split()) for line in text.splitlines()[-2:])
-    assert header == "# centre (mm) extent (mm) volume (mm^3) c 95 % interval max c"
-    assert row == "1 10.0, 0.0, -60.0 40.0 x 40.0 x 40.0 33510 4.00 3.80 to 4.20 4.00"
+    assert header == "# centre (mm) extent (mm) volume (mm^3) c 95 % interval max c loss"
+    assert row == "1 10.0, 0.0, -60.0 40.0 x 40.0 x 40.0 33510 4.00 3.80 to 4.20 4.00 0.00"
 
 
 def test_an_unexplained_result_gives_its_reasons_before_its_numbers():
@@ -26,6 +27,39 @@ def test_an_unexplained_result_gives_its_reasons_before_its_numbers():
     text = format_result(result)
     assert text.startswith("Verdict: UNEXPLAINED") and text.splitlines()[1] == "Note: Check the source."
     assert "Alternative 1 fits about as well (misfit 1.500)" in text and text.count("centre") == 2
+
+
+def test_the_table_names_metal_voids_and_loss_in_2d():
+    shapes = [
+        Sphere(c=c, loss=loss, centre=(x, 0), radius=0.2)
+        for c, loss, x in ((math.inf, 0, -0.5), (0.4, 0, 0), (3, 0.15, 0.5))
+    ]
+    text = format_result(made_up_traces_result(shapes, "towed pair", voxels=8, scale=100, length_unit="mm"))
+    assert [" ".join(line.split()) for line in text.split("\n\n")[1].splitlines()] == [
+        "# kind centre (mm) extent (mm) area (mm^2) c 95 % interval loss",
+        "1 conductor -50.0, 0.0 40.0 x 40.0 1257 - - -",
+        "2 void 0.0, 0.0 40.0 x 40.0 1257 0.40 0.38 to 0.42 0.00",
+        "3 dielectric 50.0, 0.0 40.0 x 40.0 1257 3.00 2.85 to 3.15 0.15",
+    ]
+
+
+def test_a_caution_follows_the_verdict_and_the_allowances_are_stated():
+    result = made_up_result(
+        [SPHERE], voxels=8, caution="c is open.", assumptions="No density.", allowed_error=0.12
+    )
+    text = format_result(result)
+    assert text.splitlines()[1] == "CAUTION: c is open."
+    assert "allows 12 % of the echo" in " ".join(text.split()) and text.endswith("Assumed: No density.")
+
+
+def test_only_the_logarithmic_image_is_said_to_be_far_off():
+    for settings, far_off in (
+        ({}, True),
+        ({"method": "logarithmic"}, True),
+        ({"method": "radiating"}, False),
+    ):
+        result = made_up_result([SPHERE], voxels=8, verdict="not checked", settings=settings)
+        assert ("far off" in format_result(result)) == far_off
 
 
 def test_no_target_gives_no_table():

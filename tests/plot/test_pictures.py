@@ -5,13 +5,14 @@ import numpy as np
 import pytest
 import pyvista
 from launch import run
-from made_up_results import made_up_result
-from matplotlib.figure import Figure
+from made_up_results import made_up_result, made_up_traces_result
 from PIL import Image
+from saved_figures import images, labels, panel, value_at
 
 import femconvex
 from femconvex.plot.camera import OBLIQUE
-from femconvex.plot.grids import object_surfaces, write_volume
+from femconvex.plot.grids import write_volume
+from femconvex.plot.layers import layers_of
 from femconvex.plot.pictures import write_pictures
 from femconvex.plot.slices import draw_slices
 from femconvex.waves.scene import PAPER_TARGETS, Scene
@@ -20,26 +21,8 @@ from femconvex.waves.shapes import Sphere
 pytestmark = pytest.mark.filterwarnings("error")
 STRONG = Sphere(c=15, centre=(0.5, 0.4, -0.5), radius=0.25)
 WEAK = Sphere(c=1.2, centre=(-0.4, -0.3, -0.2), radius=0.3)
+DISC = Sphere(c=2, centre=(0, 0), radius=0.3)
 ALL_PICTURES = ["view3d.png", "slices.png", "data.png", "convergence.png"]
-
-
-@pytest.fixture
-def figures(monkeypatch):
-    """The Matplotlib figures that get saved."""
-    saved, save = [], Figure.savefig
-    monkeypatch.setattr(Figure, "savefig", lambda self, *a, **k: (saved.append(self), save(self, *a, **k)))
-    return saved
-
-
-def images(figure, title):
-    return [axes.images[0] for axes in figure.axes if axes.get_title().startswith(title)]
-
-
-def value_at(image, x, y):
-    left, right, bottom, top = image.get_extent()
-    values = image.get_array()[:: 1 if image.origin == "lower" else -1]
-    rows, columns = values.shape[:2]
-    return values[int((y - bottom) / (top - bottom) * rows), int((x - left) / (right - left) * columns)]
 
 
 @pytest.mark.parametrize(
@@ -64,10 +47,10 @@ def test_every_verdict_is_drawn_with_its_warning(tmp_path, figures, shapes, verd
     assert figures[-1].texts[0].get_text().lower().startswith(verdict)
 
 
-def test_truth_and_result_share_a_scale_and_stage_one_has_its_own(tmp_path, figures):
+def test_truth_and_result_share_a_scale_and_a_logarithmic_stage_one_has_its_own(tmp_path, figures):
     result = made_up_result([STRONG])
     truth = Scene(targets=[replace(STRONG, c=20)]).dielectric(result.x, result.y, result.z)
-    draw_slices(result, tmp_path / "slices.png", truth)
+    draw_slices(result, layers_of(result, truth), tmp_path / "slices.png")
     assert [image.get_clim() for image in images(figures[0], ("Truth", "Result"))] == [(1, 20)] * 6
     assert images(figures[0], "Stage one")[0].get_clim() == (1, result.c_convexified.max())
 
@@ -75,7 +58,7 @@ def test_truth_and_result_share_a_scale_and_stage_one_has_its_own(tmp_path, figu
 @pytest.mark.parametrize("side", [1, -1])
 def test_slices_show_a_weak_target_where_it_is(tmp_path, figures, side):
     result = made_up_result([STRONG, WEAK], side=side, scale=100, length_unit="mm")
-    draw_slices(result, tmp_path / "slices.png")
+    draw_slices(result, layers_of(result), tmp_path / "slices.png")
     cuts = images(figures[0], "Result, target 2")
     x, y, z = result.targets[1].centre
     for cut, place in zip(cuts, [(x, y), (x, z), (y, z)], strict=True):
@@ -83,26 +66,12 @@ def test_slices_show_a_weak_target_where_it_is(tmp_path, figures, side):
     assert [cut.axes.get_ylabel() for cut in cuts] == ["y (mm)", "z (mm)", "z (mm)"]
 
 
-def test_each_object_has_its_true_size_whatever_its_strength():
-    result = made_up_result([STRONG, WEAK], voxels=48)
-    surfaces = object_surfaces(result, result.c, 0.05)
-    for (surface, peak), sphere in zip(surfaces, [STRONG, WEAK], strict=True):
-        assert peak == pytest.approx(sphere.c)
-        assert surface.center == pytest.approx(sphere.centre, abs=0.01)
-        assert surface.volume == pytest.approx(4 / 3 * np.pi * sphere.radius**3, rel=0.05)
-
-
-def test_the_skirt_of_a_smooth_bump_is_no_second_object():
-    result = made_up_result([STRONG])
-    assert len(object_surfaces(result, result.c_convexified, 0.01)) == 1
-
-
 @pytest.mark.parametrize("side", [1, -1])
 def test_the_view_along_z_has_the_outline_of_the_letter(tmp_path, figures, side):
     letter = replace(PAPER_TARGETS["letter-y"], centre=(0.2, 0.1, -0.7))
     result = made_up_result([letter], voxels=64, side=side)
     femconvex.show(result, tmp_path / "y.png")
-    (view,) = images(figures[0], "Result, maximum along z")
+    (view,) = images(figures[0], "Result, seen along z")
     x = result.x
     drawn = np.array([[value_at(view, a, b) > 1.5 for b in x] for a in x])
     true = letter.distance([x[:, None], x, -0.7]) <= 0
@@ -121,6 +90,48 @@ def test_the_oblique_view_has_a_sphere_where_it_is_however_deep(tmp_path, figure
             alpha = value_at(view, u + distance * np.cos(angle), v + distance * np.sin(angle))[3]
             assert (alpha > 0) == covered
     assert view.axes.get_ylim()[0] < v - 0.2 < v + 0.2 < view.axes.get_ylim()[1]
+
+
+def test_metal_a_void_loss_and_the_antennas_show_in_3d(tmp_path, figures):
+    shapes = [
+        Sphere(c=np.inf, centre=(-0.5, -0.5, 0), radius=0.3),
+        Sphere(c=0.4, centre=(0.5, -0.5, 0.3), radius=0.3),
+        Sphere(c=4, loss=0.8, centre=(0, 0.5, -0.3), radius=0.3),
+    ]
+    result = made_up_traces_result(shapes, "dome", voxels=24, comparison=None, history={})
+    write_pictures(result, tmp_path, Scene(targets=shapes))
+    cuts, view = figures
+    names = ["conductor", "void, c = 0.40", "c = 4.00 + 0.80i"]
+    for title, texts in (("Truth", names), ("Result", [f"{n}: {name}" for n, name in enumerate(names, 1)])):
+        found = labels(panel(view, f"{title}, seen along z"))
+        for text, shape in zip(texts, shapes, strict=True):
+            assert found[text] == pytest.approx(shape.centre[:2], abs=0.1)
+    assert images(view, "Stage one, seen")[0].get_clim() == images(view, "Result, seen")[0].get_clim()
+    for loss in (images(view, "Result: largest loss")[0], images(cuts, "Loss, target 3")[0]):
+        assert (value_at(loss, 0, 0.5), value_at(loss, 0.5, -0.5)) == pytest.approx((0.8, 0))
+    assert sorted(len(line.get_xdata()) for line in panel(view, "Set-up, seen").lines) == [4, 100]
+
+
+def test_a_distant_plane_does_not_dwarf_the_image(tmp_path, figures):
+    femconvex.show(made_up_result([STRONG], voxels=16, plane=-30.0, source=(0, 0, -31)), tmp_path / "a.png")
+    assert np.ptp(panel(figures[0], "Result: largest c").get_ylim()) < 4
+    assert panel(figures[0], "Set-up, seen").get_ylim()[0] < -31
+
+
+@pytest.mark.parametrize(("set_up", "centre"), [("far ring", (0.5, -0.3)), ("dome", (0.5, -0.3, 0.2))])
+def test_the_volume_file_marks_metal_and_holds_the_loss(tmp_path, set_up, centre):
+    centres = np.array([centre, np.negative(centre)])
+    shapes = [
+        Sphere(c=np.inf, centre=centres[0], radius=0.3),
+        Sphere(c=2, loss=0.5, centre=centres[1], radius=0.3),
+    ]
+    result = made_up_traces_result(shapes, set_up, voxels=16)
+    write_volume(result, tmp_path / "result.vti")
+    for grid in (pyvista.read(tmp_path / "result.vti"), femconvex.to_pyvista(result)):
+        places = [grid.find_closest_point([*point, 0][:3]) for point in centres]
+        found = [grid[name][places] for name in ("c", "loss", "conductor")]
+        np.testing.assert_allclose(found, [[np.nan, 2], [0, 0.5], [1, 0]])
+        assert grid.get_data_range("c") == (1, 2)
 
 
 def test_the_volume_file_holds_both_images_in_place(tmp_path):
@@ -143,6 +154,7 @@ def test_show_writes_a_vector_picture_with_a_scene_as_truth(tmp_path, figures):
     [
         ("a.txt", {}, "use one of .png"),
         ("a.png", {"truth": np.ones((2, 2, 2))}, "on the result's grid"),
+        ("a.png", {"truth": Scene(targets=[DISC], sources=[[2, 0]], receivers=[[3, 0]])}, "result is 3D"),
         ("file/a.png", {}, "cannot write there"),
     ],
 )

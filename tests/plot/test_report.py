@@ -8,8 +8,9 @@ from html.parser import HTMLParser
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from made_up_results import made_up_result
+from made_up_results import made_up_result, made_up_traces_result
 
+from femconvex import Sphere
 from femconvex.imaging.result import Alternative
 from femconvex.plot.report import write_report
 from femconvex.waves.scene import PAPER_TARGETS
@@ -40,6 +41,8 @@ def with_text_everywhere(text):
         RESULT,
         length_unit=text,
         notes=(text,),
+        caution=text,
+        assumptions=text,
         targets=(replace(RESULT.targets[0], model=text),),
         settings={text: [text]},
         versions={text: text},
@@ -86,13 +89,26 @@ def test_an_alternative_is_announced_with_the_verdict(tmp_path):
     assert text.index("different answer") < text.index("Targets") < text.index("8.25")
 
 
+def test_a_2d_report_leads_with_its_caution_and_states_its_model(tmp_path):
+    for name in ("map.png", "slices.png"):
+        (tmp_path / name).write_text(name)
+    metal = Sphere(c=float("inf"), centre=(0, 0), radius=0.3)
+    page = page_of(
+        made_up_traces_result([metal], voxels=8, scale=100, length_unit="mm", caution="Open."), tmp_path
+    )
+    parts = ["Verdict: explained", "Caution: Open.", "allows 4 % of the echo", "area (mm²)", "conductor"]
+    parts += ["contrasts of density", "Map", "Profiles", "8 sources at 1670 mm and 360 receivers at 1670 mm"]
+    assert sorted(parts, key=page.text.index) == parts
+    assert "ambiguous" in dict(page.tags)["section"]["class"]
+
+
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(st.text("<>&\"'/!-;= ab{}", min_size=1) | st.just(MARKUP))
 def test_users_text_stays_text(tmp_path_factory, text):
     folder = tmp_path_factory.mktemp("report")
     page = page_of(with_text_everywhere(text), folder, text)
     assert page.tags == page_of(with_text_everywhere("plain"), folder).tags
-    assert page.text.count(text) >= 10
+    assert page.text.count(text) >= 12
 
 
 def test_a_file_name_that_is_not_unicode(tmp_path):

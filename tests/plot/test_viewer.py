@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import pyvista
 from launch import run
-from made_up_results import made_up_result
+from made_up_results import made_up_result, made_up_traces_result
 
 import femconvex
 from femconvex.plot.viewer import Viewer
@@ -56,7 +56,7 @@ def slide(viewer, name, value):
 
 
 def click(viewer, name):
-    left, bottom = 25, {"surface": 130, "slices": 90, "stage one": 50}[name]
+    left, bottom = 25, 70 + 38 * list(viewer.switches).index(name)
     viewer.plotter.iren.interactor.SetEventPosition(left + 10, bottom + 10)
     viewer.plotter.iren.interactor.InvokeEvent("MouseMoveEvent")
     drag(viewer, (left + 10, bottom + 10))
@@ -70,7 +70,7 @@ def test_the_controls_change_what_is_shown(open_viewer):
     result = made_up_result(SPHERES, scale=100, length_unit="µm")
     viewer = open_viewer(result)
     camera = viewer.plotter.camera.position
-    assert shown(viewer, "source").center == pytest.approx(result.source, abs=0.1)
+    assert shown(viewer, "sources").center == pytest.approx(result.source, abs=0.1)
     assert shown(viewer, "plane").center[2] == result.plane
     assert viewer.plotter.renderer.cube_axes_actor.GetXTitle() == "x (um)"
     assert len(shown(viewer, "surface").split_bodies()) == 2
@@ -79,22 +79,51 @@ def test_the_controls_change_what_is_shown(open_viewer):
     assert shown(viewer, "surface").center == pytest.approx(result.targets[0].centre, abs=2)
     slide(viewer, "x", -40)
     assert shown(viewer, "slices x").center[0] == pytest.approx(-40, abs=7)
-    assert shown(viewer, "slices x")["c"].max() == pytest.approx(1.4)
+    assert shown(viewer, "slices x")["value"].max() == pytest.approx(1.4)
 
-    click(viewer, "slices")
     click(viewer, "stage one")
-    assert viewer.plotter.actors["slices z"].mapper.scalar_range == (1, result.c_convexified.max())
+    assert shown(viewer, "slices z")["value"].max() == pytest.approx(result.c_convexified.max(), rel=0.1)
+    click(viewer, "slices")
     assert viewer.sliders["threshold"].GetRepresentation().GetValue() > result.c.max()
     assert not viewer.plotter.actors["slices z"].visibility and viewer.plotter.actors["surface"].visibility
     click(viewer, "stage one")
     assert viewer.sliders["threshold"].GetRepresentation().GetValue() == pytest.approx(5, abs=0.3)
-    assert viewer.plotter.camera.position == camera
+    assert viewer.plotter.camera.position == camera and not viewer.plotter.actors["slices z"].visibility
 
 
 def test_an_empty_unrefined_result_under_a_plane_wave_opens(open_viewer):
     viewer = open_viewer(made_up_result([], verdict="not checked", source=None, direction=(0.0, 0.6, 0.8)))
     assert "surface" not in viewer.plotter.actors and "stage one" not in viewer.switches
-    assert shown(viewer, "source").bounds[5] < -1
+    assert shown(viewer, "sources").bounds[5] < -1
+
+
+def test_metal_a_void_and_a_held_target_have_surfaces_and_loss_has_a_switch(open_viewer):
+    shapes = [
+        Sphere(c=1.45, centre=(-0.4, 0, 0), radius=0.5),
+        Sphere(c=3, loss=0.5, centre=(-0.4, 0, 0), radius=0.2),
+        Sphere(c=np.inf, centre=(0.6, 0.5, 0), radius=0.25),
+        Sphere(c=0.4, centre=(0.6, -0.5, 0), radius=0.25),
+    ]
+    viewer = open_viewer(made_up_traces_result(shapes, "dome", voxels=32))
+    assert (shown(viewer, "sources").n_points, shown(viewer, "receivers").n_points) == (4, 100)
+    assert viewer.plotter.actors["surface"].prop.opacity < 0.5
+    for number in (1, 2, 3):
+        assert shown(viewer, f"surface {number}").center == pytest.approx(shapes[number].centre, abs=0.04)
+    click(viewer, "loss")
+    assert shown(viewer, "slices z")["value"].max() == pytest.approx(0.5)
+    slide(viewer, "threshold", 2.2)
+    assert viewer.plotter.actors["surface"].prop.opacity == 1 and "surface 2" in viewer.plotter.actors
+
+
+def test_a_2d_result_has_a_contour_and_reads_out_the_value_under_the_pointer(open_viewer):
+    disc = Sphere(c=3, loss=0.25, centre=(0, 0.1), radius=0.4)
+    viewer = open_viewer(made_up_traces_result([disc], "plane waves", voxels=32))
+    assert viewer.sliders.keys() == {"threshold"}
+    radii = np.linalg.norm(shown(viewer, "surface").points[:, :2] - disc.centre, axis=1)
+    assert radii == pytest.approx(0.4, abs=0.02)
+    viewer.plotter.iren.interactor.SetEventPosition(670, 425)
+    viewer.plotter.iren.interactor.InvokeEvent("MouseMoveEvent")
+    assert viewer.plotter.actors["pointer"].input.endswith("c = 3.00 + 0.25i")
 
 
 def test_with_no_display_view_says_so_and_writes_the_missing_pictures(tmp_path):

@@ -1,0 +1,193 @@
+"""Ways to lay out a list of traces as a map, in which neighbouring cells hold neighbouring antennas."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from femconvex.plot import wording
+from femconvex.scan.antennas import Antennas
+
+# How far antennas may stray from a line, a ring or a plane, as a share of its size.
+_ON_CURVE, _ON_PLANE = 0.03, 0.55
+# A step this many times the usual one is a gap, and is left grey.
+_GAP = 2.5
+# If fewer pairs of a source and a receiver than this were measured, the receivers move with the source.
+_LEAST_FILL = 0.15
+_LONGEST_CHAIN, _MAP_CELLS = 3000, 100
+
+
+class Ruler(NamedTuple):
+    """A coordinate for each of some antennas, and what to call the one at {}."""
+
+    label: str
+    positions: NDArray
+    name: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Gather:
+    """A map whose cell (i, j), at ``x[i]`` and ``y[j]``, shows the trace ``table[i, j]``, or with -1 none.
+
+    Attributes:
+        row_name: Of a row, with {} for its y.
+        to_scale: Both axes are lengths.
+    """
+
+    x: NDArray
+    y: NDArray
+    table: NDArray
+    labels: tuple[str, str]
+    row_name: str
+    to_scale: bool = False
+
+    @classmethod
+    def of_grid(cls, x: NDArray, y: NDArray, unit: str) -> "Gather":
+        labels = wording.axis_label("x", unit), wording.axis_label("y", unit)
+        return cls(x, y, np.arange(len(x) * len(y)).reshape(len(x), -1), labels, "Along y = {}", True)
+
+    def cells(self, values: NDArray) -> NDArray:
+        """From a value, or a row of them, for each trace."""
+        return np.concatenate([values, np.nan * values[:1]])[self.table]
+
+    def draw(self, axes: Axes, values: NDArray, colours: ScalarMappable) -> None:
+        draw_cells(axes, self.x, self.y, self.cells(values), colours)
+        if self.to_scale and min(self.table.shape) > 1:
+            axes.set_aspect("equal")
+        elif np.array_equal(self.y, np.arange(len(self.y)) + 1):
+            axes.locator_params("y", integer=True, min_n_ticks=1)
+
+    def strongest_row(self, energy: NDArray, unit: str) -> tuple[int, str]:
+        """The row with the most of this ``energy`` of each trace, and its name."""
+        row = int(np.nansum(self.cells(energy), axis=0).argmax())
+        return row, self.row_name.replace("{}", wording.length(self.y[row], unit * self.to_scale))
+
+    def along(self, row: int, values: NDArray) -> tuple[NDArray, NDArray]:
+        """The positions and the values of that row's traces, with a NaN in each gap."""
+        starts = np.flatnonzero(np.diff(self.table[:, row], prepend=-2))
+        middles = np.add.reduceat(self.x, starts) / np.diff(starts, append=len(self.x))
+        return middles, self.cells(values)[starts, row]
+
+
+def draw_cells(axes: Axes, x: NDArray, y: NDArray, values: NDArray, colours: ScalarMappable) -> None:
+    """A map of values indexed (x, y). A lone position still gets a cell with a width."""
+    edges = []
+    for axis in (x, y):
+        ends = np.diff(axis)[[0, -1]] / 2 if len(axis) > 1 else [0.5, 0.5]
+        edges.append(np.r_[axis[0] - ends[0], (axis[1:] + axis[:-1]) / 2, axis[-1] + ends[1]])
+    axes.pcolormesh(*edges, values.T, cmap=colours.cmap, rasterized=True).set_norm(colours.norm)
+
+
+def gather_of(senders: Antennas, receivers: NDArray, unit: str) -> Gather:
+    """A row for each source. Traces that have one source in all, or one each, lie as their receivers do."""
+    sources, sent = Antennas(senders.places).distinct()
+    stations, heard = Antennas(receivers).distinct()
+    noun = "wave" if senders.plane_waves else "source"
+    if len(stations) == len(receivers) and len(sources) in (1, len(receivers)):
+        return _of_points(receivers, "receiver", unit)
+    if len(stations) == 1 and len(sources) == len(receivers):
+        return _of_points(senders.places, noun, "" if senders.plane_waves else unit)
+    across, down = (
+        _ruler(stations.places, "receiver", unit),
+        _ruler(sources.places, noun, "" if senders.plane_waves else unit),
+    )
+    across, down = (
+        across._replace(positions=across.positions[heard]),
+        down._replace(positions=down.positions[sent]),
+    )
+    # A pair that was measured again, as for another polarisation, gets a further row.
+    repeats = _rank_within(sent * len(stations) + heard, np.arange(len(sent)))
+    rows = np.unique(np.c_[repeats, down.positions], axis=0, return_inverse=True)[1].ravel()
+    if repeats.any():
+        down = Ruler(f"{noun} and polarisation, in order", rows + 1.0, "Row {}")
+    if len(sent) < _LEAST_FILL * len(stations) * (rows.max() + 1):
+        across = Ruler(f"receiver of each {noun}, in order", _rank_within(rows, across.positions) + 1.0)
+    return _tabulated(across, down)
+
+
+def _rank_within(groups: NDArray, keys: NDArray) -> NDArray:
+    order, ranks = np.lexsort((keys, groups)), np.empty(len(groups), int)
+    ranks[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return ranks
+
+
+def _tabulated(across: Ruler, down: Ruler) -> Gather:
+    """From a position on each ruler for each trace."""
+    x, y = _with_gaps(across.positions), _with_gaps(down.positions)
+    table = np.full((len(x), len(y)), -1)
+    table[np.searchsorted(x, across.positions), np.searchsorted(y, down.positions)] = range(
+        len(down.positions)
+    )
+    return Gather(x, y, table, (across.label, down.label), down.name)
+
+
+def _with_gaps(positions: NDArray) -> NDArray:
+    """Each once, ascending, and one more at each end of a gap to close the cells beside it."""
+    x = np.unique(positions)
+    step = np.median(np.diff(x)) if len(x) > 1 else 0
+    gaps = np.flatnonzero(np.diff(x) > _GAP * step)
+    return np.sort(np.r_[x, x[gaps] + step, x[gaps + 1] - step])
+
+
+def _of_points(points: NDArray, noun: str, unit: str) -> Gather:
+    """A true map if they cover a surface that a coordinate plane can show, and otherwise one row."""
+    sizes = np.ptp(points, axis=0)
+    kept = np.sort(np.argsort(sizes)[-2:])
+    flat = points[:, kept]
+    if len(points) > 9 and (len(sizes) == 2 or sizes.min() < _ON_PLANE * sizes[kept].min()):
+        tree = KDTree(flat)
+        # The usual distance to the second neighbour.
+        step = np.median(tree.query(flat, 3)[0][:, 2])
+        if 4 * step < sizes[kept].min() and len(points) * step**2 > 0.25 * sizes[kept].prod():
+            x, y = np.linspace(flat.min(axis=0) - step / 2, flat.max(axis=0) + step / 2, _MAP_CELLS).T
+            distances, table = tree.query(np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1))
+            first, second = (wording.axis_label("xyz"[axis], unit) for axis in kept)
+            name = f"Near {'xyz'[kept[1]]} = {{}}"
+            return Gather(x, y, np.where(distances < 1.2 * step, table, -1), (first, second), name, True)
+    return _tabulated(_ruler(points, noun, unit), Ruler("", np.ones(len(points)), f"Every {noun}"))
+
+
+def _ruler(points: NDArray, noun: str, unit: str) -> Ruler:
+    """The coordinate along their line, the angle on their ring, or else a rank that keeps neighbours near."""
+    offsets, sizes = points - points.mean(axis=0), np.ptp(points, axis=0)
+    spread = np.linalg.svd(offsets, compute_uv=False)
+    rulers = []
+    if len(points) < 3 or spread[1] <= _ON_CURVE * spread[0]:
+        axis = sizes.argmax()
+        label, name = f"{noun}'s {'xyz'[axis]}", f"{noun.capitalize()} at {'xyz'[axis]} = {{}}"
+        rulers.append(Ruler(wording.axis_label(label, unit), points[:, axis], name))
+    elif len(sizes) == 2 or sizes[2] <= _ON_CURVE * sizes.max():
+        flat = offsets[:, :2]
+        centre = np.linalg.lstsq(np.c_[2 * flat, np.ones(len(flat))], (flat**2).sum(axis=1))[0][:2]
+        spokes = (flat - centre) @ [1, 1j]
+        if abs(spokes).std() <= _ON_CURVE * abs(spokes).mean():
+            angles = _unbroken(np.angle(spokes, deg=True).round(6) % 360)
+            rulers.append(Ruler(f"{noun}'s angle (deg)", angles, f"{noun.capitalize()} at {{}}°"))
+    if rulers and len(np.unique(rulers[0].positions)) == len(points):
+        return rulers[0]
+    return Ruler(
+        f"{noun}, neighbours together", np.argsort(_chain(points)) + 1.0, f"{noun.capitalize()} {{}}"
+    )
+
+
+def _unbroken(angles: NDArray) -> NDArray:
+    """An arc through 0° starts at a negative angle."""
+    ordered = np.sort(angles)
+    gaps = np.diff(ordered, append=ordered[0] + 360)
+    widest = gaps.argmax()
+    return angles - 360 * (angles > ordered[widest]) * (gaps[widest] > _GAP * np.median(gaps))
+
+
+def _chain(points: NDArray) -> NDArray:
+    """An order that starts at the outermost point, and always goes on to the nearest one left."""
+    if len(points) > _LONGEST_CHAIN:
+        return KDTree(points, leafsize=1).indices
+    order, taken = [np.linalg.norm(points - points.mean(axis=0), axis=1).argmax()], np.zeros(len(points))
+    for _ in points[1:]:
+        taken[order[-1]] = np.inf
+        order.append((((points - points[order[-1]]) ** 2).sum(axis=1) + taken).argmin())
+    return np.array(order)

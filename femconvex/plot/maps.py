@@ -1,0 +1,116 @@
+"""A flat map of a layer: the image itself in 2D, and in 3D a cut or the view along z."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from femconvex.imaging.result import Result
+from femconvex.plot import wording
+from femconvex.plot.bodies import Body, metal_depth
+from femconvex.plot.colours import METAL, Scale, loss_colours
+from femconvex.plot.labels import label_regions
+from femconvex.plot.layers import Layer, Layers
+from femconvex.plot.sheet import Sheet
+from femconvex.plot.voxels import image_axes, image_box
+
+LOSS_LABEL = "loss, the imaginary part of c"
+
+
+@dataclass(frozen=True)
+class Flat:
+    """A way to flatten a result's images: cut at ``index`` across the axis ``normal``, or look along it."""
+
+    result: Result
+    normal: int = 2
+    index: int | None = None
+
+    @property
+    def _kept(self) -> list[int]:
+        return [axis for axis in range(3) if axis != self.normal]
+
+    @property
+    def axis_labels(self) -> tuple[str, str]:
+        across, up = (wording.axis_label("xyz"[axis], self.result.length_unit) for axis in self._kept)
+        return across, up
+
+    def _largest(self, image: NDArray) -> NDArray:
+        if image.ndim == 2:
+            return image
+        return image.max(axis=self.normal) if self.index is None else image.take(self.index, self.normal)
+
+    def of_c(self, c: NDArray) -> NDArray:
+        """Along a line of sight, the c that stands out most. A void's 0.5 counts as much as 2."""
+        high, low = self._largest(c), -self._largest(-c)
+        return np.where(high * np.maximum(low, 0.1) >= 1, high, low)
+
+    def draw_c(self, axes: Axes, layer: Layer, scale: Scale) -> NDArray:
+        """Returns what it drew."""
+        c = self.of_c(layer.c)
+        metal = np.isinf(c)
+        # Under metal the colours around it go on, so that its edge shows no steps.
+        nearest = ndimage.distance_transform_edt(metal, return_distances=False, return_indices=True)
+        self._draw(axes, np.where(metal, 1, c)[tuple(nearest)], scale.colours)
+        if metal.any():
+            depth = metal_depth(metal).T
+            fill = axes.contourf(*self._coordinates, depth, [0, 2], colors=METAL, hatches=["////"])
+            fill.set(edgecolor="0.85", linewidth=0)
+        return c
+
+    def draw_loss(self, axes: Axes, layer: Layer, top: float) -> None:
+        loss = np.where(np.isinf(layer.c), 0, 0 if layer.loss is None else layer.loss)
+        self._draw(axes, self._largest(loss), loss_colours(top))
+
+    @property
+    def _coordinates(self) -> list[NDArray]:
+        return [image_axes(self.result)[axis] for axis in self._kept]
+
+    def _draw(self, axes: Axes, values: NDArray, colours: ScalarMappable) -> None:
+        left, right, bottom, top = image_box(self.result)[self._kept].ravel()
+        look: dict[str, Any] = {"interpolation": "bilinear", "interpolation_stage": "data", "origin": "lower"}
+        axes.imshow(values.T, colours.cmap, extent=(left, right, bottom, top), **look).set_norm(colours.norm)
+        axes.set_autoscale_on(False)
+
+    def _depth(self, body: Body) -> NDArray:
+        return self._largest(body.on_grid(self.result.c.shape))
+
+    def outline(self, axes: Axes, bodies: Sequence[Body], **options: Any) -> None:
+        """Without it, an object too weak for the scale would be lost."""
+        look: dict[str, Any] = {"colors": "0.2", "linewidths": 0.6, **options}
+        for body in bodies:
+            if (depth := self._depth(body)).max() > 0:
+                axes.contour(*self._coordinates, depth.T, [0], **look)
+
+    def label(self, axes: Axes, bodies: Sequence[Body], size: float = 8.5, intervals: bool = False) -> None:
+        regions = []
+        for body in bodies:
+            text = label_of(body)
+            if intervals and body.number and (ends := self.result.targets[body.number - 1].c_interval):
+                text += "\n({:.2f} to {:.2f})".format(*ends)
+            regions.append((text, self._depth(body) > 0))
+        label_regions(axes, regions, size)
+
+
+def label_of(body: Body) -> str:
+    return f"{f'{body.number}: ' if body.number else ''}{wording.material(body.value)}"
+
+
+def bar_of_c(
+    sheet: Sheet, row: int, column: int, scale: Scale, images: Sequence[NDArray], rows: int = 1
+) -> None:
+    """With an arrow at each end that these images pass."""
+    options = {"extend": scale.ends_passed(images), "ticks": scale.ticks(), "format": "%g"}
+    sheet.colour_bar(row, column, scale.colours, scale.label, rows=rows, **options)
+
+
+def key_to_colours(layers: Layers) -> str:
+    """What the colour bar does not say."""
+    bodies = [body for layer in layers.final for body in layer.bodies]
+    metal = any(np.isinf(layer.c).any() for layer in layers.final)
+    void = any(body.value.real < 1 for body in bodies)
+    return " Grey is a conductor." * metal + " Blue is c below the background's: a void." * void

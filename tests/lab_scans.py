@@ -14,7 +14,7 @@ from femconvex.waves.shapes import Sphere
 
 LIGHT = 299_792_458.0
 SOURCE, PLANE = (10.0, -20.0, -400.0), -100.0
-GEOMETRY = {"source": SOURCE, "plane": PLANE}
+GEOMETRY = {"source": SOURCE, "plane": PLANE, "polarisation": "none"}
 FLAGS = ["--source", *map(str, SOURCE), "--plane", str(PLANE)]
 
 

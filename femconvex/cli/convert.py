@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from femconvex.cli.reading import add_reading_options, read_from_arguments
+from femconvex.cli.reading import FILE_HELP, add_reading_options, read_from_arguments
 
 _EPILOG = """\
 example:
@@ -12,7 +12,7 @@ example:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _EPILOG
-    parser.add_argument("file", type=Path, metavar="FILE", help="the scan: .npz, .h5, .mat or a text table")
+    parser.add_argument("file", type=Path, metavar="FILE", help=FILE_HELP)
     parser.add_argument(
         "-o", "--output", type=Path, required=True, metavar="OUT", help="the file to write: .npz, .h5 or .mat"
     )
@@ -31,4 +31,6 @@ def run(args: argparse.Namespace) -> None:
     check_new_file(args.output, force=args.force)
     measurement = read_from_arguments(args)
     write_measurement(args.output, measurement)
-    print("Wrote {}: {} x {} detectors, {} wavenumbers.".format(args.output, *measurement.u.shape))
+    *places, count = measurement.u.shape
+    what = f"{places[0]} traces" if len(places) == 1 else "{} x {} detectors".format(*places)
+    print(f"Wrote {args.output}: {what}, {count} wavenumbers.")

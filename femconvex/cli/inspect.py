@@ -4,12 +4,13 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from femconvex.cli.reading import add_reading_options, read_with_report
+from femconvex.cli.reading import FILE_HELP, add_reading_options, read_with_report
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
     from femconvex.scan.measurement import Measurement
+    from femconvex.scan.traces import Traces
 
 _EPILOG = """\
 example:
@@ -19,7 +20,7 @@ _FEWEST_FOR_NOISE = 4
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _EPILOG
-    parser.add_argument("file", type=Path, metavar="FILE", help="the scan: .npz, .h5, .mat or a text table")
+    parser.add_argument("file", type=Path, metavar="FILE", help=FILE_HELP)
     parser.add_argument(
         "-o", "--output", type=Path, metavar="PICTURE", help="where to draw (default: NAME-inspect.png, here)"
     )
@@ -29,11 +30,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from femconvex.plot.files import picture_path
+    from femconvex.scan.traces import Traces
 
-    picture = picture_path(args.output or f"{args.file.stem}-inspect.png")
+    picture = picture_path(args.output or f"{args.file.absolute().stem}-inspect.png")
     scan, findings = read_with_report(args)
     print(args.file)
-    for topic, finding in (findings | _geometry(scan) | _prospects(scan)).items():
+    findings |= _traces(scan) if isinstance(scan, Traces) else _geometry(scan) | _prospects(scan)
+    for topic, finding in findings.items():
         print(f"  {topic:<16} {finding}", flush=True)
     if not args.no_plots:
         from femconvex.plot.scan import draw_scan
@@ -51,15 +54,56 @@ def _span(axis: "NDArray", unit: str) -> str:
     return f"{axis[0]:.5g} to {axis[-1]:.5g} {unit}".rstrip() + f", {len(axis)} values in steps of {spacing}"
 
 
-def _geometry(scan: "Measurement") -> dict[str, str]:
+def _band(scan: "Measurement | Traces", missing: int) -> dict[str, str]:
     from math import tau
 
     from femconvex.scan.calibration.survey import length_text
 
+    return {
+        "wavenumbers": _span(scan.k, scan.length_unit and f"rad/{scan.length_unit}"),
+        "wavelengths": f"{length_text(tau / scan.k[-1], scan)} to {length_text(tau / scan.k[0], scan)}",
+        "samples": f"{scan.u.size:,}, of which {f'{missing:,}' if missing else 'none'} missing",
+    }
+
+
+def _traces(scan: "Traces") -> dict[str, str]:
+    import numpy as np
+
+    from femconvex.scan.calibration.survey import direct_misfit
+    from femconvex.scan.traces import listeners, senders
+
+    def extent(points: "NDArray") -> str:
+        ranges = zip("xyz", points.min(axis=0), points.max(axis=0), strict=False)
+        digits = 4 - int(np.ceil(np.log10(abs(points).max() or 1)))
+        if len(points) == 1:
+            return "at ({}) {}".format(
+                ", ".join(f"{value:g}" for value in points[0]), scan.length_unit
+            ).rstrip()
+        text = ", ".join(
+            f"{a} {round(low, digits):zg} to {round(high, digits):zg}" for a, low, high in ranges
+        )
+        return f"{text} {scan.length_unit}".rstrip()
+
+    count, dimension = scan.receivers.shape
+    sources, receivers = (antennas(scan).distinct()[0] for antennas in (senders, listeners))
+    kind = "plane wave" if sources.plane_waves else "line" if dimension == 2 else "point"
+    lines = {
+        "traces": f"{count:,} in {dimension}D",
+        "model": "scalar field" if scan.source_polarisations is None else "electric field",
+        "sources": f"{len(sources):,} {kind}{'s' * (len(sources) > 1)}"
+        + ("" if sources.plane_waves else f", {extent(sources.places)}"),
+        "receivers": f"{len(receivers):,}, {extent(receivers.places)}",
+        **_band(scan, int(np.isnan(scan.u).sum())),
+    }
+    if scan.incident().any():
+        lines["direct wave"] = f"explains {1 - direct_misfit(scan, constant_gain=True):.1%} of the power"
+    return lines
+
+
+def _geometry(scan: "Measurement") -> dict[str, str]:
     unit = scan.length_unit
     (vector,) = (given for given in (scan.source, scan.direction) if given is not None)
     point = ", ".join(f"{value:g}" for value in vector)
-    wavelengths = f"{length_text(tau / scan.k[-1], scan)} to {length_text(tau / scan.k[0], scan)}"
     missing = 0 if scan.valid is None else scan.u.size - int(scan.valid.sum())
     return {
         "x": _span(scan.x, unit),
@@ -69,9 +113,8 @@ def _geometry(scan: "Measurement") -> dict[str, str]:
         "source": f"plane wave along ({point})"
         if scan.source is None
         else f"point at ({point}) {unit}".rstrip(),
-        "wavenumbers": _span(scan.k, unit and f"rad/{unit}"),
-        "wavelengths": wavelengths,
-        "samples": f"{scan.u.size:,}, of which {f'{missing:,}' if missing else 'none'} missing",
+        "model": f"electric field along {scan.polarisation}" if scan.polarisation else "scalar field",
+        **_band(scan, missing),
         "flux": "not in the file; it will be derived" if scan.du_dn is None else "measured",
     }
 

@@ -12,8 +12,11 @@ from femconvex.io.options import CHOICES, ReadOptions, spelled
 
 if TYPE_CHECKING:
     from femconvex.scan.measurement import Measurement
+    from femconvex.scan.traces import Traces
 
 logger = logging.getLogger(__name__)
+
+FILE_HELP = "the scan: a table, NumPy, HDF5, MATLAB, NetCDF and more, or a folder of Touchstone files"
 
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
@@ -34,6 +37,19 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     setup.add_argument(
         "--reference", metavar="FILE", help="the same scan with no target; removes gain and fixed clutter"
     )
+    add_choice(
+        setup,
+        "polarisation",
+        "the scan is that component of the electric field, from a source polarised alike; none for a scalar "
+        "field; tm or te for an Institut Fresnel file",
+    )
+    setup.add_argument(
+        "--band",
+        nargs=2,
+        type=float,
+        metavar=("LOW", "HIGH"),
+        help="frequencies to keep, in the file's unit, or Hz for time traces (default: all, or the pulse's)",
+    )
     add_choice(setup, "field", "whether the samples include the incident wave (default: total)")
     add_choice(
         setup,
@@ -42,8 +58,10 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     )
 
     layout = parser.add_argument_group("the layout of the file (an error says when one is needed)")
+    add_choice(layout, "format", "how to read a text file that does not show it")
     add_choice(layout, "length_unit", "unit of x and y")
     add_choice(layout, "frequency_unit", "unit of the frequencies")
+    add_choice(layout, "time_unit", "unit of the times")
     add_choice(layout, "magnitude_unit", "scale of the magnitudes")
     add_choice(layout, "phase_unit", "unit of the phases")
     layout.add_argument(
@@ -51,7 +69,7 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
         action="append",
         dest="names",
         metavar="ROLE=NAME",
-        help="the array or column that plays a role, such as u=S21 or x=pos1; may be repeated",
+        help="the array or column that plays a role, such as u=S21 or reference=air; may be repeated",
     )
     layout.add_argument(
         "--columns",
@@ -59,12 +77,17 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
         metavar="A,B,...",
         help="the header of a table that has none, such as x,y,frequency,re,im",
     )
-    add_choice(layout, "axes", "order of the axes of the field's array; k is the frequency axis")
+    layout.add_argument(
+        "--axes",
+        metavar="LETTERS",
+        help="order of the axes of the field's array, such as yxk: k is frequency or time, r a list of "
+        "receivers, s the sources",
+    )
     add_choice(layout, "decimal", "decimal mark of a table")
     layout.add_argument(
         "--skip-missing",
         action="store_true",
-        help="leave out the samples of an array that are NaN or infinite",
+        help="leave out what is NaN in a plane's array, or cut short, and do not refuse the file",
     )
 
 
@@ -77,7 +100,7 @@ def _options(args: argparse.Namespace) -> ReadOptions:
     return ReadOptions(**options)
 
 
-def read_with_report(args: argparse.Namespace) -> tuple["Measurement", dict[str, str]]:
+def read_with_report(args: argparse.Namespace) -> tuple["Measurement | Traces", dict[str, str]]:
     """The scan in ``args.file``, and what was understood about it, by topic. Serial. Logs warnings."""
     from femconvex.io.measurements import read_with_findings
     from femconvex.scan.calibration.survey import sampling_warnings
@@ -88,6 +111,6 @@ def read_with_report(args: argparse.Namespace) -> tuple["Measurement", dict[str,
     return scan, findings
 
 
-def read_from_arguments(args: argparse.Namespace) -> "Measurement":
+def read_from_arguments(args: argparse.Namespace) -> "Measurement | Traces":
     """The scan in ``args.file``. Serial. Logs warnings."""
     return read_with_report(args)[0]

@@ -2,12 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from femconvex.errors import InputError
-from femconvex.io.options import FREQUENCY_UNITS, LENGTH_UNITS
-from femconvex.io.problems import listing, suggestion
+from femconvex.io.options import FREQUENCY_UNITS, LENGTH_UNITS, TIME_UNITS
 
 
 def _spellings(**words: str) -> dict[str, str]:
@@ -20,10 +17,28 @@ _GEOMETRY = _spellings(
     z="zs zz zpos posz plane z0",
     k="ks k0 wavenumber wavenumbers",
     frequency="f freq freqs frq frequencies frequenz fréquence frequence frecuencia",
-    source="src",
-    direction="",
     valid="",
 )
+_PHRASES = {
+    "z": ("z plane", "plane z"),
+    "time": ("t", "time", "times", "zeit", "temps"),
+    "dt": ("dt", "time step", "timestep", "sample interval", "sampling interval"),
+    "rate": ("fs", "sample rate", "sampling rate", "sampling frequency", "samplerate"),
+    "speed": ("sound speed", "speed sound", "wave speed"),
+}
+_OWNERS = _spellings(
+    source="sources src tx transmitter transmitters emitter emitters",
+    receiver="receivers rx rcv sensor sensors probe probes detector detectors",
+    direction="directions",
+    polarisation="polarisations polarization polarizations pol",
+)
+_VECTORS = {
+    "receivers": ({"receiver"}, set()),
+    "source": ({"source"},),
+    "direction": ({"direction"}, {"source", "direction"}),
+    "source_polarisation": ({"source", "polarisation"},),
+    "receiver_polarisation": ({"receiver", "polarisation"},),
+}
 _PARTS = _spellings(
     re="real realteil",
     im="imag imaginary imaginärteil",
@@ -37,8 +52,11 @@ _UNITS = (
         m="meter meters metre metres",
         cm="centimeter centimeters centimetre centimetres",
         mm="millimeter millimeters millimetre millimetres",
-        um="μm micron microns",
+        um="μm micron microns micrometer micrometers micrometre micrometres",
         Hz="hertz",
+        kHz="kilohertz",
+        MHz="megahertz",
+        GHz="gigahertz",
         deg="degree degrees degs",
         rad="radian radians rads",
         dB="decibel decibels",
@@ -46,19 +64,40 @@ _UNITS = (
     )
     | {"inch": "in", "inches": "in", "radpers": "rad/s"}
 )
-_FILLERS = re.compile(
-    "pos|positions?|coord(inate)?s?|axis|vec(tor)?|grid|probe|detector|scan|part|of|log|complex|total|tot"
-    "|measured|unwrapped"
+_TIMES = {unit: unit for unit in TIME_UNITS} | _spellings(
+    s="sec second seconds", ms="milliseconds", us="μs microseconds", ns="nanoseconds", ps="picoseconds"
 )
-_FIELDS = re.compile(r"u|field|s\d\d|pressure|e[xyz]")
-_VAGUE_FIELDS = ("data", "signal", "value", "values", "response", "s", "e", "p")
+_PLACES = re.compile("pos|positions?|coord(inate)?s?|locations?|points|xyz?")
+_REACHED = re.compile("actual|measured|encoder|reached|true|readback")
+_PLANNED = re.compile("nominal|commanded|planned|requested|setpoint")
+_FILLERS = re.compile(
+    f"{_PLACES.pattern}|{_REACHED.pattern}|{_PLANNED.pattern}"
+    "|axis|array|vec(tor)?|(mesh)?grid|mesh|scan|part|of|log|complex|total|tot|unwrapped"
+)
+_EMPTY = re.compile("ref|reference|empty|background|bg|baseline|inc|incident")
+CHANNELS = re.compile(r"s\d\d|e[xyz]")
+_FIELDS = re.compile(rf"u|field|pressure|{CHANNELS.pattern}")
+_VAGUE_FIELDS = re.compile("data|signals?|values?|response|traces|voltage|waveforms?|[sep]")
 _SCATTERED = ("us", "usc", "sc", "scat", "scattered")
 
-ROLES = (
-    *dict.fromkeys(_GEOMETRY.values()),
-    *("u", "re", "im", "magnitude", "phase"),
-    *("du_dn", "du_dn_re", "du_dn_im", "du_dn_magnitude", "du_dn_phase"),
-)
+_PREFIXES = {"": 1.0, "p": 1e-12, "n": 1e-9, "u": 1e-6, "μ": 1e-6, "m": 1e-3, "k": 1e3}
+_LEVEL = re.compile(r"(?i)(?<![a-z])(db\s*)?([pnuμmk]?)(v|pa|a(?=/))(?:\s*/\s*([cm]?m))?(?![a-z])")
+_MILLIWATT = (50 * 1e-3) ** 0.5
+"""The volts of 0 dBm, across the 50 Ω of a microwave instrument."""
+
+VECTOR_ROLES = tuple(_VECTORS)
+FIELD_ROLES = ("u", "re", "im", "magnitude", "phase")
+FLUX_ROLES = ("du_dn", "du_dn_re", "du_dn_im", "du_dn_magnitude", "du_dn_phase")
+BAND_ROLES = ("k", "frequency", "time")
+
+
+def component(vector: str, axis: str) -> str:
+    """The role of one coordinate of a vector, such as "source_x". The receivers' are plain "x" to "z"."""
+    return axis if vector == "receivers" else f"{vector}_{axis}"
+
+
+POINT_ROLES = tuple(component(vector, axis) for vector in VECTOR_ROLES for axis in "xyz")
+ROLES = (*POINT_ROLES, *VECTOR_ROLES, *BAND_ROLES, "dt", "rate", "speed", "valid", *FIELD_ROLES, *FLUX_ROLES)
 
 
 @dataclass(frozen=True)
@@ -68,24 +107,31 @@ class Label:
     Attributes:
         role: One of ``ROLES``, or empty.
         unit: A known unit in its usual spelling, else whatever stands in brackets.
+        level: The SI value of a sample of 1, or of 0 dB, as 0.001 for millivolts. 0 if it is not stated.
         vague: It has its role only if no other name does.
         scattered: It calls its values the scattered field.
+        empty: It calls them the reference, recorded with no target.
+        reached: +1 for positions that were measured, -1 for those that were asked for.
     """
 
     text: str
     role: str = ""
     unit: str = ""
+    level: float = 0.0
     vague: bool = False
     scattered: bool = False
+    empty: bool = False
+    reached: int = 0
 
 
-def _words(text: str) -> list[str]:
+def words_of(text: str) -> list[str]:
+    """The words of a name in lower case, with each unit as one word."""
     text = unicodedata.normalize("NFKC", text.replace("º", "°")).lower().replace("−", "-").replace("μm", "um")
     lengths = "|".join(LENGTH_UNITS)
     text = re.sub(rf"(?<![a-z\d])(?:1|rad)[ _]*(?:/|per)[ _]*({lengths}|s)\b", r" per\1 ", text)
     text = re.sub(rf"(?<![a-z])({lengths})\^?-1", r" per\1 ", text).replace(" pers ", " radpers ")
     text = re.sub(r"du[ _/]?dn|flux", " dudn ", re.sub(r"wave[ _-]number", "k", text))
-    text = re.sub(r"(?<![a-z])db[a-zμ]{1,3}\b", "db", text)  # dBm, dBµV: the level only scales the field.
+    text = re.sub(r"(?<![a-z])db[a-zμ]{1,3}\b", "db", re.sub(r"(no|without)[ _-]?target", "empty", text))
     words = re.findall(r"[^\W_]+", re.sub(r"\|(.*)\|", r"abs \1", text).replace("°", " deg "))
     # In "x in mm" the "in" is no inch.
     return [word for place, word in enumerate(words, 1) if word != "in" or place == len(words)]
@@ -93,108 +139,139 @@ def _words(text: str) -> list[str]:
 
 def unit_of(text: str) -> str:
     """The known unit that this text is, with or without brackets; else empty."""
-    words = _words(text)
+    words = words_of(text)
     return _UNITS.get(words[0], "") if len(words) == 1 else ""
+
+
+def time_unit_of(text: str) -> str:
+    """The same for a unit of time."""
+    words = words_of(text)
+    return _TIMES.get(words[0], "") if len(words) == 1 else ""
+
+
+def names_empty_scene(text: str) -> bool:
+    """Whether a name has a word for the scan with no target."""
+    return any(_EMPTY.fullmatch(word) for word in words_of(_spaced(text)))
+
+
+def level_of(text: str) -> tuple[float, str]:
+    """The level that a unit such as mV or dBm in this text states, and the text without it."""
+    text = unicodedata.normalize("NFKC", text)
+    if re.search(r"(?i)(?<![a-z])dbm(?![a-z])", text):
+        return _MILLIWATT, text
+    if not (found := _LEVEL.search(text)):
+        return 0.0, text
+    # No instrument gives megavolts, but ultrasound reaches megapascals.
+    prefix = 1e6 if found[0].endswith("MPa") else _PREFIXES[found[2].lower()]
+    rest = f"{text[: found.start()]} {'dB' if found[1] else ''} {text[found.end() :]}"
+    return prefix / LENGTH_UNITS[(found[4] or "m").lower()], re.sub(r"(?i)\bin\s*$", "", rest)
 
 
 def parse_label(text: str) -> Label:
     """Understand a name such as "Freq (GHz)", "x_mm", "Re(S21)" or "xPos"."""
-    label = _parse(text, _words(text))
-    return label if label.role else _parse(text, _words(re.sub(r"(?<=[a-z])(?=[A-Z](?!z))", " ", text)))
+    level, bare = level_of(text)
+    label = Label(text)
+    for spelling in (bare, _spaced(bare)):
+        label = parse_words(spelling, words_of(spelling))
+        if label.role:
+            break
+    if level and label.role not in FIELD_ROLES + FLUX_ROLES:
+        return parse_words(text, words_of(text))
+    return replace(label, text=text, level=level)
 
 
-def _parse(text: str, words: list[str]) -> Label:
+def with_unit(label: Label, unit: str) -> Label:
+    """The label of a name that has a unit beside it, in an attribute or in a row of units."""
+    if unit.strip() in ("", "1") or not label.role:
+        return label
+    known = unit_of(unit)
+    if label.role in ("time", "dt"):
+        return replace(label, unit=time_unit_of(unit.partition(" since")[0]) or unit)
+    if label.role not in FIELD_ROLES + FLUX_ROLES:
+        return replace(label, unit=known or unit)
+    level, bare = level_of(unit)
+    known, role = unit_of(bare), label.role
+    if role in ("u", "du_dn") and known in ("dB", "deg", "rad"):
+        role = ("du_dn_" if role == "du_dn" else "") + ("magnitude" if known == "dB" else "phase")
+    if role.endswith("phase"):
+        return replace(label, role=role, unit=known or unit)
+    known = known if known in ("dB", "linear") else ""
+    return replace(label, role=role, unit=known or label.unit, level=level or label.level)
+
+
+def _spaced(text: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z](?!z))|(?<=[Ss]\d\d)(?=[A-Za-z])", " ", text)
+
+
+def parse_words(text: str, words: list[str]) -> Label:
+    """The meaning of these words, which come from that text."""
     bracketed = " ".join(re.findall(r"[(\[{](.*?)[)\]}]", text))
     units = [_UNITS[word] for word in words if word in _UNITS]
     rest = [word for word in words if word not in _UNITS and not _FILLERS.fullmatch(word)]
-    strange = [word for word in rest if word in _words(bracketed) and word not in _PARTS and word != "dudn"]
+    known = (*_PARTS, "dudn")
+    strange = [w for w in rest if w in words_of(bracketed) and w not in known and not _EMPTY.fullmatch(w)]
     rest = [word for word in rest if word not in strange]
-    unit = units[0] if len(set(units)) == 1 and not strange else ""
-    if rest == ["z", "plane"] or rest == ["plane", "z"]:
-        rest = ["z"]
-    if len(rest) == 1 and rest[0] in _GEOMETRY:
-        return Label(text, _GEOMETRY[rest[0]], unit or bracketed.strip() or " ".join(units))
+    if timing := _timing(text, rest, strange):
+        return timing
+    if role := _geometry_role(rest, words):
+        unit = units[0] if len(set(units)) == 1 and not strange else ""
+        beside = " ".join(w for w in bracketed.split() if not _FILLERS.fullmatch(w.lower()))
+        reached = any(map(_REACHED.fullmatch, words)) - any(map(_PLANNED.fullmatch, words))
+        return Label(text, role, unit or beside or " ".join(units), reached=reached)
+    empty = any(map(_EMPTY.fullmatch, rest))
+    rest = [word for word in rest if not _EMPTY.fullmatch(word) and _OWNERS.get(word) != "receiver"]
     if rest in (["i"], ["q"]):
-        return Label(text, "re" if rest == ["i"] else "im", vague=True)
-    # Here the brackets may hold the field's name, as in Re(S21), or a unit such as V/m that only scales it.
+        return Label(text, "re" if rest == ["i"] else "im", vague=True, empty=empty)
+    # Here the brackets may hold the field's name, as in Re(S21).
     unit = next((unit for unit in units if unit in ("dB", "linear", "deg", "rad")), "")
-    role, vague = _field_role(rest, unit, "complex" in words)
+    role, vague = _field_role(rest, unit, "complex" in words or empty)
     if not role:
         return Label(text, unit=unit or (units[0] if units else ""))
     if role.endswith("phase") and not unit:
         unit = " ".join(word for word in strange if not _FIELDS.fullmatch(word) and word != "us")
     scattered = any(word in _SCATTERED for word in words)
-    return Label(text, role, unit, vague or scattered, scattered)
+    return Label(text, role, unit, vague=vague or scattered, scattered=scattered, empty=empty)
 
 
-def _field_role(words: list[str], unit: str, says_complex: bool) -> tuple[str, bool]:
+def _timing(text: str, rest: list[str], strange: list[str]) -> Label | None:
+    """Times are told apart first, as their units "s" and "us" are also names of fields."""
+    trailing = len(rest) > 1 and rest[-1] in _TIMES
+    unit = rest[-1:] if trailing else strange
+    for role in ("time", "dt"):
+        if " ".join(rest[:-1] if trailing else rest) in _PHRASES[role]:
+            return Label(text, role, " ".join(_TIMES.get(word, word) for word in unit))
+    return None
+
+
+def _geometry_role(rest: list[str], words: list[str]) -> str:
+    for role, phrases in _PHRASES.items():
+        if " ".join(rest) in phrases:
+            return role
+    owners = {_OWNERS[word] for word in rest if word in _OWNERS}
+    others = [word for word in rest if word not in _OWNERS]
+    if owners == {"receiver"} and others == ["mask"]:  # k-Wave's name for a list of sensors.
+        return "receivers"
+    vector = next((name for name, ways in _VECTORS.items() if owners in ways), "")
+    if not vector or len(others) > 1:
+        return ""
+    if not others:
+        return vector if owners or any(map(_PLACES.fullmatch, words)) else ""
+    role = _GEOMETRY.get(others[0], "")
+    if role in ("x", "y", "z"):
+        return component(vector, role)
+    return role if vector == "receivers" else ""
+
+
+def _field_role(words: list[str], unit: str, implied: bool) -> tuple[str, bool]:
     parts = {_PARTS[word] for word in words if word in _PARTS}
     names = [word for word in words if word not in _PARTS and word != "dudn"]
-    known = all(_FIELDS.fullmatch(word) or word in _VAGUE_FIELDS + _SCATTERED for word in names)
-    if not known or len(parts) > 1 or not (words or unit or says_complex):
+    known = all(
+        _FIELDS.fullmatch(word) or _VAGUE_FIELDS.fullmatch(word) or word in _SCATTERED for word in names
+    )
+    if not known or len(parts) > 1 or not (words or unit or implied):
         return "", False
     by_unit = {"dB": "magnitude", "linear": "magnitude", "deg": "phase", "rad": "phase"}.get(unit, "")
     part = parts.pop() if parts else by_unit
     if "dudn" in words:
         return f"du_dn_{part}".rstrip("_"), False
-    return part or "u", any(word in _VAGUE_FIELDS for word in names)
-
-
-def assign_roles(
-    labels: Sequence[Label], names: Mapping[str, str], noun: str
-) -> dict[str, tuple[int, Label]]:
-    """For each role that is there, the position and label of the column or array (``noun``) that has it."""
-    chosen: dict[str, tuple[int, Label]] = {}
-    for role, name in names.items():
-        chosen |= _named(labels, role, name, noun)
-    taken = {place for place, _ in chosen.values()}
-    rivals: dict[str, list[tuple[int, Label]]] = {}
-    for place, label in enumerate(labels):
-        if label.role and place not in taken and not _displaced(label.role, set(chosen)):
-            rivals.setdefault(label.role, []).append((place, label))
-    for role, found in rivals.items():
-        found = [pair for pair in found if not pair[1].vague] or found
-        if len(found) > 1:
-            raise InputError(
-                f"the {noun}s {listing(label.text for _, label in found)} could each be {role}: "
-                f"choose with --name {role}=NAME, or a whole channel as in --name u=S21"
-            )
-        chosen[role] = found[0]
-    return chosen
-
-
-def _displaced(role: str, named: set[str]) -> bool:
-    """Whether the user has named this role, or another way to give the same thing."""
-    forms = [[{"k"}, {"frequency"}]] + [
-        [{whole}, {f"{prefix}re", f"{prefix}im"}, {f"{prefix}magnitude", f"{prefix}phase"}]
-        for whole, prefix in (("u", ""), ("du_dn", "du_dn_"))
-    ]
-    return role in named or any(
-        role in form and other & named for ways in forms for form in ways for other in ways if other != form
-    )
-
-
-def _named(labels: Sequence[Label], given_role: str, name: str, noun: str) -> dict[str, tuple[int, Label]]:
-    role = parse_label(given_role).role
-    if not role:
-        raise InputError(f"--name has no role {given_role!r}: {suggestion(given_role, ROLES)}")
-    wanted = _words(name)
-    exact = [place for place, label in enumerate(labels) if label.text == name]
-    places = exact or [
-        place for place, label in enumerate(labels) if wanted and set(wanted) <= set(_words(label.text))
-    ]
-    if len(places) == 1:
-        return {role: (places[0], replace(labels[places[0]], role=role))}
-    if places and role in ("u", "du_dn"):
-        # A channel in several parts: "Trace 2 re" and "Trace 2 im" read as "u re" and "u im".
-        stem = role.replace("_", "")
-        parts = [
-            _parse(labels[place].text, [stem, *(w for w in _words(labels[place].text) if w not in wanted)])
-            for place in places
-        ]
-        if len({part.role for part in parts} - {""}) == len(parts):
-            return {part.role: (place, part) for place, part in zip(places, parts, strict=True)}
-    raise InputError(
-        f"--name {given_role}={name} fits {'several' if places else 'none'} of its {noun}s: "
-        + suggestion(name, [label.text for label in labels])
-    )
+    return part or "u", any(map(_VAGUE_FIELDS.fullmatch, names))

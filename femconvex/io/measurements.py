@@ -5,23 +5,28 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from femconvex.errors import InputError
-from femconvex.io.arrays import MEASUREMENT_FORMAT, read_arrays
 from femconvex.io.atomic import atomic_write
-from femconvex.io.containers import SUFFIXES, load_container, save_container
-from femconvex.io.options import LENGTH_UNITS, ReadOptions
+from femconvex.io.meaning.geometry import SAME_PLACE
+from femconvex.io.meaning.recording import Recording, interpret
+from femconvex.io.options import ReadOptions
 from femconvex.io.problems import about, listing
-from femconvex.io.quantities import Contents, length_unit, lengths, real_values, wavenumbers
+from femconvex.io.readers import open_scan
 from femconvex.scan.calibration.dropouts import mark_dropouts
 from femconvex.scan.calibration.pipeline import calibrate
+from femconvex.scan.calibration.survey import direct_misfit
+from femconvex.scan.calibration.trace_dropouts import without_wild_samples
+from femconvex.scan.calibration.trace_pipeline import calibrate_traces
 from femconvex.scan.measurement import Measurement
+from femconvex.scan.traces import Traces
 
 logger = logging.getLogger(__name__)
+
+_SUFFIXES = (".npz", ".h5", ".hdf5", ".mat")
 
 
 def read_measurement(
@@ -43,9 +48,14 @@ def read_measurement(
     axes: str | None = None,
     decimal: Literal["point", "comma"] | None = None,
     skip_missing: bool = False,
-) -> Measurement:
-    """The calibrated scan in a NumPy, HDF5 or MATLAB file, or in a text table. Not collective.
+    format: Literal["fresnel", "table"] | None = None,
+    polarisation: Literal["x", "y", "z", "TM", "TE", "none"] | None = None,
+    band: Sequence[float] | None = None,
+    time_unit: str | None = None,
+) -> Measurement | Traces:
+    """The calibrated scan in a file, or in a folder of Touchstone or gprMax files. Not collective.
 
+    It is a ``Measurement`` if one source lights a plane grid of receivers, and otherwise ``Traces``.
     Each option is the command-line flag of the same name. Warnings go to the ``femconvex`` logger.
 
     Args:
@@ -57,155 +67,153 @@ def read_measurement(
         reference: The same scan with no target. It removes each frequency's gain and the fixed clutter.
         field: Whether the samples include the incident wave. They do by default.
         time_convention: exp(-iωt) or exp(+jωt). Detected by default.
-        length_unit, frequency_unit, magnitude_unit, phase_unit: Units that the file does not state.
+        length_unit, frequency_unit, magnitude_unit, phase_unit, time_unit: Units that the file lacks.
         names: The array or column for a role, such as ``{"u": "S21"}``.
         columns: The header of a table that has none.
         axes: Order of the field's axes, such as "kyx".
         decimal: A table's decimal mark.
-        skip_missing: Leave out the samples of an array that are NaN, instead of refusing the file.
+        skip_missing: Leave out what is NaN in a plane's array, or cut short, instead of refusing the file.
+        format: How to read a text file that does not show it.
+        polarisation: The axis along which the electric field is sent and recorded, or "none" for a scalar
+            field. For an Institut Fresnel file, "TM" or "TE".
+        band: The lowest and highest frequency to keep, in the file's unit. For time traces that is hertz,
+            or ``frequency_unit``.
 
     Raises:
         InputError: The file is missing, wrong or ambiguous. The message names the cause and the remedy.
+        InstallationError: Its format needs a library of the extra ``[formats]``.
     """
     given = locals()
     options = ReadOptions(**{option.name: given[option.name] for option in fields(ReadOptions)})
     return read_with_findings(Path(path), options)[0]
 
 
-def read_with_findings(path: Path, options: ReadOptions) -> tuple[Measurement, dict[str, str]]:
+def read_with_findings(path: Path, options: ReadOptions) -> tuple[Measurement | Traces, dict[str, str]]:
     """The scan, and what was understood about it, by topic."""
     # Garbled numbers overflow. They are caught as samples that are not finite.
     with np.errstate(all="ignore"):
+        recording, empty = _recordings(path, options)
+        total = options.field == "total" if options.field else not recording.scattered
         with about(path):
-            contents = _contents(path, options)
-            total = options.field == "total" if options.field else not contents.scattered
-            scan = mark_dropouts(_recorded(contents, options), str(path), total)
-        findings, native = contents.findings, contents.native
-        del contents
-        reference = None
-        if options.reference is not None:
-            with about(f"{options.reference} (the reference)"):
-                reference = _reference(Path(options.reference), options, scan, total)
+            scan = _cleaned(recording, str(path), total)
+        with about(f"{options.reference or path} (the reference)"):
+            reference = empty and _on_scale_of(recording, empty, f"{options.reference or path}", total)
         with about(path):
-            scan, steps = calibrate(
-                scan, reference, total=total, convention=options.time_convention, native=native
-            )
-    for topic, finding in (findings | steps).items():
+            scan, steps = _calibrated(scan, reference, recording, options, total)
+    findings = recording.remarks.findings | steps
+    if recording.electric and options.polarisation is None and _is_scalar_in_3d(scan):
+        logger.warning(
+            "This looks like a microwave scan, which records one component of the electric field, but it is "
+            "read as a scalar field, and c may then be far off. Give --polarisation x or y, the axis of the "
+            "antennas, or --polarisation none if the field is scalar."
+        )
+    for topic, finding in findings.items():
         logger.info("%s: %s: %s", path, topic, finding)
-    return scan, findings | steps
+    return scan, findings
 
 
-def write_measurement(path: str | os.PathLike[str], measurement: Measurement) -> None:
+def _recordings(path: Path, options: ReadOptions) -> tuple[Recording, Recording | None]:
+    """The scan, and its reference from the same file or from another."""
+    with about(path), open_scan(path, options) as store:
+        recording = interpret(store, options)
+        if recording.has_reference and options.reference is None:
+            with about("the reference in it, which '--name reference=' leaves out"):
+                empty = interpret(store, options, like=recording)
+            empty.remarks.warnings.clear()
+            return recording, empty
+    if options.reference is None:
+        return recording, None
+    other = Path(options.reference)
+    with about(f"{other} (the reference)"), open_scan(other, options) as store:
+        return recording, interpret(store, options, like=recording)
+
+
+def _cleaned(recording: Recording, name: str, total: bool) -> Measurement | Traces:
+    for warning in recording.remarks.warnings:
+        logger.warning("%s", warning)
+    if isinstance(recording.scan, Measurement):
+        return mark_dropouts(recording.scan, name, total)
+    return without_wild_samples(recording.scan, name) if total else recording.scan
+
+
+def _on_scale_of(recording: Recording, empty: Recording, name: str, total: bool) -> Measurement | Traces:
+    """The reference, in the scan's unit of the field."""
+    scan, reference = recording.scan, _cleaned(empty, name, total)
+    if isinstance(scan, Measurement):
+        if not isinstance(reference, Measurement):
+            raise InputError("its positions lie on no plane grid, as the scan's do: record both the same way")
+        if abs(reference.z - scan.z) * scan.k[-1] > SAME_PLACE:
+            raise InputError(
+                f"its plane is z = {reference.z:g} and the scan's is {scan.z:g}: record both on one"
+            )
+    if not (recording.level and empty.level) or recording.level == empty.level:
+        return reference
+    ratio = empty.level / recording.level
+    recording.remarks.findings["reference unit"] = f"{ratio:g} times the scan's, and converted"
+    samples: dict[str, Any] = {name: getattr(reference, name, None) for name in ("u", "du_dn")}
+    return replace(
+        reference, **{name: ratio * values for name, values in samples.items() if values is not None}
+    )
+
+
+def _calibrated(
+    scan: Measurement | Traces, reference: Any, recording: Recording, options: ReadOptions, total: bool
+) -> tuple[Measurement | Traces, dict[str, str]]:
+    given = options.time_convention
+    if recording.hertz is not None:
+        if given == "engineering":
+            logger.warning(
+                "--time-convention has no effect: time traces are transformed with the right sign."
+            )
+        given = None
+        if reference is None:
+            _require_flat_pulse(scan, total)
+    how: dict[str, Any] = {"total": total, "convention": given, "stated": recording.convention}
+    if isinstance(scan, Measurement):
+        return calibrate(scan, reference, **how)
+    return calibrate_traces(scan, reference, **how, centre=recording.centre)
+
+
+def _require_flat_pulse(scan: Measurement | Traces, total: bool) -> None:
+    remedy = "give --reference, the same run with no target"
+    if not total:
+        logger.warning("Echoes in time must have the source's pulse divided out. If they do not, %s.", remedy)
+    elif direct_misfit(scan, constant_gain=True) > direct_misfit(scan, constant_gain=False) + 0.02:
+        raise InputError(f"its time traces carry the source's pulse, which must be divided out: {remedy}")
+
+
+def _is_scalar_in_3d(scan: Measurement | Traces) -> bool:
+    if isinstance(scan, Measurement):
+        return scan.polarisation is None
+    return scan.receivers.shape[1] == 3 and scan.source_polarisations is None
+
+
+def write_measurement(path: str | os.PathLike[str], measurement: Measurement | Traces) -> None:
     """Write the native file, atomically: .npz, .h5 or .mat, by the suffix. Not collective."""
     check_native_suffix(Path(path))
     arrays = {name: value for name, value in vars(measurement).items() if value is not None}
     if not measurement.length_unit:
         del arrays["length_unit"]
-    with atomic_write(path) as draft:
-        save_container(draft, SUFFIXES[Path(path).suffix.lower()], {"format": MEASUREMENT_FORMAT, **arrays})
+    # A file that needs nothing new stays readable by older versions.
+    arrays = {"format": 2 if arrays.keys() & {"receivers", "polarisation", "reference"} else 1, **arrays}
+    with atomic_write(path) as draft, draft.open("w+b") as stream:
+        suffix = Path(path).suffix.lower()
+        if suffix == ".npz":
+            np.savez(stream, **arrays)
+        elif suffix == ".mat":
+            from scipy.io import savemat
+
+            savemat(stream, arrays)
+        else:
+            import h5py
+
+            with h5py.File(stream, "w") as file:
+                file.update(arrays)
 
 
 def check_native_suffix(path: Path) -> None:
     """Refuse a name that :func:`write_measurement` cannot write."""
-    if path.suffix.lower() not in SUFFIXES:
+    if path.suffix.lower() not in _SUFFIXES:
         raise InputError(
-            f"{path}: a scan cannot be written under this name: end it with one of {listing(SUFFIXES)}"
+            f"{path}: a scan cannot be written under this name: end it with one of {listing(_SUFFIXES)}"
         )
-
-
-def _contents(path: Path, options: ReadOptions) -> Contents:
-    if path.exists() and not path.is_file():
-        raise InputError("it is a folder, a pipe or a device: give the name of a file")
-    if container := load_container(path):
-        return read_arrays(container, options)
-    from femconvex.io.tables import read_table  # Loads pandas, which arrays do without.
-
-    return read_table(path, options)
-
-
-def _samples(contents: Contents, options: ReadOptions) -> dict:
-    """The arguments of a ``Measurement`` but for its plane and source."""
-    unit = length_unit(contents, options)
-    x, y = (lengths(contents.quantities[role], unit) for role in "xy")
-    k, band = wavenumbers(contents, unit, options)
-    if band:
-        contents.findings["frequencies"] = band
-        if 0 < (waves := max(np.ptp(x), np.ptp(y)) * k.max() / (2 * np.pi)) < 0.01:
-            raise InputError(
-                f"the aperture spans {waves:.1g} wavelengths with frequencies of {band}: "
-                "check the units, and give --speed for sound"
-            )
-    valid = np.isfinite(contents.u) & (contents.du_dn is None or np.isfinite(contents.du_dn))
-    if not valid.any():
-        raise InputError("none of its samples is a finite number: check the export")
-    return {
-        "x": x,
-        "y": y,
-        "k": k,
-        "u": contents.u,
-        "du_dn": contents.du_dn,
-        "valid": valid,
-        "length_unit": unit,
-    }
-
-
-def _recorded(contents: Contents, options: ReadOptions) -> Measurement:
-    samples = _samples(contents, options)
-    geometry = _stored_geometry(contents, samples)
-    given = {"z": options.plane, "source": options.source, "direction": options.direction}
-    for name, value in given.items():
-        if value is None:
-            continue
-        stored = {
-            key: geometry.pop(key)
-            for key in ([name] if name == "z" else ["source", "direction"])
-            if key in geometry
-        }
-        if stored and not np.array_equal(stored.get(name, ()), value):
-            logger.warning("--%s replaces what the file says.", "plane" if name == "z" else name)
-        geometry[name] = value
-    lacking = {}
-    if "source" not in geometry and "direction" not in geometry:
-        lacking["the source"] = "--source X Y Z (or --direction X Y Z for a plane wave)"
-    if "z" not in geometry:
-        lacking["the plane z"] = "--plane Z"
-    if lacking:
-        unit = samples["length_unit"] or "the unit of x"
-        raise InputError(
-            f"it lacks {' and '.join(lacking)}: give {' and '.join(lacking.values())}, in {unit}"
-        )
-    return Measurement(**samples, **geometry)
-
-
-def _stored_geometry(contents: Contents, samples: dict) -> dict:
-    stored, unit = contents.quantities, samples["length_unit"]
-    geometry: dict[str, NDArray | float] = {}
-    if "source" in stored:
-        geometry["source"] = lengths(stored["source"], unit).ravel()
-    if "direction" in stored:
-        geometry["direction"] = real_values(stored["direction"]).ravel()
-    if "z" in stored:
-        z = lengths(stored["z"], unit).ravel()
-        z = z[np.isfinite(z)] if np.isfinite(z).any() else z
-        if np.ptp(z) * samples["k"].max() > 0.1:
-            raise InputError(
-                f"{stored['z'].label.text!r} runs from {z.min():g} to {z.max():g}: keep one plane"
-            )
-        geometry["z"] = float(np.median(z))
-    return geometry
-
-
-def _reference(path: Path, options: ReadOptions, scan: Measurement, total: bool) -> Measurement:
-    """In the scan's unit and with its geometry."""
-    contents = _contents(path, options)
-    samples = _samples(contents, options)
-    own, unit = samples["length_unit"], scan.length_unit
-    scale = LENGTH_UNITS[own] / LENGTH_UNITS[unit] if {own, unit} <= LENGTH_UNITS.keys() else 1.0
-    plane = _stored_geometry(contents, samples).get("z")
-    if options.plane is None and plane is not None and abs(plane * scale - scan.z) * scan.k[-1] > 0.1:
-        raise InputError(
-            f"its plane is z = {plane * scale:g} and the scan's is {scan.z:g}: record both on one"
-        )
-    samples |= {"x": samples["x"] * scale, "y": samples["y"] * scale, "k": samples["k"] / scale}
-    samples["du_dn"] = None if contents.du_dn is None else contents.du_dn / scale
-    return mark_dropouts(replace(scan, **samples), str(path), total)

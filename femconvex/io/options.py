@@ -11,7 +11,11 @@ from femconvex.io.problems import suggestion
 SPEED_OF_LIGHT = 299_792_458.0
 LENGTH_UNITS = {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "in": 0.0254}
 FREQUENCY_UNITS = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12}
+TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "fs": 1e-15}
 CHOICES = {
+    "format": ("fresnel", "table"),
+    "polarisation": ("x", "y", "z", "tm", "te", "none"),
+    "time_unit": tuple(TIME_UNITS),
     "length_unit": tuple(LENGTH_UNITS),
     "frequency_unit": tuple(FREQUENCY_UNITS),
     "magnitude_unit": ("linear", "dB"),
@@ -19,14 +23,23 @@ CHOICES = {
     "field": ("total", "scattered"),
     "time_convention": ("physics", "engineering"),
     "decimal": ("point", "comma"),
-    "axes": ("xyk", "yxk", "kxy", "kyx", "xky", "ykx"),
 }
 
 
 def spelled(option: str, value: str) -> str:
     """The choice of that option which ``value`` names, in any letter case; else ``value``."""
-    plain = value.lower().replace("µ", "u").replace("μ", "u").replace(",", "")
+    plain = value.lower().replace("µ", "u").replace("μ", "u")
     return next((choice for choice in CHOICES[option] if choice.lower() == plain), value)
+
+
+def _axis_letters(text: str) -> str:
+    letters = str(text).lower().replace(",", "").replace("f", "k").replace("t", "k")
+    if "k" not in letters or set(letters) - set("xyzrsk"):
+        raise InputError(
+            f"axes cannot be {text!r}: give a letter for each axis of the field, as in 'kyx'. They are "
+            "x, y, z, r for a list of receivers, s for the sources, and k for the frequencies or times"
+        )
+    return letters
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +62,10 @@ class ReadOptions:
     axes: str | None = None
     decimal: str | None = None
     skip_missing: bool = False
+    format: str | None = None
+    polarisation: str | None = None
+    band: Sequence[float] | None = None
+    time_unit: str | None = None
 
     def __post_init__(self) -> None:
         for option, choices in CHOICES.items():
@@ -58,6 +75,10 @@ class ReadOptions:
             if value not in choices:
                 raise InputError(f"{option} cannot be {value!r}: {suggestion(value, choices)}")
             object.__setattr__(self, option, value)
+        if self.axes is not None:
+            object.__setattr__(self, "axes", _axis_letters(self.axes))
+        if self.band is not None and not (len(self.band) == 2 and 0 <= self.band[0] <= self.band[1]):
+            raise InputError(f"the band is {self.band}: give --band its lowest and its highest frequency")
         if self.speed is not None and not 0 < self.speed < math.inf:
             raise InputError(f"the speed is {self.speed}: give --speed a positive number of metres a second")
         if self.source is not None and self.direction is not None:

@@ -19,6 +19,7 @@ from femconvex.io.measurements import read_measurement, write_measurement
 from femconvex.scan.measurement import Measurement
 
 SCAN, SQUARE = clean_scan(), clean_scan((6, 6, 9))
+SYMMETRIC = clean_scan((6, 6, 9), source=(0.0, 10.0, -400.0))
 
 
 def save_hdf5(path, named):
@@ -66,11 +67,16 @@ def test_the_order_of_axes_is_worked_out_where_there_is_one_reading(tmp_path, or
     assert_same(read_arrays(tmp_path, turned), SCAN, flux=True)
 
 
+def test_a_source_off_the_axis_shows_the_order(tmp_path):
+    for u in (SQUARE.u.T, SQUARE.u.swapaxes(0, 1), SQUARE.u):
+        assert_same(read_arrays(tmp_path, arrays(SQUARE, u=u, du_dn=None)), SQUARE)
+
+
 def test_an_ambiguous_order_needs_the_option(tmp_path):
-    turned = arrays(SQUARE, u=SQUARE.u.T, du_dn=None)
+    turned = arrays(SYMMETRIC, u=SYMMETRIC.u.T, du_dn=None)
     with pytest.raises(InputError, match="--axes kxy or kyx"):
         read_arrays(tmp_path, turned)
-    assert_same(read_arrays(tmp_path, turned, axes="kyx"), SQUARE)
+    assert_same(read_arrays(tmp_path, turned, axes="kyx"), SYMMETRIC)
 
 
 def test_a_mesh_grid_shows_the_order(tmp_path):
@@ -128,7 +134,7 @@ def with_nan(values):
         ({"u": with_nan(SCAN.u)}, "'u' is NaN or infinite at 1 of its samples, first at index (0, 0, 2)"),
         ({"du_dn": with_nan(SCAN.du_dn)}, "--skip-missing"),
         ({"y": with_nan(SCAN.y)}, "'y' holds a NaN"),
-        ({"z": np.nan}, "z must be a number"),
+        ({"z": np.nan}, "'z' holds a NaN"),
         ({"source": [0, 0]}, "source must be 3 numbers"),
         ({"source": [0, 0, SCAN.z]}, "lies in the detector plane"),
         ({"direction": [0, 0, 1]}, "not both"),
@@ -137,7 +143,7 @@ def with_nan(values):
         ({"u": abs(SCAN.u)}, "no phase"),
         ({"u": 0 * SCAN.u}, "every sample is zero"),
         ({"u": "field"}, "does not hold numbers"),
-        ({"format": 2}, "upgrade femconvex"),
+        ({"format": 3}, "upgrade femconvex"),
     ],
 )
 def test_a_wrong_file_is_refused_with_its_cause(tmp_path, changes, cause):
@@ -253,7 +259,7 @@ def test_a_measurement_checks_its_arguments(changes, cause):
 
 
 def test_the_readers_load_without_mpi_or_fenicsx():
-    modules = "io.measurements io.tables io.scenes scan.calibration.reference "
+    modules = "io.measurements io.readers.tables io.scenes scan.calibration.reference "
     modules += "cli.inspect cli.convert plot.scan"
     code = "".join(f"import femconvex.{name};" for name in modules.split())
     code += "import sys; assert not {'mpi4py', 'dolfinx', 'petsc4py'} & set(sys.modules)"

@@ -12,7 +12,7 @@ from femconvex.scan.measurement import Measurement
 logger = logging.getLogger(__name__)
 
 _DEAD_LEVEL = 0.05
-_SPIKE_LEVEL = 30
+SPIKE_LEVEL = 30
 
 
 def valid_samples(scan: Measurement) -> NDArray:
@@ -31,6 +31,7 @@ def select(scan: Measurement, x: NDArray, y: NDArray, k: NDArray) -> Measurement
         u=scan.u[window],
         du_dn=None if scan.du_dn is None else scan.du_dn[window],
         valid=None if scan.valid is None else scan.valid[window],
+        reference=None if scan.reference is None else scan.reference[window],
     )
 
 
@@ -46,7 +47,7 @@ def mark_dropouts(scan: Measurement, name: str, total: bool) -> Measurement:
     """Mark dead detectors, and in a ``total`` field zeros and spikes, as missing. Warns about ``name``."""
     valid, size = valid_samples(scan), abs(scan.u)
     if scan.valid is not None:
-        logger.warning("%s: %s are missing, and are left out.", name, _share(~valid))
+        logger.warning("%s: %s are missing, and are left out.", name, share(~valid))
     if not size.max(where=valid, initial=0):
         if total:
             raise InputError("every sample is zero: check the export")
@@ -60,14 +61,15 @@ def mark_dropouts(scan: Measurement, name: str, total: bool) -> Measurement:
         )
         valid = valid & ~dead[..., None]
     if total:
-        wild = valid & ((size == 0) | (size > _SPIKE_LEVEL * _typical_size(size, valid)))
+        wild = valid & ((size == 0) | (size > SPIKE_LEVEL * typical_size(size, valid)))
         if wild.any():
-            logger.warning("%s: %s are zero or spikes, and are left out.", name, _share(wild))
+            logger.warning("%s: %s are zero or spikes, and are left out.", name, share(wild))
             valid = valid & ~wild
     return scan if valid.all() else replace(scan, valid=valid)
 
 
-def _share(mask: NDArray) -> str:
+def share(mask: NDArray) -> str:
+    """How many samples are marked, in words."""
     return f"{np.count_nonzero(mask):,} of {mask.size:,} samples"
 
 
@@ -101,8 +103,8 @@ def _incoherent_detectors(u: NDArray, valid: NDArray) -> NDArray:
     return (likeness < 0.55) & (np.mean(likeness > 0.9) > 0.8)
 
 
-def _typical_size(size: NDArray, valid: NDArray) -> NDArray:
+def typical_size(size: NDArray, valid: NDArray) -> NDArray:
     """At each frequency, a level that a few spikes do not raise but a narrow beam does."""
-    rows = np.where(valid, size, 0).reshape(-1, size.shape[2])
+    rows = np.where(valid, size, 0).reshape(-1, size.shape[-1])
     level = np.quantile(rows[:: 1 + len(rows) // 500], 0.9, axis=0)
     return np.where(level > 0, level, np.inf)

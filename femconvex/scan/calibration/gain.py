@@ -20,6 +20,8 @@ _MOST_REFLECTORS = 3
 _MOST_CLUTTER = 0.5
 _USUAL_CLUTTER = 0.3
 """Prior size of one clutter wave beside the incident one. It bounds waves that the data cannot tell apart."""
+_NARROW_BEAM = 0.6
+"""With less of the power in the mean, the edges are dark or cancel, and the bright part sets the gain."""
 
 Model = tuple[bool, NDArray]
 """Whether there is cross-talk, and the reflectors: rows of x, y and log distance, in half apertures."""
@@ -30,6 +32,9 @@ def estimate_gain(reference: Measurement) -> NDArray:
     valid = valid_samples(reference)
     ratio = np.where(valid, reference.u / reference.incident()[0], 0)
     plain = ratio.sum(axis=(0, 1)) / valid.sum(axis=(0, 1))
+    power = abs(ratio) ** 2
+    if np.mean(abs(plain) ** 2 * valid.sum(axis=(0, 1)) / power.sum(axis=(0, 1))) < _NARROW_BEAM:
+        return (power * ratio).sum(axis=(0, 1)) / power.sum(axis=(0, 1))
     if min(ratio.shape[:2]) < 5:
         return plain
     sampled = np.unique(np.linspace(0, len(plain) - 1, 64).round().astype(int))

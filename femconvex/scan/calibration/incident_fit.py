@@ -12,6 +12,8 @@ from femconvex.scan.measurement import Measurement
 
 FITS = 0.5
 """A wave explains a scan if it leaves less than this share of its power."""
+_BEAM_TAPER = 0.08
+"""Scatter of a reference's magnitudes, averaged over the band. Noise and a misplaced source give less."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +34,9 @@ class Excerpt:
 
     def wave(self, source: NDArray | None) -> NDArray:
         """The same for another point source."""
-        return self.valid * incident_wave(source, self.scan.direction, self.x, self.y, self.scan.z, self.k)[0]
+        scan = self.scan
+        wave = incident_wave(source, scan.direction, self.x, self.y, scan.z, self.k, scan.polarisation)[0]
+        return self.valid * wave
 
 
 def excerpt(scan: Measurement, detectors: int, frequencies: int) -> Excerpt:
@@ -57,11 +61,28 @@ def misfit(u: NDArray, wave: NDArray, *, constant_gain: bool) -> float:
     return 1 - float(np.mean(overlap[power > 0] / power[power > 0])) if (power > 0).any() else 1.0
 
 
+def with_pattern_of(u: NDArray, wave: NDArray) -> NDArray:
+    """``wave`` with the magnitudes of ``u``: the same wavefront, from an antenna with any beam."""
+    return abs(u) * wave / np.where(wave == 0, 1, abs(wave))
+
+
+def shows_beam(part: Excerpt) -> bool:
+    """Whether the magnitudes fall off toward the edges, the same way at each frequency, as in a beam."""
+    ratio = abs(part.u) / np.where(part.valid, abs(part.incident), 1)
+    ratio /= np.maximum(ratio.sum(axis=0), 1e-300) / np.maximum(part.valid.sum(axis=0), 1)
+    there = part.valid.any(axis=1)
+    pattern = ratio.sum(axis=1)[there] / part.valid.sum(axis=1)[there]
+    return bool(pattern.std() > _BEAM_TAPER)
+
+
 def incident_mismatch(scan: Measurement, *, constant_gain: bool) -> str:
     """A sentence on why the scan does not look lit by its source, or empty if it does."""
     part = excerpt(scan, 300, 40)
-    left = misfit(part.u, part.incident, constant_gain=constant_gain)
-    if scan.source is not None and left > 0.02 and part.valid.sum() > 100:
+    # A reference shows its own beam, whose wavefront need not be centred on the antenna.
+    beam = not constant_gain and shows_beam(part)
+    wave = with_pattern_of(part.u, part.incident) if beam else part.incident
+    left = misfit(part.u, wave, constant_gain=constant_gain)
+    if scan.source is not None and not beam and left > 0.02 and part.valid.sum() > 100:
         source, better = _apparent_source(part, constant_gain)
         if better < min(left / 2, left - 0.02, FITS / 2):
             digits = int(np.ceil(np.log10(10 * scan.k[-1])))

@@ -6,18 +6,25 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from femconvex.errors import InputError
-from femconvex.scan.calibration.convention import Convention, detect_convention
+from femconvex.scan.calibration.convention import detect_convention, settle_convention
 from femconvex.scan.calibration.dropouts import without_empty_slices
-from femconvex.scan.calibration.incident_fit import FITS, excerpt, incident_mismatch, misfit
+from femconvex.scan.calibration.incident_fit import FITS, excerpt, incident_mismatch, misfit, with_pattern_of
 from femconvex.scan.calibration.survey import constant_gain
 from femconvex.scan.measurement import Measurement
 
 logger = logging.getLogger(__name__)
 
+ADDED_INCIDENT = "scattered; the incident wave was added"
+SUBTRACTED = "subtracted; it holds no incident wave, so the gain is taken to be 1"
+
 
 def calibrate(
-    scan: Measurement, reference: Measurement | None, *, total: bool, convention: str | None, native: bool
+    scan: Measurement,
+    reference: Measurement | None,
+    *,
+    total: bool,
+    convention: str | None,
+    stated: str | None,
 ) -> tuple[Measurement, dict[str, str]]:
     """The total field with time dependence exp(-iωt), and what was done to get it, by topic.
 
@@ -26,9 +33,9 @@ def calibrate(
         reference: The same with no target.
         total: Whether ``scan`` includes the incident wave.
         convention: "physics" or "engineering", or None to detect it.
-        native: femconvex wrote the scan, so only plain evidence overrules its convention.
+        stated: The convention of the file's format, which only plain evidence overrules.
     """
-    findings = {"field": "total" if total else "scattered; the incident wave was added"}
+    findings = {"field": "total" if total else ADDED_INCIDENT}
     if reference is None:
         scan = without_empty_slices(scan)
     else:
@@ -38,49 +45,40 @@ def calibrate(
         scan, reference = on_common_grid(scan, reference)
         if not total and _holds_incident_wave(reference, scan):
             scan, total = _plus(scan, reference.u, reference.du_dn), True
-    found = _convention(scan, reference, total, convention, native)
-    name = "engineering, exp(+jωt), so the data were conjugated" if found.conjugate else "physics, exp(-iωt)"
-    findings["time convention"] = f"{name} ({found.reason})"
-    if convention is None and (found.conjugate or found.reason.startswith("assumed")):
-        logger.warning("Time convention: %s.", findings["time convention"])
-    if found.conjugate:
+
+    def fits(conjugate: bool) -> bool:
+        lit = reference or scan
+        lit = _conjugated(lit) if conjugate else lit
+        return not total or not incident_mismatch(lit, constant_gain=reference is None)
+
+    conjugate, findings["time convention"] = settle_convention(
+        lambda: detect_convention(scan, reference, total), fits, given=convention, stated=stated
+    )
+    if conjugate:
         scan, reference = _conjugated(scan), reference and _conjugated(reference)
 
     if not total:
         if reference is not None:
             scan = _plus(scan, -reference.u, None if reference.du_dn is None else -reference.du_dn)
-            findings["reference"] = "subtracted; it holds no incident wave, so the gain is taken to be 1"
+            findings["reference"] = SUBTRACTED
         _check_scattered(scan)
         scan = _plus(scan, *scan.incident())
-    elif mismatch := incident_mismatch(reference or scan, constant_gain=reference is None):
-        logger.warning("%s", mismatch + (" Check --time-convention too." if convention else ""))
+    else:
+        warn_of_mismatch(incident_mismatch(reference or scan, constant_gain=reference is None), convention)
     if total and reference is not None:
         scan, findings["reference"] = apply_reference(scan, reference)
     return _with_gaps_filled(scan), findings
 
 
-def _convention(
-    scan: Measurement, reference: Measurement | None, total: bool, given: str | None, native: bool
-) -> Convention:
-    if given:
-        return Convention(given == "engineering", "set by --time-convention")
-    found = detect_convention(scan, reference, total)
-    if native and not (found and found.conjugate and _conjugate_fits(scan, reference, total)):
-        return Convention(False, "the native format's")
-    if found is None:
-        raise InputError(
-            "its time convention cannot be told from the data: give --time-convention engineering for "
-            "exp(+jωt), as from a network analyser or an FFT, or --time-convention physics for exp(-iωt)"
-        )
-    return found
-
-
-def _conjugate_fits(scan: Measurement, reference: Measurement | None, total: bool) -> bool:
-    return not total or not incident_mismatch(_conjugated(reference or scan), constant_gain=reference is None)
+def warn_of_mismatch(mismatch: str, convention: str | None) -> None:
+    """Log why a scan does not look lit by its source, if it does not. The user gave ``convention``."""
+    if mismatch:
+        logger.warning("%s", mismatch + (" Check --time-convention too." if convention else ""))
 
 
 def _conjugated(scan: Measurement) -> Measurement:
-    return replace(scan, u=scan.u.conj(), du_dn=None if scan.du_dn is None else scan.du_dn.conj())
+    fields = {name: getattr(scan, name) for name in ("u", "du_dn", "reference")}
+    return replace(scan, **{name: values.conj() for name, values in fields.items() if values is not None})
 
 
 def _plus(scan: Measurement, u: NDArray, du_dn: NDArray | None) -> Measurement:
@@ -91,7 +89,8 @@ def _plus(scan: Measurement, u: NDArray, du_dn: NDArray | None) -> Measurement:
 def _holds_incident_wave(reference: Measurement, scan: Measurement) -> bool:
     """Whether the reference is a total field, which the user has already subtracted from the scan."""
     part = excerpt(reference, 500, 32)
-    fits = min(misfit(u, part.incident, constant_gain=False) for u in (part.u, part.u.conj())) < FITS
+    wave = with_pattern_of(part.u, part.incident)
+    fits = min(misfit(u, wave, constant_gain=False) for u in (part.u, part.u.conj())) < FITS
     return fits and bool(np.linalg.norm(part.u) > 1.5 * np.linalg.norm(excerpt(scan, 500, 32).u))
 
 
@@ -114,4 +113,5 @@ def _with_gaps_filled(scan: Measurement) -> Measurement:
     valid, (incident, flux) = scan.valid, scan.incident()
     gain = constant_gain(scan)
     du_dn = None if scan.du_dn is None else np.where(valid, scan.du_dn, gain * flux)
-    return replace(scan, u=np.where(valid, scan.u, gain * incident), du_dn=du_dn)
+    reference = None if scan.reference is None else np.where(valid, scan.reference, gain * incident)
+    return replace(scan, u=np.where(valid, scan.u, gain * incident), du_dn=du_dn, reference=reference)

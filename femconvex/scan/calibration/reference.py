@@ -17,30 +17,45 @@ from femconvex.scan.measurement import Measurement
 logger = logging.getLogger(__name__)
 
 
+def matching(wanted: NDArray, given: NDArray, noun: str) -> tuple[NDArray, NDArray]:
+    """For each value on the scan's axis, the nearest on the reference's, and whether it is the same."""
+    index = np.searchsorted((given[1:] + given[:-1]) / 2, wanted)
+    step = np.diff(wanted).min() if len(wanted) > 1 else 0.01 * abs(wanted[0])
+    close = abs(given[index] - wanted) <= (0.01 if noun == "frequencies" else 0.05) * step
+    require_most(close, noun)
+    return index, close
+
+
+def require_most(found: NDArray, noun: str) -> None:
+    """Refuse a reference that lacks much of the scan."""
+    if found.mean() < 0.75:
+        raise InputError(
+            f"the reference has only {found.sum()} of the scan's {len(found)} {noun}: "
+            "record it with the same settings"
+        )
+
+
+def what_was_removed(gain: NDArray, clutter: float) -> str:
+    """The outcome of a calibration, in words."""
+    low, high = 20 * np.log10([np.nanmin(abs(gain)), np.nanmax(abs(gain))])
+    rest = f"clutter or beam of {clutter:.1%} of the incident wave"
+    return f"gain of {low:z.1f} to {high:z.1f} dB, and {rest}, removed"
+
+
 def on_common_grid(scan: Measurement, reference: Measurement) -> tuple[Measurement, Measurement]:
     """Both on the scan's grid and with its geometry, valid only where both are."""
     require_memory(16 * scan.u.nbytes, "the calibration by a reference")
-    nearest, matched = [], []
-    for name, noun in (("x", "x positions"), ("y", "y positions"), ("k", "frequencies")):
-        wanted, given = getattr(scan, name), getattr(reference, name)
-        index = np.searchsorted((given[1:] + given[:-1]) / 2, wanted)
-        step = np.diff(wanted).min() if len(wanted) > 1 else 0.01 * abs(wanted[0])
-        close = abs(given[index] - wanted) <= (0.01 if name == "k" else 0.05) * step
-        if close.mean() < 0.75:
-            raise InputError(
-                f"the reference has only {close.sum()} of the scan's {len(wanted)} {noun}: "
-                "record it with the same settings"
-            )
-        nearest.append(index)
-        matched.append(close)
+    nouns = {"x": "x positions", "y": "y positions", "k": "frequencies"}
+    pairs = [matching(getattr(scan, name), getattr(reference, name), noun) for name, noun in nouns.items()]
+    nearest, matched = zip(*pairs, strict=True)
     window, (x, y, k) = np.ix_(*nearest), np.meshgrid(*matched, indexing="ij", sparse=True)
     valid = valid_samples(scan) & valid_samples(reference)[window] & x & y & k
     if lost := np.count_nonzero(valid_samples(scan) & ~valid):
         logger.warning("Samples that the reference lacks are left out of the scan: %d.", lost)
     du_dn = None if reference.du_dn is None else reference.du_dn[window]
     scan, reference = (
-        replace(scan, valid=valid),
-        replace(scan, u=reference.u[window], du_dn=du_dn, valid=valid),
+        replace(scan, valid=valid, reference=None),
+        replace(scan, u=reference.u[window], du_dn=du_dn, valid=valid, reference=None),
     )
     return without_empty_slices(scan), without_empty_slices(reference)
 
@@ -49,7 +64,8 @@ def apply_reference(scan: Measurement, reference: Measurement) -> tuple[Measurem
     """The scan as an instrument with a gain of 1 and no clutter would see it, and what was removed."""
     valid, gain = valid_samples(scan), estimate_gain(reference)
     incident, incident_flux = scan.incident()
-    u, clutter = _without_clutter(scan.u / gain, reference.u / gain, incident, valid)
+    empty = reference.u / gain
+    u, clutter = _without_clutter(scan.u / gain, empty, incident, valid)
     du_dn = None
     if scan.du_dn is not None and reference.du_dn is not None:
         du_dn = _without_clutter(scan.du_dn / gain, reference.du_dn / gain, incident_flux, valid)[0]
@@ -61,16 +77,12 @@ def apply_reference(scan: Measurement, reference: Measurement) -> tuple[Measurem
         )
     if np.array_equal(scan.u, reference.u):
         logger.warning("The reference equals the scan, so no echo is left. Give the scan with no target.")
-    elif np.mean(abs(u / incident - 1) ** 2, where=valid) > 0.7:
+    elif np.sum(abs(u - incident) ** 2, where=valid) > 0.7 * np.sum(abs(empty) ** 2, where=valid):
         logger.warning(
             "The scan differs from its reference by as much as the incident wave. "
             "Check that both were recorded with the same settings and saved the same way."
         )
-    low, high = 20 * np.log10([abs(gain).min(), abs(gain).max()])
-    removed = (
-        f"gain of {low:.1f} to {high:.1f} dB, and clutter of {clutter:.1%} of the incident wave, removed"
-    )
-    return replace(scan, u=u, du_dn=du_dn), removed
+    return replace(scan, u=u, du_dn=du_dn, reference=empty), what_was_removed(gain, clutter)
 
 
 def _without_clutter(

@@ -4,7 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femconvex.scan.calibration.dropouts import valid_samples
+from femconvex.scan.calibration.incident_fit import excerpt, misfit
 from femconvex.scan.measurement import Measurement
+from femconvex.scan.traces import Traces
 
 
 def constant_gain(scan: Measurement) -> complex:
@@ -12,12 +14,22 @@ def constant_gain(scan: Measurement) -> complex:
     return complex(np.mean(scan.u / scan.incident()[0], where=valid_samples(scan))) or 1.0
 
 
+def direct_misfit(scan: Measurement | Traces, *, constant_gain: bool) -> float:
+    """The share of the power that the incident wave does not explain, in either time convention."""
+    if isinstance(scan, Traces):
+        u, wave = np.nan_to_num(scan.u), np.isfinite(scan.u) * scan.incident()
+    else:
+        part = excerpt(scan, 2000, 64)
+        u, wave = part.u, part.incident
+    return min(misfit(trial, wave, constant_gain=constant_gain) for trial in (u, u.conj()))
+
+
 def widest_step(axis: NDArray) -> float:
     """The largest gap between neighbours; infinite for a single value."""
     return float(np.diff(axis).max()) if len(axis) > 1 else np.inf
 
 
-def length_text(value: float, scan: Measurement) -> str:
+def length_text(value: float, scan: Measurement | Traces) -> str:
     """A length with three digits and the scan's unit."""
     return f"{float(f'{value:.3g}'):g} {scan.length_unit}".rstrip()
 
@@ -43,8 +55,10 @@ def depth_reach(scan: Measurement) -> float:
     return np.pi / 2 / widest_step(scan.k)
 
 
-def sampling_warnings(scan: Measurement) -> list[str]:
-    """A sentence for each axis that is sampled too coarsely for the band."""
+def sampling_warnings(scan: Measurement | Traces) -> list[str]:
+    """A sentence for each axis of a plane that is sampled too coarsely for the band."""
+    if isinstance(scan, Traces):  # Many views make up for coarse steps, so no one step is too large.
+        return []
     warnings, half_wavelength = [], np.pi / scan.k[-1]
     for name, axis in (("x", scan.x), ("y", scan.y)):
         if len(axis) == 1:

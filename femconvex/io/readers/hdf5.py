@@ -1,0 +1,86 @@
+"""HDF5 files, and NetCDF-4, which is HDF5 with a dimension scale for each dimension."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from femconvex.io.options import ReadOptions
+from femconvex.io.readers import gprmax
+from femconvex.io.readers.store import Store, add_attributes, plain
+
+_MOST_STRINGS = 64
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+
+
+def read(path: Path, options: ReadOptions) -> Store:
+    file = h5py.File(path, "r", locking=False)
+    if "gprMax" in file.attrs:
+        return gprmax.read(path, options)
+    store = Store("NetCDF-4" if "_NCProperties" in file.attrs else "HDF5")
+    for name, item in contents(file, store):
+        if isinstance(item, h5py.Group):
+            add_attributes(store, name, attributes_of(item))
+        elif "OCTAVE_NEW_FORMAT" not in item.parent.attrs:
+            _add_dataset(store, name, item)
+        elif name.endswith("/value") and not item.dtype.hasobject:
+            # Octave wraps each variable in a group, and reverses its axes.
+            store.add(name.replace("/value", ""), item.shape[::-1], item.dtype, partial(reversed_axes, item))
+    add_attributes(store, "", attributes_of(file))
+    return store
+
+
+def contents(file: h5py.File, store: Store) -> Iterator[tuple[str, Any]]:
+    """The groups, and the datasets whose values are in this file. The others are noted as refused."""
+    items: list[tuple[str, Any]] = []
+    file.visititems(lambda name, item: items.append((plain(name), item)))
+    for name, item in items:
+        if name.startswith("#") or isinstance(item, h5py.Datatype):
+            continue
+        if isinstance(item, h5py.Dataset) and (item.external or item.is_virtual):
+            store.refused[name] = "is stored in another file"
+        elif isinstance(item, h5py.Group) or item.shape is not None:
+            yield name, item
+
+
+def attributes_of(item: Any) -> dict[str, Any]:
+    """Those that are text or a few numbers."""
+    found = {}
+    for name in item.attrs:
+        with suppress(OSError, TypeError, ValueError):  # A type that h5py cannot read, such as a region.
+            if (value := plain(item.attrs[name])) is not None:
+                found[plain(name)] = value
+    return found
+
+
+def reversed_axes(item: h5py.Dataset) -> NDArray:
+    """The array that a program of column-major order wrote."""
+    return np.asarray(item[()]).T
+
+
+def _add_dataset(store: Store, name: str, item: h5py.Dataset) -> None:
+    attributes = attributes_of(item)
+    if str(attributes.get("NAME")).startswith(_BARE_DIMENSION):
+        return
+    if "axes" in item.parent.attrs and item.ndim > 1:  # As in NeXus.
+        attributes.setdefault("axes", plain(item.parent.attrs["axes"]))
+    name, dims = name.replace("_nc4_non_coord_", ""), _dimensions(item)
+    if h5py.check_string_dtype(item.dtype) and item.dtype.hasobject and item.size <= _MOST_STRINGS:
+        store.add(name, item.shape, "U1", lambda: np.array(item.asstr(errors="replace")[()], str), dims)
+    elif not item.dtype.hasobject:
+        if item.dtype.kind in "iuf" and item.fillvalue != 0:  # What was never written reads as this.
+            attributes.setdefault("_FillValue", plain(item.fillvalue))
+        store.add(name, item.shape, item.dtype, lambda: item[()], dims, attributes)
+
+
+def _dimensions(item: h5py.Dataset) -> list[str]:
+    if item.is_scale and item.ndim == 1:
+        return [item.name.rpartition("/")[2]]
+    if not {"DIMENSION_LIST", "DIMENSION_LABELS"} & set(item.attrs):
+        return []
+    return [dim[0].name.rpartition("/")[2] if len(dim) else dim.label for dim in item.dims]

@@ -9,17 +9,19 @@ dependencies:
   - petsc=*=real*
   - petsc4py
   - mpich
+  - libblas=*=*openblas
   - c-compiler
-  - h5py>=3.10
+  - h5py>=3.11
   - matplotlib-base>=3.8
   - numpy>=2
   - pandas>=2.2
   - psutil>=5.9
   - python-gmsh>=4.13
-  - pyvista>=0.45
-  - scipy>=1.13
+  - pyvista>=0.47
+  - scipy>=1.15
   - threadpoolctl>=3
   - tqdm>=4.66
+  - vtk>=9.4.2
   - pip
   - pip:
       - .

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Builds the image with buildah, which needs no Docker engine, and checks that it inverts a mounted
-# scan on 2 ranks as an ordinary user. Run it as root on Debian, with buildah and debootstrap.
+# scan on 2 ranks as an ordinary user. Run it as root on Debian, with buildah, debootstrap and micromamba.
 #
 #   docker/check.sh                 build, then check
 #   docker/check.sh dependencies    build only the slow layers, which later runs reuse
@@ -11,15 +11,18 @@ export STORAGE_DRIVER=vfs BUILDAH_ISOLATION=chroot
 for tool in buildah debootstrap; do
     command -v "$tool" > /dev/null || { echo "$tool is missing: apt-get install $tool" >&2; exit 2; }
 done
+command -v micromamba > /dev/null || { echo "micromamba is missing: put it on PATH" >&2; exit 2; }
 
 scratch=$(mktemp -d)
 container=
 trap '[ -z "$container" ] || buildah rm "$container" > /dev/null; rm -rf --one-file-system "$scratch"' EXIT
 
 have_image() { buildah inspect --type image "$1" > /dev/null 2>&1; }
-build() { buildah build --pull-never --file docker/Dockerfile --build-arg BASE="$base" "$@" .; }
+build() {
+    buildah build --pull-never --file docker/Dockerfile --build-arg BASE="$base" --build-arg MICROMAMBA="$tool" "$@" .
+}
 
-# The base comes from Debian's packages, so that no image registry is needed.
+# The base comes from Debian's packages, and micromamba from this machine, so that no image registry is needed.
 base=localhost/femconvex-base:trixie
 if ! have_image "$base"; then
     debootstrap --variant=minbase trixie "$scratch/root"
@@ -30,10 +33,19 @@ if ! have_image "$base"; then
     container=
 fi
 
-recipe=$(sed -n '/^FROM .* AS dependencies/,/^FROM ${DEPENDENCIES}/p' docker/Dockerfile | cat - constraints.txt)
+tool=localhost/femconvex-micromamba:$(micromamba --version)
+if ! have_image "$tool"; then
+    container=$(buildah from scratch)
+    buildah copy --quiet "$container" "$(realpath "$(command -v micromamba)")" /bin/micromamba
+    buildah commit --quiet --rm "$container" "$tool"
+    container=
+fi
+
+recipe=$(sed -n '/^FROM .* AS dependencies/,/^FROM ${DEPENDENCIES}/p' docker/Dockerfile |
+    cat - conda-packages.txt scripts/conda-env.sh)
 dependencies=localhost/femconvex-dependencies:$(sha256sum <<< "$recipe" | cut -c 1-12)
 if ! have_image "$dependencies"; then
-    build --target dependencies --tag "$dependencies" ${PIP_CERT:+--secret "id=certificates,src=$PIP_CERT"}
+    build --target dependencies --tag "$dependencies" ${SSL_CERT_FILE:+--secret "id=certificates,src=$SSL_CERT_FILE"}
 fi
 [ "${1:-}" != dependencies ] || exit 0
 
@@ -63,6 +75,7 @@ inside mpirun -n 2 femconvex demo cauchy -o cauchy
 inside mpirun -n 2 python /opt/femconvex/demos/gmsh_annulus.py
 
 expect "the default user is not root" test "$(buildah run "$container" -- id -u)" -gt 0
+expect "DOLFINx is conda-forge's" inside sh -c 'grep -q conda-forge /opt/venv/conda-meta/fenics-dolfinx-*.json'
 expect "the sphere is found" inside python -c "
 import json, math
 assert math.dist(json.load(open('result/summary.json'))['targets'][0]['centre'], (0.2, 0, -0.7)) < 0.1"

@@ -1,7 +1,9 @@
 """What a user with a broken or missing installation is told, and that the packaging files agree."""
 
+import ast
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -16,6 +18,7 @@ from femconvex.errors import InstallationError
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+REQUIREMENTS = {"": PROJECT["dependencies"], **PROJECT["optional-dependencies"]}
 
 
 def shadowing(folder, modules):
@@ -57,8 +60,7 @@ def test_the_doctor_passes_this_installation():
 def test_the_doctor_gives_a_remedy_for_each_fault(tmp_path):
     environment = shadowing(tmp_path, COMPLEX | {"gmsh.py": MISSING, "vtkmodules.py": MISSING})
     # Like the launcher of another MPI, this one starts a process that finds itself alone.
-    (tmp_path / "mpirun").write_text('#!/bin/sh\nshift 2\nexec "$@"\n')
-    (tmp_path / "mpirun").chmod(0o755)
+    executable(tmp_path / "mpirun", 'shift 2; exec "$@"')
     done = run(1, "-m", "femconvex", "doctor", env=environment | {"PATH": str(tmp_path)}, check=False)
     assert done.returncode == 2
     failed = dict.fromkeys(("DOLFINx", "PETSc", "MPI", "compiler", "rendering"), "FAILED")
@@ -75,7 +77,7 @@ def test_the_doctor_gives_a_remedy_for_each_fault(tmp_path):
         assert remedy in report
 
 
-FUSSY_LAUNCHER = """#!/bin/sh
+FUSSY_LAUNCHER = """
 refuse() { printf '%s\\n%s\\n\\nMuch advice.\\n%s\\n' RULE "$1" RULE >&2; exit 1; }
 case "$*" in *--allow-run-as-root*) ;; *) refuse "mpirun has detected an attempt to run as root." ;; esac
 case "$*" in *--oversubscribe*) ;; *) refuse "There are not enough slots available in the system" ;; esac
@@ -86,35 +88,96 @@ def test_the_doctor_names_the_options_that_open_mpi_wants_and_quotes_its_other_r
     tmp_path, monkeypatch
 ):
     monkeypatch.setenv("PATH", str(tmp_path))
-    (mpirun := tmp_path / "mpirun").write_text(FUSSY_LAUNCHER + "echo Open MPI 5")
-    mpirun.chmod(0o755)
+    executable(tmp_path / "mpirun", FUSSY_LAUNCHER + "echo Open MPI 5")
     assert doctor._check_mpi().endswith("starts 2 ranks, if it is given --allow-run-as-root --oversubscribe")
-    mpirun.write_text(FUSSY_LAUNCHER + "refuse 'No network interfaces were found.'")
+    executable(tmp_path / "mpirun", FUSSY_LAUNCHER + "refuse 'No network interfaces were found.'")
     with pytest.raises(InstallationError, match=r"^No network interfaces were found\. "):
         doctor._check_mpi()
 
 
-def test_with_no_recent_python_the_set_up_says_how_to_get_one(tmp_path):
+def executable(path, script):
+    path.write_text(f"#!/bin/sh\n{script}\n")
+    path.chmod(0o755)
+
+
+@pytest.mark.parametrize(
+    ("tools", "variables", "chosen"),
+    [
+        (["dolfinx", "micromamba"], {}, "Making"),
+        (["conda", "mamba", "micromamba"], {}, "micromamba create"),
+        (["conda", "mamba"], {"CONDA_MPI": "openmpi"}, "mamba create"),
+        (["conda"], {}, "conda create"),
+        (["dolfinx", "conda"], {"FENICSX": "conda"}, "conda create"),
+        ([], {}, "a third party's wheel"),
+        (["dolfinx", "conda"], {"FENICSX": "wheel"}, "a third party's wheel"),
+        (["conda"], {"PYTHON": "python3"}, "a third party's wheel"),
+        (["conda"], {"FENICSX": "own"}, "No Python here can import DOLFINx"),
+        (["conda"], {"PYTHON": "false"}, "uv python install 3.12"),
+    ],
+)
+def test_the_set_up_takes_fenicsx_from_the_first_source_there_is(tmp_path, tools, variables, chosen):
+    """With stand-ins that only say what they were asked to install."""
+    (path := tmp_path / "bin").mkdir()
+    for name in ("sh", "sed", "dirname", "ls", "mkdir", "cp", "false"):
+        (path / name).symlink_to(shutil.which(name))
+    executable(
+        path / "python3",
+        f"""case "$*" in
+        *require_fenicsx*) exit {int("dolfinx" not in tools)} ;;
+        *purelib*) echo "{tmp_path}" ;;
+        "-m venv"*) mkdir -p "$4/bin" && cp "$0" "$4/bin/python" ;;
+        "-m pip install"*) echo "$*" ;;
+        esac""",
+    )
+    for name in set(tools) - {"dolfinx"}:
+        executable(path / name, f'echo "{name} $*"; exit 1')
     done = subprocess.run(
         ["sh", "scripts/make-venv.sh", tmp_path / "venv"],
         cwd=ROOT,
-        env=os.environ | {"PYTHON": "false"},
+        env={"PATH": str(path), "HOME": str(tmp_path)} | variables,
         capture_output=True,
         text=True,
+        timeout=60,
     )
-    assert done.returncode == 2 and "uv python install 3.12" in done.stderr
+    said = done.stdout + done.stderr
+    assert re.search(rf"(^|\s){re.escape(chosen)}", said), said
+    assert ("[fenicsx," in said) == ("wheel" in chosen) and ("fenics-dolfinx=" in said) == (
+        "create" in chosen
+    )
+    assert ("already installed" in said) == (chosen == "Making")
+    if "create" in chosen:
+        assert re.findall(r" (mpich|openmpi)\b", said) == [variables.get("CONDA_MPI", "mpich")]
 
 
 def package(requirement):
     return re.match(r"[\w-]+", requirement)[0].lower().replace("_", "-")
 
 
-def test_every_dependency_is_pinned_and_in_the_conda_environment():
-    pins = {package(line) for line in (ROOT / "constraints.txt").read_text().splitlines() if "==" in line}
-    extras = [requirement for group in PROJECT["optional-dependencies"].values() for requirement in group]
-    assert {package(requirement) for requirement in PROJECT["dependencies"] + extras} <= pins
+def test_every_library_that_is_imported_is_declared():
+    imported = {
+        (node.module if isinstance(node, ast.ImportFrom) else alias.name).partition(".")[0]
+        for file in (ROOT / "femconvex").rglob("*.py")
+        for node in ast.walk(ast.parse(file.read_text()))
+        if isinstance(node, ast.Import | ast.ImportFrom)
+        for alias in node.names
+    }
+    # IPython is imported only inside a notebook, and mpl_toolkits is part of Matplotlib.
+    imported -= {*sys.stdlib_module_names, "femconvex", "IPython", "mpl_toolkits"}
+    declared = {package(each).removeprefix("fenics-") for group in REQUIREMENTS.values() for each in group}
+    assert {{"vtkmodules": "vtk", "skrf": "scikit-rf"}.get(name, name) for name in imported} <= declared
+
+
+def test_every_dependency_is_pinned_on_both_routes_and_in_the_conda_environment():
+    def pins(file):
+        lines = (ROOT / file).read_text().replace("matplotlib-base", "matplotlib").splitlines()
+        return {package(line) for line in lines if re.match(r"[\w-]+==?\d", line)}
+
+    needed = [*REQUIREMENTS[""], *REQUIREMENTS.get("formats", [])]
+    by_pip = [*needed, *REQUIREMENTS["fenicsx"], *REQUIREMENTS["dev"]]
+    assert set(map(package, by_pip)) - {"femconvex"} <= pins("constraints.txt")
+    assert set(map(package, needed)) <= pins("conda-packages.txt")
     conda = (ROOT / "environment.yml").read_text().replace("matplotlib-base", "matplotlib")
-    assert [requirement for requirement in PROJECT["dependencies"] if f"- {requirement}\n" not in conda] == []
+    assert [requirement for requirement in needed if f"- {requirement}\n" not in conda] == []
 
 
 def test_the_citation_names_this_version():

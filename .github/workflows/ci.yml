@@ -11,12 +11,22 @@ permissions:
 jobs:
   check:
     runs-on: ubuntu-24.04
-    timeout-minutes: 30
+    timeout-minutes: 45
+    strategy:
+      fail-fast: false
+      matrix:
+        include:
+          - { fenicsx: conda, mpi: mpich }
+          - { fenicsx: conda, mpi: openmpi }
+          - { fenicsx: wheel, mpi: mpich }
+          - { fenicsx: wheel, mpi: mpich, only: lowest }
+    env:
+      FENICSX: ${{ matrix.fenicsx }}
+      CONDA_MPI: ${{ matrix.mpi }}
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
           python-version: "3.12"
-          cache: pip
-          cache-dependency-path: constraints.txt
-      - run: bash .ci/run
+      # The runner comes with conda.
+      - run: CONDA_EXE="$CONDA/bin/conda" bash .ci/run ${{ matrix.only }}

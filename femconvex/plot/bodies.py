@@ -52,7 +52,7 @@ class Body:
 def find_bodies(c: NDArray, loss: NDArray, hints: Sequence[Hint]) -> list[Body]:
     """A body for each hint that the image bears out. A voxel belongs to the material nearest in value."""
     hints = hints[:MOST_BODIES]
-    bodies = [body for hint in hints if (body := _body(c, loss, hint, hints))]
+    bodies = [body for hint in hints if (body := _body(c, loss, hint, hints) or _speck(c.shape, hint))]
     taken = np.zeros(c.shape, bool)
     for index in np.argsort([np.count_nonzero(body.own) for body in bodies], kind="stable"):
         body = bodies[index]
@@ -109,6 +109,15 @@ def _body(c: NDArray, loss: NDArray, hint: Hint, hints: Sequence[Hint]) -> Body 
     return Body(hint.value, hint.number, window, depth, depth > 0)
 
 
+def _speck(shape: tuple[int, ...], hint: Hint) -> Body | None:
+    """A listed target that is too thin for the voxels, such as a wire, still marks its place."""
+    voxel = np.rint(hint.centre).astype(int)
+    if hint.number is None or (voxel < 0).any() or (voxel >= shape).any():
+        return None
+    depth = np.ones((1,) * len(shape))
+    return Body(hint.value, hint.number, tuple(slice(n, n + 1) for n in voxel), depth, depth > 0)
+
+
 def _only(depth: NDArray, kept: NDArray) -> NDArray:
     return np.where(kept, depth, -abs(depth))
 
@@ -134,7 +143,7 @@ def _best_piece(inside: NDArray, hint: Hint, corner: NDArray) -> NDArray:
 
 
 def hints_in(c: NDArray, faintest: float) -> list[Hint]:
-    """The objects of an image that has no table: conductors, then peaks and pits down to that |c - 1|."""
+    """The objects of an image that has no table: conductors, peaks and pits, down to that |c - 1|."""
     metal = np.isinf(c)
     pieces = _pieces(metal)
     hints = [Hint(*_place(pieces == n), np.inf) for n in range(1, min(pieces.max(), MOST_BODIES) + 1)]
@@ -155,4 +164,4 @@ def hints_in(c: NDArray, faintest: float) -> list[Hint]:
                 hints.append(Hint(*_place(region), 1 + sign * float(height)))
                 heights[region] = max(height, rest[peak])
             rest[region] = 0
-    return hints
+    return sorted(hints, key=lambda hint: -abs(hint.value - 1))

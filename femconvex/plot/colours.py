@@ -66,7 +66,9 @@ class Scale:
     @cached_property
     def colours(self) -> ScalarMappable:
         table = self.paint(np.linspace(self.low, self.high, 1024))
-        palette = ListedColormap(table).with_extremes(over=table[-1] * [0.65, 0.65, 0.65, 1])
+        # Only the last red is darkened: a pale colour would turn grey, like metal.
+        shade = 0.65 if self.high - 1 >= 1 - self.low else 1.0
+        palette = ListedColormap(table).with_extremes(over=table[-1] * [shade, shade, shade, 1])
         return ScalarMappable(Normalize(self.low, self.high), palette)
 
     def of_surface(self, c: float) -> Any:

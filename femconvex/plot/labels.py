@@ -21,9 +21,13 @@ def deepest(inside: NDArray) -> NDArray:
 
 
 def label_regions(axes: Axes, regions: Sequence[tuple[str, NDArray]], size: float) -> None:
-    """Each region is a text, and a mask indexed (x, y) that fills the axes. ``size`` is in points."""
-    regions = [(text, mask) for text, mask in regions if mask.any()][:_MOST_LABELS]
-    if not regions:
+    """Each region is a text, and a mask indexed (x, y) that fills the axes. ``size`` is in points.
+
+    A region with no text is only kept clear.
+    """
+    regions = [(text, mask) for text, mask in regions if mask.any()]
+    named = [number for number, (text, _) in enumerate(regions) if text][:_MOST_LABELS]
+    if not named:
         return
     shape, middles = np.array(regions[0][1].shape), (np.arange(_CELLS) + 0.5) / _CELLS
     coarse = [mask[np.ix_(*((middles * n).astype(int) for n in shape))] for _, mask in regions]
@@ -31,15 +35,18 @@ def label_regions(axes: Axes, regions: Sequence[tuple[str, NDArray]], size: floa
     points = np.array(axes.bbox.size) * 72 / axes.figure.dpi
     places = np.stack(np.meshgrid(middles, middles, indexing="ij"), axis=-1)
     covered, written = np.any(coarse, axis=0), np.zeros((_CELLS, _CELLS))
-    for number, (text, mask) in enumerate(regions):
+    for number in named:
+        text, mask = regions[number]
         others = np.any([other for _, other in regions if other.sum() < mask.sum()], axis=0)
         anchor = (deepest(own if (own := mask & ~others).any() else mask) + 0.5) / shape
         lines = text.splitlines()
         half = size * np.array([0.29 * max(map(len, lines)) + 0.9, 0.6 * len(lines) + 0.8]) / points
         footprint = 2 * np.rint(half * _CELLS).astype(int) + 1
         way = (_CELLS * np.linspace(anchor, places, 16)).astype(int)
+        # What a label would hide, what its line would cross, how far it stands, and how far over the edge.
         cost = (
             2 * np.sqrt(abs(ndimage.uniform_filter(covered + 20 * written, footprint)))
+            + 0.2 * ndimage.maximum_filter(covered, footprint)
             + (written + (covered & ~coarse[number]))[way[..., 0], way[..., 1]].mean(axis=0)
             + np.linalg.norm(np.maximum(abs(places - anchor) - half, 0), axis=-1)
             + 0.2 * np.linalg.norm(places - anchor, axis=-1)

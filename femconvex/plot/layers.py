@@ -24,6 +24,7 @@ TRUTH, RESULT, STAGE_ONE = "Truth", "Result", "Stage one"
 _MOST_WIDENING = 0.2
 # With nothing found, stage one's noise is drawn against at least this contrast.
 _EMPTY_SCALE = 0.2
+_LABELLED_PEAKS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,17 @@ class Layer:
     def bodies(self) -> list[Body]:
         hints = self.hints if isinstance(self.hints, Sequence) else hints_in(self.c, self.hints)
         return find_bodies(self.c, np.zeros(self.c.shape) if self.loss is None else self.loss, hints)
+
+    @property
+    def labels(self) -> list[str]:
+        """For each body. Stage one's peaks have only a value, since a pit may be a void or metal."""
+        if self.title == STAGE_ONE and not isinstance(self.hints, Sequence):
+            return [
+                f"c = {body.value.real:.2f}" * (n < _LABELLED_PEAKS) for n, body in enumerate(self.bodies)
+            ]
+        return [
+            (f"{body.number}: " if body.number else "") + wording.material(body.value) for body in self.bodies
+        ]
 
     @property
     def heading(self) -> str:
@@ -108,8 +120,10 @@ def layers_of(result: Result, truth: Truth = None) -> Layers:
     first, apart = result.c_convexified, wording.is_logarithmic(result)
     strongest = float(abs(first - 1).max())
     weakest = min((abs(t.c - 1) for t in result.targets), default=np.inf)
-    # Where stage one is quantitative, it should show the weakest target. Below a tenth lies its noise.
-    faintest = strongest / 2 if apart else float(np.clip(weakest / 2, strongest / 10, strongest / 2))
+    # Side lobes reach a tenth of the peak, and noise about 7 times its median.
+    clutter = max(strongest / 10, 7 * float(np.median(abs(first - 1))))
+    # Where stage one is quantitative, it should show the weakest target.
+    faintest = strongest / 2 if apart else min(max(weakest / 2, clutter), strongest / 2)
     return Layers(
         known,
         Layer(RESULT, result.c, result.loss, hints),

@@ -44,14 +44,21 @@ class Flat:
             return image
         return image.max(axis=self.normal) if self.index is None else image.take(self.index, self.normal)
 
-    def of_c(self, c: NDArray) -> NDArray:
-        """Along a line of sight, the c that stands out most. A void's 0.5 counts as much as 2."""
-        high, low = self._largest(c), -self._largest(-c)
-        return np.where(high * np.maximum(low, 0.1) >= 1, high, low)
+    def _c_of(self, layer: Layer) -> NDArray:
+        """The largest c on a line of sight, but the least over a void that stands out more."""
+        high, low = self._largest(layer.c), -self._largest(-layer.c)
+        voids = [self._depth(body) > 0 for body in layer.bodies if body.value.real < 1]
+        if not voids:
+            return high
+        # A void's 0.5 counts as much as 2.
+        over_void = ndimage.binary_dilation(np.any(voids, axis=0), iterations=3) & (
+            high < 1 / np.maximum(low, 0.1)
+        )
+        return np.where(over_void, low, high)
 
     def draw_c(self, axes: Axes, layer: Layer, scale: Scale) -> NDArray:
         """Returns what it drew."""
-        c = self.of_c(layer.c)
+        c = self._c_of(layer)
         metal = np.isinf(c)
         # Under metal the colours around it go on, so that its edge shows no steps.
         nearest = ndimage.distance_transform_edt(metal, return_distances=False, return_indices=True)
@@ -86,18 +93,16 @@ class Flat:
             if (depth := self._depth(body)).max() > 0:
                 axes.contour(*self._coordinates, depth.T, [0], **look)
 
-    def label(self, axes: Axes, bodies: Sequence[Body], size: float = 8.5, intervals: bool = False) -> None:
+    def label(
+        self, axes: Axes, layer: Layer, size: float = 8.5, intervals: bool = False, only: int | None = None
+    ) -> None:
+        """With ``only``, just the target of that number."""
         regions = []
-        for body in bodies:
-            text = label_of(body)
+        for body, text in zip(layer.bodies, layer.labels, strict=True):
             if intervals and body.number and (ends := self.result.targets[body.number - 1].c_interval):
                 text += "\n({:.2f} to {:.2f})".format(*ends)
-            regions.append((text, self._depth(body) > 0))
+            regions.append((text if only in (None, body.number) else "", self._depth(body) > 0))
         label_regions(axes, regions, size)
-
-
-def label_of(body: Body) -> str:
-    return f"{f'{body.number}: ' if body.number else ''}{wording.material(body.value)}"
 
 
 def bar_of_c(
@@ -113,4 +118,5 @@ def key_to_colours(layers: Layers) -> str:
     bodies = [body for layer in layers.final for body in layer.bodies]
     metal = any(np.isinf(layer.c).any() for layer in layers.final)
     void = any(body.value.real < 1 for body in bodies)
-    return " Grey is a conductor." * metal + " Blue is c below the background's: a void." * void
+    first = ", which stage one's image does not mark" if layers.first else ""
+    return f" Grey is a conductor{first}." * metal + " Blue is c below the background's: a void." * void

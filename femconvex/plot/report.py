@@ -12,7 +12,7 @@ from femconvex.plot import files, wording
 
 _PICTURES = {
     files.MAP: ("Map", "The dielectric constant, with each target numbered as in the table."),
-    files.VIEW: ("3D view", "The surface of each object, and the c that stands out most along z."),
+    files.VIEW: ("3D view", "The surface of each object, and the view along z."),
     files.SLICES: ("Slices", "Three cuts through the centre of each target, each target on its own scale."),
     files.DATA: (
         "Data against prediction",

@@ -31,15 +31,10 @@ def targets_left_out(result: Result) -> str:
     return f"The {MOST_TARGETS} strongest of {count} targets are shown." if count > MOST_TARGETS else ""
 
 
-def _own_scale(result: Result, layers: Layers, target: Target) -> Scale:
-    """A scale on which this target shows, however strong its neighbours are."""
-    if target.kind == "conductor":
-        return layers.scale(layers.answer)
-    corners = (nearest_voxel(result, target.centre + side * np.array(target.extent)) for side in (-0.5, 0.5))
-    window = tuple(slice(low, high + 1) for low, high in zip(*corners, strict=True))
-    near = Scale.around(*(layer.c[window] for layer in layers.final), np.array([target.c, target.c_max]))
-    reach = 2 * max(abs(target.c_max - 1), abs(target.c - 1))
-    return Scale.around(np.clip([near.low, near.high], 1 - reach, 1 + reach))
+def _own_scale(shared: Scale, target: Target) -> Scale:
+    """Narrow enough for this target to show, however strong its neighbours are."""
+    reach = 2 * max(abs(target.c_max - 1), abs(target.c - 1), target.loss)
+    return Scale.around(np.clip([shared.low, shared.high], 1 - reach, 1 + reach))
 
 
 def _rows(result: Result, layers: Layers) -> list[_Row]:
@@ -48,7 +43,7 @@ def _rows(result: Result, layers: Layers) -> list[_Row]:
     for number, target in enumerate(result.targets[:MOST_TARGETS], 1):
         name = f", target {number}" if len(result.targets) > 1 else ""
         voxel = nearest_voxel(result, target.centre)
-        scale = shared if number == 1 else _own_scale(result, layers, target)
+        scale = shared if number == 1 else _own_scale(shared, target)
         rows += [_Row(layer.title + name, layer, voxel, scale, number) for layer in layers.final]
         if target.loss >= wording.VISIBLE_LOSS:
             top = min(max(layers.answer.largest_loss, target.loss), 3 * target.loss)
@@ -78,7 +73,7 @@ def draw_slices(result: Result, layers: Layers, path: Path) -> None:
                     flat.draw_loss(axes, layer, scale)
                 if layer is not layers.first:
                     flat.outline(axes, layer.bodies)
-                    flat.label(axes, [body for body in layer.bodies if body.number == target])
+                    flat.label(axes, layer, only=target)
             if isinstance(scale, Scale):
                 bar_of_c(sheet, number, 2, scale, cuts)
             else:

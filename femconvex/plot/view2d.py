@@ -52,7 +52,7 @@ def draw_map(result: Result, layers: Layers, path: Path) -> None:
         flat.outline(axes, layers.answer.bodies, linewidths=0.7)
         if layers.truth:
             flat.outline(axes, layers.truth.bodies, colors="black", linestyles="dashed", linewidths=1.1)
-        flat.label(axes, layers.answer.bodies, size=11, intervals=True)
+        flat.label(axes, layers.answer, size=11, intervals=True)
         if not result.targets:
             axes.text(0.5, 0.5, "nothing found", transform=axes.transAxes, ha="center", color="0.3")
         bar_of_c(sheet, 0, 1, scale, [layer.c for layer in layers.every], rows=2)
@@ -63,7 +63,7 @@ def draw_map(result: Result, layers: Layers, path: Path) -> None:
                 flat.draw_c(axes, content, scale)
                 if content is layers.truth:
                     flat.outline(axes, content.bodies)
-                    flat.label(axes, content.bodies, size=7.5)
+                    flat.label(axes, content, size=7.5)
             elif content == "loss":
                 axes = sheet.panel(row, column, f"{layers.answer.title}: loss", *flat.axis_labels)
                 flat.draw_loss(axes, layers.answer, layers.largest_loss)

@@ -63,7 +63,7 @@ def draw_view(result: Result, layers: Layers, path: Path) -> None:
             flat.draw_c(above, layer, scale)
             if layer is not layers.first:
                 flat.outline(above, layer.bodies)
-            flat.label(above, layer.bodies)
+            flat.label(above, layer)
             if not found:
                 above.text(0.5, 0.5, "nothing found", transform=above.transAxes, ha="center", color="0.3")
             if places[1][1] in bars:

@@ -14,7 +14,6 @@ from femconvex.plot.colours import LEAST_CONTRAST, loss_colours
 from femconvex.plot.grids import DIGITS, body_surface, image_grid, in_space, surface_look, zero_surface
 from femconvex.plot.labels import deepest
 from femconvex.plot.layers import Layer, focus, layers_of
-from femconvex.plot.maps import label_of
 from femconvex.plot.rendering import new_plotter
 from femconvex.plot.surroundings import add_antennas, add_labels, plain, rule_image
 from femconvex.plot.voxels import first_voxel, image_axes, image_box, nearest_voxel, voxel_size
@@ -251,12 +250,12 @@ class Viewer:
                 self.plotter.remove_actor(name, reset_camera=False, render=False)
 
     def _draw_labels(self) -> None:
-        result, bodies = self._result, self._layer.bodies
-        if bodies:
-            voxels = np.array([deepest(body.own) + [part.start for part in body.window] for body in bodies])
+        result, layer = self._result, self._layer
+        if named := [body for body, text in zip(layer.bodies, layer.labels, strict=True) if text]:
+            voxels = np.array([deepest(body.own) + [part.start for part in body.window] for body in named])
             places = in_space(first_voxel(result) + voxel_size(result) * voxels)
             look = {"shape": "rounded_rect", "shape_color": "white", "shape_opacity": 0.8, "margin": 2}
-            labels = add_labels(self.plotter, places, list(map(label_of, bodies)), name="labels", **look)
+            labels = add_labels(self.plotter, places, list(filter(None, layer.labels)), name="labels", **look)
             labels.SetVisibility(self._on["labels"])
 
     def _draw_slice(self, axis: int) -> None:

@@ -16,7 +16,8 @@ VISIBLE_LOSS = 0.02
 
 def is_logarithmic(result: Result) -> bool:
     """Whether stage one was the paper's system, whose values can be far off. Once it was the only one."""
-    return result.plane is not None and result.settings.get("method", "logarithmic") == "logarithmic"
+    method = "logarithmic" if result.settings.get("paper") else result.settings.get("method", "logarithmic")
+    return result.plane is not None and method == "logarithmic"
 
 
 def axis_label(name: str, unit: str) -> str:
@@ -121,8 +122,8 @@ def caveat(result: Result) -> str:
 
 def target_columns(targets: Sequence[Target], unit: str) -> dict[str, list[str]]:
     """The table of targets, by heading. It is ASCII but for the unit."""
-    # Three figures of the largest size, whatever the unit.
-    size, dimension = max(max(target.extent) for target in targets), len(targets[0].centre)
+    # Three figures of the smallest target's size, whatever the unit.
+    size, dimension = min(max(target.extent) for target in targets), len(targets[0].centre)
     decimals = max(0, 2 - math.floor(math.log10(size))) if 0 < size < math.inf else 3
     measure = axis_label("area" if dimension == 2 else "volume", unit and f"{unit}^{dimension}")
 

@@ -83,6 +83,15 @@ def test_a_ring_keeps_its_hole_around_a_rod_of_the_same_material():
     assert all(dice(body, shape, result) > 0.97 for body, shape in zip(bodies, shapes, strict=True))
 
 
+def test_a_wire_between_the_voxels_still_marks_its_place():
+    result = made_up_traces_result([Sphere(c=np.inf, centre=(0.5, 0), radius=0.005)], "towed pair", voxels=40)
+    layer = layers_of(result).answer
+    assert layer.labels == ["1: conductor"] and np.isfinite(result.c).all()
+    assert result.x[np.argwhere(layer.bodies[0].on_grid((40, 40)) > 0)[0]] == pytest.approx(
+        (0.5, 0), abs=0.03
+    )
+
+
 def test_loss_alone_makes_a_body_and_a_target_off_the_grid_makes_none():
     absorber = Sphere(c=1, loss=0.5, centre=(0.2, 0), radius=0.3)
     result = made_up_traces_result([absorber, replace(absorber, centre=(-3, 0))], "towed pair")

@@ -62,7 +62,7 @@ def test_slices_show_a_weak_target_where_it_is(tmp_path, figures, side):
     cuts = images(figures[0], "Result, target 2")
     x, y, z = result.targets[1].centre
     for cut, place in zip(cuts, [(x, y), (x, z), (y, z)], strict=True):
-        assert cut.norm(value_at(cut, *place)) == pytest.approx(1)
+        assert cut.norm(value_at(cut, *place)) == pytest.approx(0.5)
     assert [cut.axes.get_ylabel() for cut in cuts] == ["y (mm)", "z (mm)", "z (mm)"]
 
 
@@ -110,6 +110,20 @@ def test_metal_a_void_loss_and_the_antennas_show_in_3d(tmp_path, figures):
     for loss in (images(view, "Result: largest loss")[0], images(cuts, "Loss, target 3")[0]):
         assert (value_at(loss, 0, 0.5), value_at(loss, 0.5, -0.5)) == pytest.approx((0.8, 0))
     assert sorted(len(line.get_xdata()) for line in panel(view, "Set-up, seen").lines) == [4, 100]
+
+
+def test_slices_label_a_host_beside_its_guest_and_never_paint_a_dielectric_grey(tmp_path, figures):
+    shapes = [
+        Sphere(c=c, centre=(x, 0, 0), radius=radius)
+        for c, x, radius in ((1.45, -0.4, 0.5), (3, -0.4, 0.2), (0.4, 0.6, 0.3))
+    ]
+    result = made_up_traces_result(shapes, "dome", voxels=24)
+    draw_slices(result, layers_of(result), tmp_path / "slices.png")
+    (place,) = labels(panel(figures[0], "Result, target 1")).values()
+    assert 0.2 < np.hypot(place[0] + 0.4, place[1]) < 0.5
+    for cut in images(figures[0], "Result"):
+        (red, _, blue, _), (void_red, _, void_blue, _) = cut.to_rgba(np.array([3, 0.4]))
+        assert red > blue + 0.2 and void_blue > void_red + 0.2
 
 
 def test_a_distant_plane_does_not_dwarf_the_image(tmp_path, figures):

@@ -12,12 +12,15 @@ dependencies:
   - libblas=*=*openblas
   - c-compiler
   - h5py>=3.11
-  - matplotlib-base>=3.8
+  - matplotlib-base>=3.8.4
   - numpy>=2
-  - pandas>=2.2
-  - psutil>=5.9
+  - openpyxl>=3.1
+  - pandas>=2.2.2
+  - psutil>=5.9.4
+  - pyarrow>=16
   - python-gmsh>=4.13
   - pyvista>=0.47
+  - scikit-rf>=1.3
   - scipy>=1.15
   - threadpoolctl>=3
   - tqdm>=4.66

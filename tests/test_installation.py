@@ -172,7 +172,7 @@ def test_every_dependency_is_pinned_on_both_routes_and_in_the_conda_environment(
         lines = (ROOT / file).read_text().replace("matplotlib-base", "matplotlib").splitlines()
         return {package(line) for line in lines if re.match(r"[\w-]+==?\d", line)}
 
-    needed = [*REQUIREMENTS[""], *REQUIREMENTS.get("formats", [])]
+    needed = [*REQUIREMENTS[""], *REQUIREMENTS["formats"]]
     by_pip = [*needed, *REQUIREMENTS["fenicsx"], *REQUIREMENTS["dev"]]
     assert set(map(package, by_pip)) - {"femconvex"} <= pins("constraints.txt")
     assert set(map(package, needed)) <= pins("conda-packages.txt")

@@ -12,7 +12,7 @@ dependencies:
   - libblas=*=*openblas
   - c-compiler
   - h5py>=3.11
-  - matplotlib-base>=3.8.4
+  - matplotlib-base>=3.9
   - numpy>=2
   - openpyxl>=3.1
   - pandas>=2.2.2

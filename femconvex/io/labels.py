@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from femconvex.io.options import FREQUENCY_UNITS, LENGTH_UNITS, TIME_UNITS
 
@@ -89,6 +90,7 @@ VECTOR_ROLES = tuple(_VECTORS)
 FIELD_ROLES = ("u", "re", "im", "magnitude", "phase")
 FLUX_ROLES = ("du_dn", "du_dn_re", "du_dn_im", "du_dn_magnitude", "du_dn_phase")
 BAND_ROLES = ("k", "frequency", "time")
+TIME_ROLES = ("time", "dt", "rate")
 
 
 def component(vector: str, axis: str) -> str:
@@ -167,6 +169,7 @@ def level_of(text: str) -> tuple[float, str]:
     return prefix / LENGTH_UNITS[(found[4] or "m").lower()], re.sub(r"(?i)\bin\s*$", "", rest)
 
 
+@lru_cache(maxsize=10_000)
 def parse_label(text: str) -> Label:
     """Understand a name such as "Freq (GHz)", "x_mm", "Re(S21)" or "xPos"."""
     level, bare = level_of(text)

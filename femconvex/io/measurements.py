@@ -93,6 +93,8 @@ def read_with_findings(path: Path, options: ReadOptions) -> tuple[Measurement | 
     # Garbled numbers overflow. They are caught as samples that are not finite.
     with np.errstate(all="ignore"):
         recording, empty = _recordings(path, options)
+        for warning in dict.fromkeys(recording.remarks.warnings + (empty.remarks.warnings if empty else [])):
+            logger.warning("%s", warning)
         total = options.field == "total" if options.field else not recording.scattered
         with about(path):
             scan = _cleaned(recording, str(path), total)
@@ -116,11 +118,9 @@ def _recordings(path: Path, options: ReadOptions) -> tuple[Recording, Recording 
     """The scan, and its reference from the same file or from another."""
     with about(path), open_scan(path, options) as store:
         recording = interpret(store, options)
-        if recording.has_reference and options.reference is None:
+        if recording.has_reference:
             with about("the reference in it, which '--name reference=' leaves out"):
-                empty = interpret(store, options, like=recording)
-            empty.remarks.warnings.clear()
-            return recording, empty
+                return recording, interpret(store, options, like=recording)
     if options.reference is None:
         return recording, None
     other = Path(options.reference)
@@ -129,8 +129,6 @@ def _recordings(path: Path, options: ReadOptions) -> tuple[Recording, Recording 
 
 
 def _cleaned(recording: Recording, name: str, total: bool) -> Measurement | Traces:
-    for warning in recording.remarks.warnings:
-        logger.warning("%s", warning)
     if isinstance(recording.scan, Measurement):
         return mark_dropouts(recording.scan, name, total)
     return without_wild_samples(recording.scan, name) if total else recording.scan

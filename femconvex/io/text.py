@@ -34,3 +34,10 @@ def open_text(path: Path) -> TextIO:
     with path.open("rb") as stream:
         encoding = _encoding(stream.read(1 << 16))
     return path.open(encoding=encoding, errors="replace")
+
+
+def ends_in_newline(path: Path) -> bool:
+    """Whether its last line is known to be whole, in any encoding."""
+    with path.open("rb") as stream:
+        stream.seek(max(path.stat().st_size - 8, 0))
+        return stream.read().rstrip(b"\0\x1a").endswith((b"\n", b"\r"))

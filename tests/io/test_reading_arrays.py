@@ -10,6 +10,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from lab_files import save_hdf5, save_matlab_73
 from lab_scans import GEOMETRY, arrays, assert_same, clean_scan, gigahertz, read_arrays, table
 from scipy.io import savemat
 
@@ -19,26 +20,7 @@ from femconvex.io.measurements import read_measurement, write_measurement
 from femconvex.scan.measurement import Measurement
 
 SCAN, SQUARE = clean_scan(), clean_scan((6, 6, 9))
-SYMMETRIC = clean_scan((6, 6, 9), source=(0.0, 10.0, -400.0))
-
-
-def save_hdf5(path, named):
-    with h5py.File(path, "w") as file:
-        file.update(named)
-
-
-def save_matlab_73(path, named):
-    """As MATLAB does: a text header, reversed axes, no vectors, and complex numbers as records."""
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in named.items():
-            text = isinstance(value, str)
-            value = np.atleast_2d(np.array(list(map(ord, value)), np.uint16) if text else value).T
-            if np.iscomplexobj(value):
-                value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
-            file[name] = value
-            file[name].attrs["MATLAB_class"] = np.bytes_("char" if text else "double")
-    with path.open("r+b") as stream:
-        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+SYMMETRIC = clean_scan((6, 6, 9), source=(0.0, 10.0, -400.0))  # Over the middle of the grid.
 
 
 SAVERS = {

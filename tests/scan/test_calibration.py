@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from lab_scans import arrays, assert_same, clean_scan, echo_error, noisy, read_arrays
+from lab_scans import arrays, assert_same, clean_scan, echo_error, gigahertz, noisy, read_arrays
 
 from femconvex.errors import InputError
 from femconvex.scan.calibration.gain import estimate_gain
@@ -197,3 +197,47 @@ def test_dead_detectors_and_spikes_are_left_out(tmp_path, caplog):
     assert np.all(abs(read.u[broken] / INCIDENT[broken] - 1) < 0.2)
     assert "dead detectors are left out: 23 of 420" in caplog.text
     assert "2 of 13,020 samples are zero or spikes" in caplog.text
+
+
+@pytest.mark.parametrize("conjugate", [False, True])
+@pytest.mark.parametrize(("width", "curvature"), [(200, 0), (70, 0), (35, 0), (100, 0.4), (100, -1)])
+def test_a_beam_is_kept_as_the_reference_and_raises_no_warning(tmp_path, width, curvature, conjugate, caplog):
+    beam = INCIDENT * np.exp(-(1 + 1j * curvature) * ((X - 10) ** 2 + Y**2) / width**2)
+    echo = SCAN.u - INCIDENT
+    recorded = [
+        GAIN * u + noisy(GAIN * INCIDENT, 0.002, seed) - GAIN * INCIDENT
+        for seed, u in enumerate((beam + echo, beam))
+    ]
+    read = read_arrays(tmp_path, *(field_only(SCAN, u.conj() if conjugate else u) for u in recorded))
+    assert ["were conjugated" in message for message in caplog.messages] == [True] * conjugate
+    # The scale is arbitrary, but it is the same for the beam and for its echo.
+    scale = (read.reference * beam.conj()).sum(axis=(0, 1)) / (abs(beam) ** 2).sum(axis=(0, 1))
+    assert np.linalg.norm(read.reference / scale - beam) < 0.02 * np.linalg.norm(beam)
+    assert np.linalg.norm((read.u - INCIDENT) / scale - echo) < 0.05 * np.linalg.norm(echo)
+    assert abs(scale / scale.mean() - 1).max() < 0.05
+
+
+def test_a_polarised_scan_is_calibrated_against_its_dipole(tmp_path, caplog):
+    close = replace(SCAN, source=(10, -20, -200), du_dn=None, polarisation="y")
+    dipole = close.incident()[0]
+    scan, empty = (arrays(close, u=GAIN * u, polarisation=None) for u in (dipole + SCAN.u - INCIDENT, dipole))
+    read = read_arrays(tmp_path, scan, empty, polarisation="y")
+    assert read.polarisation == "y"
+    np.testing.assert_allclose(read.u, scan["u"] / GAIN, rtol=1e-9)
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize(
+    ("field", "band", "options", "warned"),
+    [
+        ("u", "f_GHz", {}, True),
+        ("S21", "k", {}, True),
+        ("u", "k", {}, False),
+        ("S21", "f_GHz", {"polarisation": "none"}, False),
+        ("S21", "f_kHz", {"speed": 299.792458}, False),
+    ],
+)
+def test_microwaves_read_as_scalar_get_a_warning(tmp_path, field, band, options, warned, caplog):
+    named = {"x_mm": SCAN.x, "y_mm": SCAN.y, band: SCAN.k if band == "k" else gigahertz(SCAN), field: SCAN.u}
+    assert_same(read_arrays(tmp_path, named | {"z": SCAN.z, "source": SCAN.source}, **options), SCAN)
+    assert ["--polarisation" in message for message in caplog.messages] == [True] * warned

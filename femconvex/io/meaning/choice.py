@@ -23,7 +23,10 @@ def with_names(entries: list[Entry], names: Mapping[str, str], noun: str, *, emp
 
     With ``empty`` the reference is wanted, among the arrays that are labelled or named as one.
     """
-    names = dict(names)
+    # A role with no name is left out.
+    unwanted = {role for role, name in names.items() if not name}
+    entries = [e for e in entries if ("reference" if e.label.empty else e.role) not in unwanted]
+    names = {role: name for role, name in names.items() if name}
     if reference := names.pop("reference", None):
         picked = _named(entries, "u", reference, noun, empty=None)
         marked = [Entry(replace(entry.label, empty=True), entry.variable) for entry in picked]
@@ -39,14 +42,15 @@ def with_names(entries: list[Entry], names: Mapping[str, str], noun: str, *, emp
             raise InputError(
                 f"--name has no role {given!r}: {suggestion(given, (*labels.ROLES, 'reference'))}"
             )
-        if not (empty and role in _SAMPLE_ROLES):
+        references = [entry for entry in entries if entry.label.empty and entry.role in _SAMPLE_ROLES]
+        if not (empty and role in _SAMPLE_ROLES and references):
             found = _named(entries, role, name, noun, empty=False)
             named += [
                 Entry(replace(entry.label, empty=False, vague=False), entry.variable) for entry in found
             ]
         elif not reference:
             # The reference of a named channel: "S21 ref" for --name u=S21. Else whichever there is.
-            named += _matches([entry for entry in entries if entry.label.empty], role, name)
+            named += _matches(references, role, name)
     taken, roles = {entry.variable for entry in named}, {entry.role for entry in named}
     # A mesh grid of a named vector still shows the order of the axes.
     grids = [e for e in entries if any(_is_mesh_of(e, vector) for vector in named)]
@@ -170,26 +174,35 @@ def _rivalry(rivals: Sequence[Entry], role: str, noun: str) -> InputError:
     )
 
 
-def choose_coordinates(entries: Sequence[Entry], field: Entry, noun: str) -> dict[str, Entry]:
-    """By role, what goes with the field: that which fits its shape and lies nearest to it in the file."""
+def choose_coordinates(
+    entries: Sequence[Entry], field: Entry, noun: str, given: set[str]
+) -> dict[str, Entry]:
+    """By role, what goes with the field: that which fits its shape and lies nearest to it in the file.
+
+    What the file has for a role that is ``given`` by an option is left out, unless it is plain and fits.
+    """
     rivals: dict[str, list[Entry]] = {}
-    points = {tuple(entry.group) for entry in entries if entry.role == "x" and not entry.shape}
+    # A lone x, y and z among the settings are the place of something else.
+    places = [e.group for e in entries if e.role == "x" and not e.shape and e.group not in ([], field.group)]
     for entry in entries:
-        if entry.role in labels.VECTOR_ROLES:
-            for part in _components(entry, field):
+        for part in _components(entry, field) if entry.role in labels.VECTOR_ROLES else [entry]:
+            optional = part.role in (*given, "z")
+            if part.role in ("", *_SAMPLE_ROLES) or (optional and not places_of(part, field)):
+                continue
+            if part.role == "speed" and (part.shape or part.label.unit not in ("", "m/s", "m s-1")):
+                continue
+            if part.role not in ("x", "y", "z") or part.group not in places:
                 rivals.setdefault(part.role, []).append(part)
-        elif entry.role and entry.role not in _SAMPLE_ROLES:
-            # A lone x, y and z among the settings are the place of something else.
-            elsewhere = entry.role in ("x", "y", "z") and tuple(entry.group) in points - {tuple(field.group)}
-            if not (elsewhere and entry.group) and (entry.role != "z" or places_of(entry, field)):
-                rivals.setdefault(entry.role, []).append(entry)
-    band = [role for role in ("k", "frequency") if role in rivals]
-    if band and (
-        field.is_complex or field.role != "u" or any(e.shape for role in band for e in rivals[role])
-    ):
+    band = [entry for role in ("k", "frequency") for entry in rivals.get(role, ())]
+    could_be_times = field.role in ("u", "magnitude") and not field.is_complex
+    if band and (not could_be_times or any(entry.shape and places_of(entry, field) for entry in band)):
         # Beside frequencies, a time is that of the recording.
-        rivals = {role: found for role, found in rivals.items() if role not in ("time", "dt", "rate")}
-    return {role: _best(found, field, noun) for role, found in rivals.items()}
+        rivals = {role: found for role, found in rivals.items() if role not in labels.TIME_ROLES}
+    best = {role: _best(found, field) for role, found in rivals.items()}
+    for role, found in best.items():
+        if len(found) > 1 and role not in given:
+            raise _rivalry(found, role, noun)
+    return {role: found[0] for role, found in best.items() if len(found) == 1}
 
 
 def _components(vector: Entry, field: Entry) -> list[Entry]:
@@ -202,7 +215,9 @@ def _components(vector: Entry, field: Entry) -> list[Entry]:
     return next((parts for parts in ways if places_of(parts[0], field)), ways[0] if ways else [])
 
 
-def _best(rivals: list[Entry], field: Entry, noun: str) -> Entry:
+def _best(rivals: list[Entry], field: Entry) -> list[Entry]:
+    """The one that ranks first, or all those that do if they differ."""
+
     def rank(entry: Entry) -> tuple[int, ...]:
         shared = len(commonprefix([entry.group, field.group]))
         spans = bool(entry.shape) or entry.role not in ("x", "y", *labels.BAND_ROLES)
@@ -210,9 +225,7 @@ def _best(rivals: list[Entry], field: Entry, noun: str) -> Entry:
 
     best = max(map(rank, rivals))
     rivals = sorted((entry for entry in rivals if rank(entry) == best), key=lambda entry: -len(entry.shape))
-    if not all(_agree(rivals[0], other) for other in rivals[1:]):
-        raise _rivalry(rivals, rivals[0].role, noun)
-    return rivals[0]
+    return rivals[:1] if all(_agree(rivals[0], other) for other in rivals[1:]) else rivals
 
 
 def _agree(first: Entry, second: Entry) -> bool:

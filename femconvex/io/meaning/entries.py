@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femconvex.errors import InputError
-from femconvex.io.labels import Label, names_empty_scene, parse_label, with_unit
+from femconvex.io.labels import FIELD_ROLES, Label, names_empty_scene, parse_label, with_unit
 from femconvex.io.readers.store import Variable
 
 _UNIT_ATTRIBUTES = ("units", "unit", "Units", "Unit", "UNITS")
@@ -92,6 +92,8 @@ def entry_of(variable: Variable) -> Entry:
     described = [str(variable.attributes[key]) for key in _NAME_ATTRIBUTES if key in variable.attributes]
     labels = map(parse_label, [variable.name, " ".join(parts[-2:]), parts[-1], *described])
     label = next((label for label in labels if label.role), None) or parse_label(parts[-1])
+    if label.role in FIELD_ROLES and len(parts) > 1 and parse_label(parts[-2]).role == "source":
+        label = Label(variable.name)  # The pulse that was sent, as in k-Wave's source.p.
     label = replace(label, text=variable.name, empty=label.empty or any(map(names_empty_scene, parts[:-1])))
     return Entry(with_unit(label, attached_unit(variable)), variable)
 

@@ -33,7 +33,7 @@ def regrouped(variables: list[Variable], options: ReadOptions) -> list[Variable]
     picked = [each for name in (options.names or {}).values() if (each := _subscripted(name, variables))]
     variables = [part for variable in variables for part in _unfolded(variable, variables, options)]
     if not any(entry.role in BAND_ROLES and entry.shape for entry in map(entry_of, variables)):
-        variables = _band_from_names(variables)
+        variables = _band_from_names(variables, "t" if options.time_unit else "f")
     return _numbered_groups_stacked(variables) + picked
 
 
@@ -94,13 +94,16 @@ def _stacked(name: str, members: list[Variable], dim: str) -> Variable:
     return replace(first, name=name, shape=shape, kind=kind, load=load, dims=(*dimensions(first), dim))
 
 
-def _band_in(name: str) -> tuple[str, str, str, float] | None:
-    """The name without its frequency or time, and the role, unit and value of that."""
+def _band_in(name: str, bare: str) -> tuple[str, str, str, float] | None:
+    """The name without its frequency or time, and the role, unit and value of that.
+
+    A ``bare`` number is a time if that is "t".
+    """
     for pattern in _BAND_IN_NAME:
         if found := pattern.search(name):
             key, written = (found.groupdict().get(group) or "" for group in ("key", "unit"))
             unit = unit_of(written) or time_unit_of(written)
-            timed = key.lower().startswith("t") or unit in TIME_UNITS
+            timed = (key or ("" if unit else bare)).lower().startswith("t") or unit in TIME_UNITS
             stem = re.sub(r"\(\s*\)|\[\s*\]", "", f"{name[: found.start()]} {name[found.end() :]}")
             role = "time" if timed else "k" if key.lower() == "k" else "frequency"
             stem = re.sub(r"\s*/\s*", "/", " ".join(stem.split())).strip(" _,/")
@@ -108,11 +111,11 @@ def _band_in(name: str) -> tuple[str, str, str, float] | None:
     return None
 
 
-def _band_from_names(variables: list[Variable]) -> list[Variable]:
+def _band_from_names(variables: list[Variable], bare: str) -> list[Variable]:
     """Join columns such as "Re 1.5 GHz" and "Re 2 GHz" into one array, and list their frequencies."""
     families: dict[tuple[str, str], list[tuple[str, float, Variable]]] = {}
     for variable in variables:
-        if variable.kind != "U" and (found := _band_in(variable.name)):
+        if variable.kind != "U" and (found := _band_in(variable.name, bare)):
             families.setdefault(found[:2], []).append((*found[2:], variable))
     joined: set[Variable] = set()
     axes: dict[tuple[str, str, tuple[float, ...]], str] = {}

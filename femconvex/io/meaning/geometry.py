@@ -69,7 +69,7 @@ def with_options(rows: Rows, options: ReadOptions, unit: str, k: float, remarks:
         if normal in points and not _is_constant(points[normal], k):
             raise InputError(
                 f"its z runs from {points[normal].min():g} to {points[normal].max():g}: "
-                "drop --plane to use those positions, or keep one plane"
+                "drop --plane to use those positions, give '--name z=' to ignore them, or keep one plane"
             )
         if normal in points and (points[normal] != options.plane).any():
             remarks.warnings.append("--plane replaces what the file says.")

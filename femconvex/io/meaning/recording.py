@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femconvex.errors import InputError
-from femconvex.io.labels import words_of
+from femconvex.io.labels import level_of, words_of
 from femconvex.io.meaning import quantities
 from femconvex.io.meaning.geometry import SAME_PLACE, Setting, build_scan, of_lights, with_options
 from femconvex.io.meaning.gridding import Rows, as_rows, as_sweeps, placed_rows
 from femconvex.io.meaning.placement import Placement
 from femconvex.io.meaning.quantities import Remarks, Units
 from femconvex.io.meaning.selection import Selection, select
+from femconvex.io.meaning.serpentine import Serpentine, find_serpentine
 from femconvex.io.meaning.spectra import spectra, within
 from femconvex.io.meaning.titles import stated_units
 from femconvex.io.options import FREQUENCY_UNITS, LENGTH_UNITS, SPEED_OF_LIGHT, ReadOptions
@@ -45,6 +46,7 @@ class Recording:
     scan: Measurement | Traces
     remarks: Remarks
     order: str
+    serpentine: Serpentine | None
     points: dict[str, NDArray]
     hertz: NDArray | None
     level: float
@@ -66,13 +68,29 @@ def interpret(store: Store, options: ReadOptions, like: Recording | None = None)
     fields = reading.fields()
     # Arrays with the names of the native file are in its order.
     names = [entry.name.rpartition("/")[2] for entry in (*chosen.fields["u"], *chosen.coordinates.values())]
-    own_names = native or {"u", "receivers"} <= {*names} or {"u", "x", "y"} <= {*names}
+    own_names = {*names} >= (
+        {"u", "x", "y"} if len(chosen.placements[0].order) > 2 or "x" in names else {"u", "receivers"}
+    )
     ways = chosen.placements
     if like is not None:
         ways = [way for way in ways if way.order == like.order] or ways
+    serpentine = None
+    if not native and all(len(entry.shape) < 2 for entry in chosen.coordinates.values()):
+        # A reference may be too symmetric to show it.
+        alike = like.serpentine if like and like.order == ways[0].order else None
+        serpentine = alike or find_serpentine(fields["u"], ways[0].order)
+    if serpentine:
+        fields = {name: serpentine.straightened(values) for name, values in fields.items()}
+        remarks.findings["serpentine"] = f"every second line along axis {serpentine.along + 1} was turned"
+        remarks.warnings.append(
+            f"{names[0]!r} is far smoother with every second line turned, so it is read as a serpentine. "
+            "To be sure, save the position of each sample."
+        )
     if len(ways) == 1 or (native and ways[0].usual):
-        return reading.recording(ways[0], fields)
-    return _best_lit([reading.recording(way, fields) for way in ways], ways[0].usual, names[0], own_names)
+        return reading.recording(ways[0], fields, serpentine)
+    return _best_lit(
+        [reading.recording(way, fields, serpentine) for way in ways], ways[0].usual, names[0], own_names
+    )
 
 
 def _best_lit(readings: list[Recording], first_is_usual: bool, name: str, own_names: bool) -> Recording:
@@ -81,6 +99,11 @@ def _best_lit(readings: list[Recording], first_is_usual: bool, name: str, own_na
     best, runner_up = np.argsort(misfits)[:2]
     orders = " or ".join(each.order for each in readings)
     if misfits[best] < _PLAINLY_BETTER * misfits[runner_up] - 1e-4:
+        if best and first_is_usual:
+            readings[best].remarks.warnings.append(
+                f"The axes of {name!r} are read as {', '.join(readings[best].order)}, as only that order "
+                "fits the stated source. --axes sets it."
+            )
         readings[best].remarks.findings["axis order"] += (
             f" (of {orders}, the one that fits the source's wave)"
         )
@@ -145,11 +168,13 @@ class _Reading:
             fields = {name: quantities.complex_field(each, self.units) for name, each in parts.items()}
         if mask:
             fields = {name: np.where(mask[0].values == 0, np.nan, values) for name, values in fields.items()}
-        if self.chosen.stored_reference and not self.options.reference and self.like is None:
+        if self.chosen.stored_reference:
             fields["reference"] = self.chosen.stored_reference.values.astype(complex)
         return fields
 
-    def recording(self, way: Placement, fields: dict[str, NDArray]) -> Recording:
+    def recording(
+        self, way: Placement, fields: dict[str, NDArray], serpentine: Serpentine | None
+    ) -> Recording:
         store, options, chosen, like = self.store, self.options, self.chosen, self.like
         positions = [chosen.coordinates[axis] for axis in "xyz" if axis in chosen.coordinates]
         own_unit = quantities.length_unit(positions, self.text("length_unit"), self.units)
@@ -185,7 +210,8 @@ class _Reading:
             order=way.order,
             points=rows.points,
             hertz=hertz,
-            level=parts[0].label.level,
+            level=parts[0].label.level or level_of(self.units.title.get("level", ""))[0],
+            serpentine=serpentine,
             scattered=any(part.label.scattered for part in parts),
             has_reference=chosen.has_reference,
             convention="physics" if own_convention else store.convention,

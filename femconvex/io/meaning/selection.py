@@ -1,15 +1,17 @@
 """The arrays of a file that make up one scan."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 
 from femconvex import limits
 from femconvex.errors import InputError
-from femconvex.io.labels import BAND_ROLES, FIELD_ROLES, POINT_ROLES, Label
+from femconvex.io.labels import BAND_ROLES, FIELD_ROLES, POINT_ROLES, TIME_ROLES, Label, words_of
 from femconvex.io.meaning.choice import choose_coordinates, choose_field, with_names
 from femconvex.io.meaning.entries import Entry, entry_of
 from femconvex.io.meaning.folding import regrouped
@@ -17,7 +19,7 @@ from femconvex.io.meaning.placement import Placement, misfit_error, placements
 from femconvex.io.meaning.quantities import Remarks, aligned, field_roles
 from femconvex.io.options import FREQUENCY_UNITS, ReadOptions
 from femconvex.io.problems import listing
-from femconvex.io.readers.store import PACKING, Store, Variable, require_room
+from femconvex.io.readers.store import PACKING, Store, Variable
 
 _WANTED = {
     "k": "k, the wavenumbers (or frequency)",
@@ -55,53 +57,79 @@ def select(store: Store, options: ReadOptions, remarks: Remarks, *, empty: bool,
     noun = "column" if store.tabular else "array"
     variables = regrouped([each for each in store.variables if each.name != "format"], options)
     entries = [entry_of(variable) for variable in variables if variable.kind in "biufc"]
-    names = {role: name for role, name in (options.names or {}).items() if name}
-    if store.channel and not names.keys() & {*FIELD_ROLES}:
-        names["u"] = store.channel
-    entries = with_names(entries, names, noun, empty=empty)
-    chosen = choose_field(entries, noun, remarks, empty=empty)
+    entries = with_names(entries, _with_channel(entries, store, options), noun, empty=empty)
     lacking = _Lacking(store, variables, noun)
+
+    chosen = choose_field(entries, noun, remarks, empty=empty)
     if not (roles := field_roles(chosen, "u")):
         raise lacking("u")
     field = next(chosen[role] for role in roles if role in chosen)
-    require_room(field.name, field.variable.shape, 16)
-    found = choose_coordinates(entries, field, noun)
-    if found.keys() & {"time", "dt", "rate"} and chosen.keys() == {"magnitude"} and field.label.unit != "dB":
-        chosen, roles = {"u": field.as_role("u")}, ("u",)  # A trace's "amplitude" has a sign.
+    _require_room(field)
+    found = choose_coordinates(entries, field, noun, _given(options))
+    if found.keys() & TIME_ROLES and chosen.keys() == {"magnitude"} and field.label.unit != "dB":
+        field = field.as_role("u")  # A trace's "amplitude" has a sign.
+        chosen, roles = {"u": field}, ("u",)
     coordinates = {role: entry for role, entry in found.items() if role in POINT_ROLES}
     if len(coordinates.keys() & set("xyz")) < 2:
         raise lacking("y" if "x" in coordinates else "x")
     for role in (*roles, *field_roles(chosen, "du_dn")):
         if role not in chosen:
             raise lacking(role)
-    parts = [chosen[role] for role in roles]
-    in_time = roles == ("u",) and not field.is_complex
-    if not (band := _time(found, coordinates, field) if in_time else None) and not (
-        band := _frequencies(found, options, remarks)
-    ):
+
+    is_real = roles == ("u",) and not field.is_complex
+    times = _time(found, coordinates, field) if is_real else None
+    if not (band := times or _frequencies(found, options, remarks)):
         raise lacking("k")
     coordinates[band.role] = band
-    if in_time and band.role != "time":
+    parts = [chosen[role] for role in roles]
+    if is_real and not times:
         parts = _parts_on_an_axis(field, coordinates, remarks)
     if not (ways := placements(coordinates, parts[0], options.axes)):
         raise misfit_error(coordinates, parts[0], options.axes)
-    limits.require_memory(
-        6 * 16 * parts[0].variable.size, f"a scan of {' × '.join(map(str, parts[0].shape))} samples"
-    )
+
     fields = {"u": parts, "du_dn": [chosen[role] for role in field_roles(chosen, "du_dn")]}
     fields["valid"] = [found["valid"]] if "valid" in found else []
     fields = {name: [aligned(entry, parts[0]) for entry in each] for name, each in fields.items() if each}
-    references = [] if field.label.empty else _references(entries, field, in_time=in_time)
-    stored = aligned(references[0], field) if native and references else None
-    used = [*coordinates.values(), *(entry for each in fields.values() for entry in each), *references]
-    _report(used + [found[role] for role in ("speed",) if role in found], variables, store, remarks)
+    wanted = not (empty or field.label.empty or options.reference)
+    references = _references(entries, field, is_real=is_real) if wanted else []
+    speed = [found["speed"]] if "speed" in found else []
+    _report([*coordinates.values(), *chain(*fields.values()), *references, *speed], variables, store, remarks)
+    if references and not native:
+        remarks.findings["empty scene"] = listing(entry.name for entry in references)
     return Selection(
         fields=fields,
         coordinates=coordinates,
         placements=ways,
-        speed=float(found["speed"].real) if "speed" in found and not found["speed"].shape else None,
-        stored_reference=stored,
-        has_reference=bool(references) and not native and (options.names or {}).get("reference") != "",
+        speed=float(speed[0].real) if speed else None,
+        stored_reference=aligned(references[0], field) if references and native else None,
+        has_reference=bool(references) and not native,
+    )
+
+
+def _with_channel(entries: list[Entry], store: Store, options: ReadOptions) -> dict[str, str]:
+    """The user's names, and if they pick no channel, the polarisation's or the format's."""
+    names = dict(options.names or {})
+    components = {word for entry in entries for word in words_of(entry.name) if re.fullmatch("e[xyz]", word)}
+    wanted = f"e{options.polarisation}"
+    channel = wanted if wanted in components and len(components) > 1 else store.channel
+    return names if not channel or names.keys() & {*FIELD_ROLES} else names | {"u": channel}
+
+
+def _given(options: ReadOptions) -> set[str]:
+    """The roles that an option supplies, so that the file's own need not be sound."""
+    roles = {role for role in POINT_ROLES if role[:-2] in ("source", "direction")}
+    given = roles if options.source is not None or options.direction is not None else set()
+    return given | {
+        role for role, value in (("z", options.plane), ("speed", options.speed)) if value is not None
+    }
+
+
+def _require_room(field: Entry) -> None:
+    """Refuse a scan by its header, before anything is loaded."""
+    limits.require_at_most(field.variable.size, limits.MAX_SAMPLES, f"values in {field.name!r:.40}")
+    copies = 6 * (8 if field.role == "u" and not field.is_complex else 16)
+    limits.require_memory(
+        copies * field.variable.size, f"a scan of {' × '.join(map(str, field.shape))} samples"
     )
 
 
@@ -119,6 +147,12 @@ class _Lacking:
         for name, why in unusable.items():
             if name.rpartition("/")[2] == role:
                 return InputError(f"the array {name!r} {why}: save it in this file as plain numbers")
+        for entry in map(entry_of, self.variables if role == "x" else ()):
+            if entry.role == "receivers" and len(entry.shape) > 1:
+                return InputError(
+                    f"{entry.name!r} has shape {entry.variable.shape}, which is no list of points: save "
+                    "each receiver's 2 or 3 coordinates. In k-Wave, grid2cart gives them for a binary mask"
+                )
         names = listing(each.name for each in self.variables)
         refused = "".join(f"; {name!r:.40} {why}" for name, why in list(self.store.refused.items())[:2])
         return InputError(
@@ -190,14 +224,14 @@ def _parts_on_an_axis(field: Entry, coordinates: Mapping[str, Entry], remarks: R
     return [field]
 
 
-def _references(entries: list[Entry], field: Entry, *, in_time: bool) -> list[Entry]:
+def _references(entries: list[Entry], field: Entry, *, is_real: bool) -> list[Entry]:
     """The arrays that are labelled as the empty scene, if they can be a whole scan."""
     found = [
         entry
         for entry in entries
         if entry.label.empty
         and len(entry.shape) == len(field.shape)
-        and (entry.role in FIELD_ROLES[1:] or entry.is_complex or (entry.role == "u" and in_time))
+        and (entry.role in FIELD_ROLES[1:] or entry.is_complex or (entry.role == "u" and is_real))
     ]
     roles = {entry.role or "u" for entry in found}
     return found if roles >= set(field_roles(roles, "u")) else []

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from femconvex.io.labels import time_unit_of, unit_of
+from femconvex.io.labels import level_of, time_unit_of, unit_of
 from femconvex.io.options import CHOICES
 
 _SUBJECTS = {
@@ -21,6 +21,8 @@ _NUMBER_AFTER = re.compile(r"[\s)\]\"]*[:=,;]?[\s\"]*[-+(\[]?\.?\d")
 
 def stated_units(lines: Iterable[str]) -> dict[str, str]:
     """By option, each unit that the lines give to a quantity, as in "Magnitude in dBuV" or "Units: mm, GHz".
+
+    "level" has the field's unit as it is written.
 
     A unit that goes with a number, as in "Power: -5 dBm" or "IF bandwidth (Hz): 100", is that number's only.
     """
@@ -40,4 +42,6 @@ def stated_units(lines: Iterable[str]) -> dict[str, str]:
                 named = re.search(subject, before, re.IGNORECASE) or _OF_EVERYTHING.match(before)
                 if unit in CHOICES[option] and named:
                     found.setdefault(option, set()).add(unit)
+                if option == "magnitude_unit" and named and level_of(word[0])[0]:
+                    found.setdefault("level", set()).add(word[0])
     return {option: " or ".join(sorted(units)) for option, units in found.items()}

@@ -21,8 +21,10 @@ from femconvex.io.readers.store import Store
 from femconvex.io.text import open_text
 
 _LONGEST_HEADER = 40
+_LARGEST = 30_000_000
+"""Bytes. The largest file of the two sets has a fifth of that."""
 _BLIND_ARC = 120
-_NUMBER = r"[-+]?(?:(?:\d+[.,]?\d*|\.\d+)(?:[eEdD][-+]?\d+)?|(?i:nan|inf))"
+_NUMBER = r"[-+]?(?:(?:\d++(?:[.,]\d*+)?|\.\d++)(?:[eEdD][-+]?\d+)?|(?i:nan|inf))"
 _ROW = re.compile(rf"\s*{_NUMBER}(?:(?:\s*[,;]\s*|\s+){_NUMBER}){{6}}[\s,;]*")
 _SKIP = "Get the file again, or read what is there with --skip-missing"
 
@@ -46,7 +48,7 @@ def recognises(path: Path) -> bool:
     with open_text(path) as stream:
         head = list(islice(iter(lambda: stream.readline(400), ""), _LONGEST_HEADER + 1))
     first = next((number for number, line in enumerate(head) if _ROW.fullmatch(line)), None)
-    if first is None:
+    if first is None or path.stat().st_size > _LARGEST:
         return False
     try:
         _require_numbering(_numbers([head[first]]))
@@ -63,9 +65,10 @@ def read(path: Path, options: ReadOptions) -> Store:
     header, rows = _rows(path, options.skip_missing)
     set_up = _set_up(rows)
     store = Store(f"Institut Fresnel, {set_up.year}", tabular=True, convention="engineering", centre=[0, 0])
-    _check_whole(rows, header, store, options.skip_missing)
+    _check_last_view(rows, set_up, options.skip_missing)
     angles = _source_angles(_arcs(rows, set_up), set_up, _count(header, "views"))
     views = np.array(sorted(angles))
+    _check_counts(rows, header, angles, store)
     source = np.radians([angles[view] for view in views])[np.searchsorted(views, rows[:, 0])]
     receiver = np.radians(set_up.step * (rows[:, 1] - 1))
     electric = _is_te(header, path.stem, options, store)
@@ -146,20 +149,27 @@ def _count(header: str, noun: str) -> int | None:
     return int(found[1]) if found else None
 
 
-def _check_whole(rows: NDArray, header: str, store: Store, skip_missing: bool) -> None:
+def _check_last_view(rows: NDArray, set_up: _SetUp, skip_missing: bool) -> None:
     counts = Counter(rows[:, 0].tolist())
-    last, frequencies = counts.pop(rows[-1, 0]), len(np.unique(rows[:, 2]))
-    receivers = _count(header, "receivers") or 0
-    whole = min(counts.values(), default=frequencies * receivers)
+    last, receivers = counts.pop(rows[-1, 0]), (360 - _BLIND_ARC) // set_up.step + 1
+    whole = min(counts.values(), default=len(np.unique(rows[:, 2])) * receivers)
     if last < whole and not skip_missing:
         raise InputError(
             f"it is cut short: view {rows[-1, 0]:g} has {last} rows, where a whole one has {whole}. {_SKIP}"
         )
-    for noun, found in (("views", len(counts) + 1), ("frequencies", frequencies)):
-        if found < (stated := _count(header, noun) or 0):
+
+
+def _check_counts(rows: NDArray, header: str, angles: dict[int, float], store: Store) -> None:
+    """A file that is cut between two views looks like one whose last views were dropped."""
+    views = _count(header, "views")
+    if views is None and max(angles) == len(angles) > 1 and angles[2] != angles[1]:
+        views = round(360 / abs((angles[2] - angles[1] + 180) % 360 - 180))
+    expected = {"views": views, "frequencies": _count(header, "frequencies")}
+    for noun, found in (("views", len(angles)), ("frequencies", len(np.unique(rows[:, 2])))):
+        if found < (expected[noun] or 0):
             store.warnings.append(
-                f"The header counts {stated} {noun} and the rows have {found}. "
-                "Unless the others were dropped on purpose, the file is cut short."
+                f"The file has {found} of {expected[noun]} {noun}. "
+                "Unless the others were dropped on purpose, it is cut short."
             )
 
 

@@ -52,7 +52,9 @@ def read(path: Path, options: ReadOptions) -> Store:
         store.add(name, (len(traces), count), float, partial(_load, traces, name), ["trace", "time"])
     some = traces[:: 1 + len(traces) // _MOST_COMPARED]
     store.channel = max(components, key=lambda name: np.linalg.norm(_load(some, name)))
-    store.findings["component"] = f"the strongest is {store.channel} (--name u=Ex picks another)"
+    store.findings["component"] = (
+        f"the strongest is {store.channel} (--polarisation or --name u=Ex picks another)"
+    )
     return store
 
 
@@ -77,7 +79,12 @@ def _load(traces: list[tuple[Path, str]], component: str) -> NDArray:
         with h5py.File(run, "r", locking=False) as file:
             for _, name in group:
                 item = file[name][component]
-                if item.external or item.is_virtual or item.shape != (file.attrs["Iterations"],):
+                if (
+                    item.file != file
+                    or item.external
+                    or item.is_virtual
+                    or item.shape != (file.attrs["Iterations"],)
+                ):
                     raise ValueError(f"{name} does not hold one trace")
                 rows.append(item[()])
     return np.array(rows, float)

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -91,7 +91,7 @@ class Store:
         members = dtype.names or ()
         if members and not _is_complex_record(dtype):
             for member in members:
-                inner = np.empty(0, dtype)[member]
+                inner = _member(partial(np.empty, 0, dtype), member)()
                 named = (*dims, *[""] * (inner.ndim - 1)) if dims else ()
                 self.add(
                     f"{name}/{member}", shape + inner.shape[1:], inner.dtype, _member(load, member), named

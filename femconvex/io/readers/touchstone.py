@@ -16,7 +16,7 @@ from femconvex.io.problems import about, listing
 from femconvex.io.readers.store import Store, damaged, reporting_damage, require_room
 from femconvex.io.readers.tables.cells import decimal_mark, parse_number
 from femconvex.io.readers.tables.layout import SEPARATORS, split
-from femconvex.io.text import open_text
+from femconvex.io.text import ends_in_newline, open_text
 
 _COORDINATE = re.compile(
     r"(?i)(?:(?<![a-z])|(?<=\dmm)|(?<=\dcm))(?P<owner>(?:tx|rx|source|src)[_ -]?)?"
@@ -39,6 +39,8 @@ def read(path: Path, options: ReadOptions) -> Store:
         store.findings["other files"] = listing(others)
     limits.require_memory(3 * sum(file.stat().st_size for file in files), "reading the folder")
     sweeps = [_sweep(file) for file in files]
+    if 0 < len(cut := [file.name for file in files if not ends_in_newline(file)]) < len(files) / 2:
+        raise InputError(f"{listing(cut, 3)} is cut short within its last line: copy it again or remove it")
     frequencies, first = max(sweeps, key=lambda sweep: len(sweep[0]))
     for file, (own, matrices) in zip(files, sweeps, strict=True):
         if matrices.shape != first.shape or not np.allclose(own, frequencies, rtol=1e-6):

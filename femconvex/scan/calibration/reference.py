@@ -77,7 +77,7 @@ def apply_reference(scan: Measurement, reference: Measurement) -> tuple[Measurem
         )
     if np.array_equal(scan.u, reference.u):
         logger.warning("The reference equals the scan, so no echo is left. Give the scan with no target.")
-    elif np.sum(abs(u - incident) ** 2, where=valid) > 0.7 * np.sum(abs(empty) ** 2, where=valid):
+    elif np.mean(abs(u / incident - 1) ** 2, where=valid) > 0.7:
         logger.warning(
             "The scan differs from its reference by as much as the incident wave. "
             "Check that both were recorded with the same settings and saved the same way."

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from femconvex.scan.antennas import Antennas
 from femconvex.scan.calibration.convention import Convention, likelier_convention
 from femconvex.scan.calibration.incident_fit import FITS, misfit, with_pattern_of
+from femconvex.scan.free_space import green
 from femconvex.scan.traces import Traces, senders
 
 IN_BEAM = np.radians(10)
@@ -117,6 +118,8 @@ def incident_mismatch(scan: Traces, *, constant_gain: bool) -> str:
         return ""
     shape = wavefront_misfit(u, wave, numbered(senders(scan)))
     left = misfit(u, wave, constant_gain=True) if constant_gain else shape
+    if flat := _lines_fit_better(scan, u, wave):
+        return flat
     if left < FITS or (left < _MOST_ECHO and left < shape + 0.2):
         return ""
     if shape < FITS:
@@ -129,3 +132,22 @@ def incident_mismatch(scan: Traces, *, constant_gain: bool) -> str:
         "order of their sources, receivers and frequencies, and check the units and --speed; "
         "give --field scattered if the incident wave was subtracted."
     )
+
+
+def _lines_fit_better(scan: Traces, u: NDArray, wave: NDArray) -> str:
+    """A 2D scan that was saved with z = 0 fits points well enough to pass, and would give a wrong image."""
+    if scan.sources is None or scan.source_polarisations is not None or scan.receivers.shape[1] == 2:
+        return ""
+    kept = np.ptp(np.vstack([scan.sources, scan.receivers]), axis=0) > 0
+    if kept.all():
+        return ""
+    lines = measured(
+        u, green(2, scan.k, np.linalg.norm(scan.receivers - scan.sources, axis=1)[:, None] + 1e-300)
+    )[1]
+    points_left, lines_left = (misfit(u, each * (wave != 0), constant_gain=False) for each in (wave, lines))
+    if lines_left < 0.8 * points_left - 1e-3:
+        return (
+            "The direct wave fits line sources better than points. If the scan is 2D, leave out the "
+            "coordinate that all its antennas share."
+        )
+    return ""

@@ -36,6 +36,11 @@ def on_common_traces(scan: Traces, reference: Traces) -> tuple[Traces, Traces]:
     else:
         distances, rows = KDTree(other).query(own)
         close = distances < _SAME_PLACE
+        if not close.all() and _is_towed(reference) and _is_towed(scan):
+            # The empty scene is the same everywhere, so one shot serves a pair wherever it is moved.
+            own, other = (_phases(_from_its_source(each), scan.k[-1]) for each in (scan, reference))
+            distances, anywhere = KDTree(other).query(own)
+            rows, close = np.where(close, rows, anywhere), close | (distances < _SAME_PLACE)
     require_most(close, "traces")
     columns, in_band = matching(scan.k, reference.k, "frequencies")
     empty = reference.u[np.ix_(rows, columns)]
@@ -47,6 +52,15 @@ def on_common_traces(scan: Traces, reference: Traces) -> tuple[Traces, Traces]:
         replace(scan, u=np.where(both, scan.u, np.nan)),
         replace(reference, u=np.where(both, empty, np.nan), k=scan.k, **geometry),
     )
+
+
+def _is_towed(traces: Traces) -> bool:
+    """Whether each source has a single receiver."""
+    return traces.sources is not None and numbered(senders(traces)).max() + 1 == len(traces.u)
+
+
+def _from_its_source(traces: Traces) -> Traces:
+    return replace(traces, sources=0 * traces.receivers, receivers=traces.receivers - traces.sources)
 
 
 def _phases(traces: Traces, k: float) -> NDArray:

@@ -115,7 +115,7 @@ def _first_rows(lines: Sequence[str], numbers: int) -> list[int]:
         readings = (split(line, separator) for separator in reversed(SEPARATORS))
         if COMMENT.match(line) or not any(sum(map(is_number, cells)) >= numbers for cells in readings):
             continue
-        if not (re.match(r"\W*[^\W\d]", line) and any(map(_names_positions, _header_cells(line)))):
+        if not (re.match(r"\W*[^\W\d]", line) and any(map(_names_positions, _header_cells(lines[row])))):
             rows.append(row)
         if len(rows) == _SAMPLE_ROWS:
             break
@@ -123,9 +123,9 @@ def _first_rows(lines: Sequence[str], numbers: int) -> list[int]:
 
 
 def _names_positions(cells: list[str]) -> bool:
-    """A header whose other names are numbers, the frequencies, still begins with the positions."""
-    roles = [parse_label(cell).role for cell in cells[:10]]
-    return len(set(roles) & set("xyz")) > 1 and not any(map(is_number, cells[:2]))
+    """A header whose other names are numbers, the frequencies, still names the positions."""
+    roles = {parse_label(cell).role for cell in cells if len(cell) < 40 and not re.search(r"\d", cell)}
+    return len(roles & set("xyz")) > 1
 
 
 def _header_cells(line: str) -> list[list[str]]:
@@ -146,10 +146,12 @@ def _header(
     named = set((options.names or {}).values())
     best: tuple[tuple[int, ...], list[str], int] | None = None
     for row, line in enumerate(lines):
-        for cells in _header_cells(line) if row not in rows else []:
+        readings = _header_cells(line) if row not in rows else []
+        # Names that fit the columns as they stand are not split further, at their spaces.
+        for cells in [cells for cells in readings if len(cells) == width] or readings:
             if len(cells) < 3 or (sum(map(is_number, cells)) > 1 and not _names_positions(cells)):
                 continue
-            roles = len({parse_label(cell).role for cell in cells[:_SAMPLE_ROWS]} - {""})
+            roles = len({parse_label(cell[:100]).role for cell in cells} - {""})
             roles += len(named & set(cells))
             # A title may mention the same words, but it has more of them, or lies further from the rows.
             distance = next(later for later in rows if later > row) - row

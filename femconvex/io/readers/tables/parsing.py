@@ -20,6 +20,7 @@ from femconvex.io.options import ReadOptions
 from femconvex.io.readers.store import Store, Variable
 from femconvex.io.readers.tables.cells import parse_number
 from femconvex.io.readers.tables.layout import COMMENT, Layout, find_layout, join_complex, split
+from femconvex.io.text import ends_in_newline
 
 _HEAD_LINES, _HEAD_SIZE = 2000, 8_000_000
 _LONGEST_LINE = 2_000_000
@@ -81,7 +82,7 @@ def _columns(text: Text, layout: Layout, store: Store) -> tuple[int, Mapping[int
     with text.open() as stream:
         above = _skip(stream, layout)
         start = stream.tell()
-        store.open_ended = text.path is not None and not _ends_in_newline(text.path)
+        store.open_ended = text.path is not None and not ends_in_newline(text.path)
         try:
             # pandas is twice as fast on a file that it opens itself, but a quote would upset its line count.
             by_name = text.path and stream.encoding.startswith("utf-8") and stream.newlines in ("\n", "\r\n")
@@ -95,12 +96,6 @@ def _columns(text: Text, layout: Layout, store: Store) -> tuple[int, Mapping[int
         return _plain_columns(io.StringIO("".join(lines.values())), layout)
     except ValueError:
         return len(lines), _careful_columns(lines, layout, list(layout.kinds))
-
-
-def _ends_in_newline(path: Path) -> bool:
-    with path.open("rb") as stream:
-        stream.seek(max(path.stat().st_size - 8, 0))
-        return stream.read().rstrip(b"\0\x1a").endswith((b"\n", b"\r"))
 
 
 def _plain_columns(source: Path | TextIO, layout: Layout) -> tuple[int, dict[int, NDArray]]:

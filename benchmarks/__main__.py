@@ -19,6 +19,7 @@ PARTS = {
     "growth": "ten times the samples, ten times the unknowns, and more basis functions",
     "ranks": "the work and memory of a rank, on 1 to 8 ranks",
     "minimisers": "Gauss-Newton, L-BFGS and Algorithm 1 against the paper's scheme",
+    "cauchy_growth": "the general solver in 3D, with ten times the unknowns",
     "forward": "the forward solver against wavesim and j-Wave",
     "conventional": "the whole inversion against L-BFGS from c = 1",
     "reading": "reading a large table, against pandas",

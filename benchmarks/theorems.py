@@ -75,8 +75,8 @@ def descent(strength: float = 0.2, cells: int = 16, steps: int = 600) -> Descent
     convexity, lipschitz = curvature_bounds(
         functional, [goal * share for share in (0.0, 0.25, 0.5, 0.75, 1.0)]
     )
-    proved = femconvex.GradientDescent(step=convexity / lipschitz**2, max_iterations=steps)
-    default = femconvex.GradientDescent(max_iterations=steps)
+    proved = femconvex.GradientDescent(step=convexity / lipschitz**2, tolerance=2e-8, max_iterations=steps)
+    default = femconvex.GradientDescent(tolerance=2e-8, max_iterations=steps)
     return Descent(
         convexity, lipschitz, *(distances(functional, each, start, goal) for each in (proved, default))
     )

@@ -37,4 +37,4 @@ problem = femconvex.CauchyProblem(
 solution = femconvex.solve(problem, weight=femconvex.PlanarWeight(strength=0.25))
 femconvex.show(solution.v.sub(1), "demo-complex-system.png", truth=lambda x: waves(x)[1])
 if MPI.COMM_WORLD.rank == 0:
-    print(f"Stopped: {solution.reason}. Residual {solution.residual:.1e}. See demo-complex-system.png.")
+    print(f"Trusted: {solution.trusted}. Residual {solution.residual:.1e}. See demo-complex-system.png.")

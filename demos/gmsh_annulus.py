@@ -32,4 +32,4 @@ problem = femconvex.CauchyProblem(
 solution = femconvex.solve(problem, weight=femconvex.RadialWeight(strength=0.5))
 femconvex.show(solution, "demo-gmsh-annulus.png", truth=exact)
 if pipe.mesh.comm.rank == 0:
-    print(f"Stopped: {solution.reason}. Residual {solution.residual:.1e}. See demo-gmsh-annulus.png.")
+    print(f"Trusted: {solution.trusted}. Residual {solution.residual:.1e}. See demo-gmsh-annulus.png.")

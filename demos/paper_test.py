@@ -33,7 +33,7 @@ problem = femconvex.CauchyProblem(
     flux=measure(bottom, 3 * np.pi * np.cos(bottom[:, 0] + 2.25 * np.pi)),
     gamma=lambda x: np.isclose(x[1], -1),
 )
-solution = femconvex.solve(problem, weight=femconvex.PlanarWeight(strength=1.1))
+solution = femconvex.solve(problem)
 femconvex.show(solution, "demo-paper-test.png", truth=exact)
 if problem.mesh.comm.rank == 0:
-    print(f"Stopped: {solution.reason}. Residual {solution.residual:.1e}. See demo-paper-test.png.")
+    print(f"Trusted: {solution.trusted}. Residual {solution.residual:.1e}. See demo-paper-test.png.")

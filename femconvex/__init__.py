@@ -17,7 +17,9 @@ _EXPORTS = {
     "convexify.weights": ["CustomWeight", "PlanarWeight", "RadialWeight", "Weight"],
     "convexify.minimisers": ["GaussNewton", "GradientDescent", "GradientProjection", "LBFGS", "Minimiser"],
     "convexify.tao": ["Iteration", "Reason"],
+    "convexify.trust": ["Doubt"],
     "convexify.solver": ["Solution", "solve"],
+    "convexify.reduction": ["Reduction"],
     "convexify.diagnostics": ["ConvexityProbe", "TaylorTest", "probe_convexity", "taylor_test"],
     "scan.measurement": ["Measurement"],
     "scan.traces": ["Traces"],
@@ -49,10 +51,12 @@ if TYPE_CHECKING:  # The same names, for type checkers and editors.
     from femconvex.convexify.minimisers import Minimiser as Minimiser
     from femconvex.convexify.problem import CauchyProblem as CauchyProblem
     from femconvex.convexify.problem import Samples as Samples
+    from femconvex.convexify.reduction import Reduction as Reduction
     from femconvex.convexify.solver import Solution as Solution
     from femconvex.convexify.solver import solve as solve
     from femconvex.convexify.tao import Iteration as Iteration
     from femconvex.convexify.tao import Reason as Reason
+    from femconvex.convexify.trust import Doubt as Doubt
     from femconvex.convexify.weights import CustomWeight as CustomWeight
     from femconvex.convexify.weights import PlanarWeight as PlanarWeight
     from femconvex.convexify.weights import RadialWeight as RadialWeight

@@ -2,9 +2,12 @@
 
 import gc
 import json
+from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 import numpy as np
 import psutil
+import pyvista
 from cauchy_cases import (
     MILD,
     MPI,
@@ -30,7 +33,21 @@ def answers():
     def summary(problem, **options):
         solution = femconvex.solve(problem, **{"weight": MILD, **options})
         assert solution.converged
-        return [max_error(solution.v), max_error(solution.v, 0.0), solution.history[-1].value]
+        errors = [max_error(solution.v), max_error(solution.v, 0.0), max_error(solution.uncertainty, 0.0)]
+        return [*errors, solution.history[-1].value]
+
+    def saved(problem):
+        with TemporaryDirectory() as folder:
+            path = comm.bcast(f"{folder}/v.vtu")
+            femconvex.solve(problem, weight=MILD).save(path)
+            grid = on_root(comm, lambda: pyvista.read(path))
+        return [grid.n_points, grid.n_cells, grid.area, np.abs(grid["v"] - exact(grid.points.T)).max()]
+
+    def by_multigrid(problem):
+        with patch("femconvex.convexify.functional.MOST_FACTORISED", 0):
+            solution = femconvex.solve(problem, weight=MILD)
+        assert 1 < solution.history[1].inner_iterations < 60
+        return [round(max_error(solution.v), 5)]
 
     box, triangles = unit_mesh("hermite", 2, 5), unit_mesh("simplex", 2, 4)
     ring = femconvex.read_mesh(ROOT / "meshes" / "annulus.msh")
@@ -39,6 +56,8 @@ def answers():
         "hermite": summary(problem_on(box), start=lambda x: np.sin(9 * x[0])),
         "one cell": summary(problem_on(unit_mesh("hermite", 2, 1), values_on="gamma")),
         "3d": summary(problem_on(unit_mesh("hermite", 3, 2))),
+        "multigrid": by_multigrid(problem_on(unit_mesh("hermite", 3, 3))),
+        "saved": saved(problem_on(triangles)) + saved(problem_on(unit_mesh("hermite", 2, 1))),
         "gmsh": summary(problem_on(ring.mesh, flux=flux, gamma=ring.boundary("outer")), weight=None),
         "samples": summary(problem_on(triangles, **square_samples(0.03))),
         "descent": summary(problem_on(box), minimiser=femconvex.GradientDescent(tolerance=1e-2)),
@@ -58,6 +77,9 @@ def failures():
             raise ZeroDivisionError
         return bottom(x) if not _ else None
 
+    def coefficient(*_):
+        return 1 / (comm.size - 1 - comm.rank)
+
     def raised(action):
         try:
             action()
@@ -72,11 +94,18 @@ def failures():
             raised(lambda: femconvex.solve(problem_on(box, values=fails_on_the_last_rank))),
             raised(lambda: femconvex.solve(problem_on(box), on_iteration=fails_on_the_last_rank)),
             raised(lambda: problem_on(box, gamma=fails_on_the_last_rank)),
+            raised(lambda: femconvex.solve(problem_on(box, coefficient))),
+            raised(lambda: femconvex.solve(problem_on(box, diffusion=coefficient))),
+            raised(lambda: femconvex.solve(problem_on(box, coupling=coefficient))),
+            raised(lambda: femconvex.solve(problem_on(box), weight=femconvex.CustomWeight(coefficient))),
         ],
         "NaN": [
             raised(
                 lambda: femconvex.solve(problem_on(box, values=lambda x: np.where(x.sum(0) > 1.9, np.nan, 0)))
             )
+        ],
+        "must return UFL": [
+            raised(lambda: femconvex.solve(problem_on(box, lambda *_: None if comm.rank else 0)))
         ],
         "No such file": [raised(lambda: femconvex.read_mesh("missing.msh"))],
         "no ghost cells": [raised(lambda: femconvex.solve(problem_on(no_ghosts)))],

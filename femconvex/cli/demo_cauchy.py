@@ -23,6 +23,7 @@ def run_demo(directory: Path, noise: float, seed: int, plots: bool) -> dict[str,
         femconvex.show(solution, directory / PICTURE_FILE, truth=exact)
     return {
         "relative_max_error": relative_max_error(solution.v),
+        "trusted": solution.trusted,
         "reason": str(solution.reason),
         "iterations": len(solution.history) - 1,
         "seconds": seconds,

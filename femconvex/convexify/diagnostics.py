@@ -13,12 +13,11 @@ from femconvex.convexify.discretisation import Discretisation
 from femconvex.convexify.fitting import lift_data
 from femconvex.convexify.functional import Subspace
 from femconvex.convexify.problem import CauchyProblem
-from femconvex.convexify.solver import build_functional, releases_petsc_objects, start_vector
-from femconvex.convexify.weights import Weight, default_weight, log_weight
+from femconvex.convexify.solver import build_functional, releases_petsc_objects, start_dofs
+from femconvex.convexify.weights import Weight, check_weight, default_weight, log_weight
 from femconvex.errors import InputError
 from femconvex.fem.fields import Field
 from femconvex.fem.matrices import extreme_eigenvalue
-from femconvex.fem.spaces import half_width
 
 _WAVES = 6
 
@@ -64,8 +63,8 @@ def taylor_test(
 ) -> TaylorTest:
     """Compare J with its Taylor expansions about the field `at`, along a random direction. Collective."""
     functional, _ = build_functional(problem, weight, regularization)
-    subspace, x = functional.subspace, start_vector(functional, at)
-    size = subspace.discretisation.norm(functional.dofs(x)) or 1.0
+    subspace, x = functional.subspace, functional.start_at(start_dofs(functional.subspace.discretisation, at))
+    size = functional.size(x) or 1.0
     direction, gradient = random_member(subspace, size, np.random.default_rng(seed)), x.duplicate()
     value = functional.value_and_gradient(x, gradient)
     slope, bend = gradient.dot(direction), direction.dot(functional.hessian(x, exact=True) @ direction)
@@ -103,6 +102,7 @@ def probe_convexity(
     discretisation = Discretisation(problem)
     geometry, ordered = discretisation.geometry, sorted(strengths)
     shape = default_weight(geometry) if weight is None else weight
+    check_weight(shape, geometry)
     exponents = [log_weight(replace(shape, strength=strength), geometry) for strength in ordered]
     lift, random = lift_data(discretisation, exponents[len(exponents) // 2]), np.random.default_rng(seed)
     members = [random_member(lift.subspace, radius * (n + 1) / points, random) for n in range(points)]
@@ -119,7 +119,7 @@ def probe_convexity(
 def random_member(subspace: Subspace, norm: float, random: np.random.Generator) -> PETSc.Vec:
     """A smooth function of the subspace with that H² norm, the same on any number of ranks. Collective."""
     discretisation = subspace.discretisation
-    count, length = discretisation.equation.count, half_width(discretisation.problem.mesh)
+    count, length = discretisation.equation.count, discretisation.length
     wavevectors = random.normal(scale=1.5 / length, size=(_WAVES, 3))
     phases = random.uniform(0, 2 * np.pi, (_WAVES, 1))
     amplitudes = random.normal(size=(count, _WAVES, 2)) @ [
@@ -127,7 +127,7 @@ def random_member(subspace: Subspace, norm: float, random: np.random.Generator) 
         1j if discretisation.problem.complex_valued else 0,
     ]
     waves = discretisation.interpolate(
-        lambda x: amplitudes @ np.cos(wavevectors @ x + phases), "a random field"
+        lambda x: amplitudes @ np.cos(wavevectors @ x + phases), "a random field", change=True
     )
     member = subspace.project(waves)
     member.scale(norm / subspace.norm(member))

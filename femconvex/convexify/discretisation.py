@@ -14,44 +14,68 @@ import basix
 import dolfinx
 import dolfinx.fem.petsc
 import ufl
+from ufl.algorithms import expand_derivatives
 
 from femconvex.convexify.equation import Equation
 from femconvex.convexify.problem import CauchyProblem, gamma_facets
+from femconvex.convexify.units import choose_units, read_data
 from femconvex.convexify.weights import WeightGeometry
-from femconvex.fem import spaces
-from femconvex.fem.fields import Field, evaluate, interpolate, owned_cells
-from femconvex.fem.forms import compile_form, integrate
+from femconvex.errors import InputError
+from femconvex.fem import boundary, spaces
+from femconvex.fem.fields import Field, evaluate, interpolate, owned_cells, unit_dofs
+from femconvex.fem.forms import compile_expression, compile_form, integrate
 from femconvex.fem.matrices import SquaredOperator, empty_matrix
+
+KINDS = ("values", "flux")
+
+ROUNDING = 1e-9
+"""Variations below this share of v's origin, or of its start, count as none."""
 
 
 class Discretisation:
     """The forms, which act on the current `v` and `log_weight`. All methods are collective.
 
-    Arrays of dofs cover this rank's dofs and then its ghosts, with the real components interleaved.
+    Arrays of dofs cover this rank's dofs and then its ghosts, with the real components interleaved. They
+    are in the equation's units, and `least_size` is the variation that counts as none in those.
     """
 
     def __init__(self, problem: CauchyProblem) -> None:
         mesh = problem.mesh
         self.problem, self.comm = problem, mesh.comm
-        self.equation = Equation(problem)
-        self.block = self.equation.real_count
+        self.block = (problem.components or 1) * (2 if problem.complex_valued else 1)
         self.space = spaces.h2_space(mesh, (self.block,) if self.block > 1 else ())
         self.conforming = spaces.is_conforming(self.space)
         self.owned = self.space.dofmap.index_map.size_local * self.block
         self.gamma = gamma_facets(problem)
         self.geometry = WeightGeometry(mesh, self.gamma)
-        self.squared_size = self.equation.squared_size()
+        self.length = spaces.half_width(mesh)
 
         self.v = dolfinx.fem.Function(self.space)
+        self.equation = Equation(problem, self.v)
+        self.readings = {kind: read_data(self.equation, kind, self.facets_of(kind)) for kind in KINDS}
+        choose_units(self.equation, self.v, self.readings)
+        self.least_size = ROUNDING * float(
+            np.abs(self.equation.origin.value / self.equation.scale.value).max()
+        )
+        self.squared_size = self._squared_principal_part()
+        if not self.squared_size:
+            raise InputError("The principal part is zero, or undefined. Check diffusion and coupling.")
+
         self.log_weight = dolfinx.fem.Function(self.geometry.space)
         self._stretch = dolfinx.fem.Constant(mesh, np.eye(mesh.geometry.dim))
         self._root_weight = ufl.exp(ufl.min_value(self.log_weight, 0.0) / 2)
-        self.weighted_residual = self._root_weight * self.equation.residual(self.v)
+        self.weighted_residual = self._root_weight * self.equation.residual
         self.form = ufl.inner(self.weighted_residual, self.weighted_residual) * spaces.dx
         if not self.conforming:
-            self.form += self._penalty(self.v, self.v)
+            self.form += self._penalty(self.equation.normal_flux, self.equation.normal_flux)
         self._test, self._trial = ufl.TestFunction(self.space), ufl.TrialFunction(self.space)
         self._gradient_form = ufl.derivative(self.form, self.v, self._test)
+
+    def facets_of(self, kind: str) -> NDArray:
+        """The owned facets on which the "values" or the "flux" are given."""
+        if kind == "values" and self.problem.values_on == "boundary":
+            return boundary.exterior_facets(self.problem.mesh)
+        return self.gamma
 
     @cached_property
     def compiled_value(self) -> dolfinx.fem.Form:
@@ -64,55 +88,70 @@ class Discretisation:
     @cached_property
     def gram(self) -> PETSc.Mat:
         """The H² inner product; for C⁰ elements, that of the cells plus the jumps of the gradient."""
-        matrix = empty_matrix(self.space)
+        matrix = empty_matrix(self.space, across_facets=not self.conforming)
         self.add_gram(matrix, np.eye(self.problem.mesh.geometry.dim))
         matrix.assemble()
         return matrix
 
     def add_gram(self, matrix: PETSc.Mat, stretch: NDArray) -> None:
         """Add the H² inner product with each derivative multiplied by the matrix `stretch`."""
-        self._stretch.value[:] = stretch
-        self._h2_operator.add_to(matrix)
+        self.h2_operator(stretch).add_to(matrix)
         if not self.conforming:
             dolfinx.fem.petsc.assemble_matrix(matrix, self._gradient_jumps)
+
+    def h2_operator(self, stretch: NDArray) -> SquaredOperator:
+        """The operator whose square is the cells' part of that inner product, until the next call."""
+        self._stretch.value[:] = stretch
+        return self._h2_operator
 
     def curvature(self, dofs: NDArray) -> NDArray:
         """∫ (∇²v)² summed over the components: a matrix that says how much v bends in each direction."""
         mesh, dim = self.problem.mesh, self.problem.mesh.geometry.dim
         self.v.x.array[:] = dofs
         points, weights = basix.make_quadrature(mesh.basix_cell(), 2)
-        scaled = ufl.sqrt(abs(ufl.JacobianDeterminant(mesh))) * ufl.grad(ufl.grad(self.v))
-        values = evaluate(scaled, mesh, owned_cells(mesh), points, self.block * dim**2, "v")
+        values = self._bending.eval(mesh, owned_cells(mesh)).reshape(-1, len(points), self.block * dim**2)
         rows = (values * np.sqrt(weights)[:, None]).reshape(-1, dim)
         return self.comm.allreduce(rows.T @ rows)
 
     def relative_residual(self, dofs: NDArray) -> float:
         """The L² norm of the residual with no weight, over that of v's second derivatives."""
         # The last term is for a v that does not bend.
-        size = np.trace(self.curvature(dofs)) + 1e-6 * self.norm(dofs) ** 2
+        size = np.trace(self.curvature(dofs)) + 1e-6 * self.size(dofs) ** 2
         self.v.x.array[:], self.log_weight.x.array[:] = dofs, 0.0
-        return math.sqrt(integrate(self.compiled_value) / (self.squared_size * size or 1.0))
+        return math.sqrt(integrate(self.compiled_value) / (self._squared_principal_part() * size or 1.0))
+
+    def residual_at_quadrature(self) -> tuple[NDArray, NDArray]:
+        """The present v's residual with no weight, and the points' volumes: (owned cell, point, row or 1)."""
+        mesh, weights = self.problem.mesh, self.linearised.weights
+        values = self._residual.eval(mesh, owned_cells(mesh)).reshape(-1, len(weights), self.block + 1)
+        return values[..., :-1], values[..., -1:] * weights[:, None]
 
     def add_hessian(self, matrix: PETSc.Mat, *, exact: bool) -> None:
         """Add half the Hessian of the form, or half its Gauss-Newton approximation."""
         if exact:
             dolfinx.fem.petsc.assemble_matrix(matrix, self._half_hessian)
             return
-        self._linearised.add_to(matrix)
+        self.linearised.add_to(matrix)
         if not self.conforming:
             dolfinx.fem.petsc.assemble_matrix(matrix, self._penalty_matrix)
 
-    def interpolate(self, field: Field, name: str) -> NDArray:
-        """The dofs of a field of v's shape."""
+    def interpolate(self, field: Field, name: str, *, change: bool = False) -> NDArray:
+        """The dofs of a field that stands for v, or for a `change` of the unknown."""
         mesh, points = self.problem.mesh, self.space.element.interpolation_points
         values = evaluate(field, mesh, owned_cells(mesh), points, self.equation.count, name)
-        return interpolate(self.space, self.equation.real_data(values, name))
+        values = self.equation.real_data(values, name)
+        return interpolate(self.space, values if change else self.equation.to_unknown(values))
+
+    def unscaled(self, dofs: NDArray) -> NDArray:
+        """The dofs of the user's v: (node, real component)."""
+        equation = self.equation
+        return dofs.reshape(-1, self.block) * equation.scale.value + self._one * equation.origin.value
 
     def to_function(self, dofs: NDArray) -> dolfinx.fem.Function:
         """The user's v: of their shape, and complex if the problem is."""
         dtype = np.complex128 if self.problem.complex_valued else np.float64
         function = dolfinx.fem.Function(self._user_space, dtype=dtype, name="v")
-        by_cell = dofs.reshape(-1, self.block)[self.space.dofmap.list].view(dtype)
+        by_cell = self.unscaled(dofs)[self.space.dofmap.list].view(dtype)
         function.x.array.reshape(-1, self.equation.count)[self._user_space.dofmap.list] = by_cell
         return function
 
@@ -135,6 +174,30 @@ class Discretisation:
         """The H² norm."""
         return float(np.sqrt(max(self.comm.allreduce(dofs[: self.owned] @ self.gram_times(dofs)), 0.0)))
 
+    def size(self, dofs: NDArray) -> float:
+        """The H² norm of v less its origin, but no less than rounding: what tolerances are shares of."""
+        dim = self.problem.mesh.geometry.dim
+        return max(self.norm(dofs), self.least_size * self.length ** (dim / 2 - 2))
+
+    def _squared_principal_part(self) -> float:
+        """The square of the principal part's typical coefficient at the present v: 1 for Δ."""
+        return self.equation.squared_diffusion() * float(self.equation.squared_coupling().sum(axis=1).mean())
+
+    @cached_property
+    def _one(self) -> NDArray:
+        return unit_dofs(self.space)[:, None]
+
+    @cached_property
+    def _bending(self) -> dolfinx.fem.Expression:
+        mesh = self.problem.mesh
+        scaled = ufl.sqrt(abs(ufl.JacobianDeterminant(mesh))) * ufl.grad(ufl.grad(self.v))
+        return compile_expression(scaled, basix.make_quadrature(mesh.basix_cell(), 2)[0], self.comm)
+
+    @cached_property
+    def _residual(self) -> dolfinx.fem.Expression:
+        entries = [*self.equation.residual, abs(ufl.JacobianDeterminant(self.problem.mesh))]
+        return compile_expression(ufl.as_vector(entries), self.linearised.points, self.comm)
+
     @cached_property
     def _user_space(self) -> dolfinx.fem.FunctionSpace:
         return spaces.h2_space(self.problem.mesh, self.equation.shape)
@@ -151,18 +214,22 @@ class Discretisation:
         return compile_form(spaces.interior_penalty(trial, test, 1.0, mesh))
 
     @cached_property
-    def _linearised(self) -> SquaredOperator:
+    def linearised(self) -> SquaredOperator:
+        """The derivative of the weighted residual."""
         operator = ufl.derivative(self.weighted_residual, self.v, self._test)
         return SquaredOperator(operator, self.space, spaces.QUADRATURE_DEGREE)
 
     @cached_property
     def _penalty_matrix(self) -> dolfinx.fem.Form:
-        return compile_form(self._penalty(self._trial, self._test))
+        flux = self.equation.normal_flux
+        changes = [
+            expand_derivatives(ufl.derivative(flux, self.v, each)) for each in (self._trial, self._test)
+        ]
+        return compile_form(self._penalty(*changes))
 
     @cached_property
     def _half_hessian(self) -> dolfinx.fem.Form:
         return compile_form(0.5 * ufl.derivative(self._gradient_form, self.v, self._trial))
 
     def _penalty(self, first: Any, second: Any) -> ufl.Form:
-        flux = self.equation.normal_flux
-        return spaces.interior_penalty(flux(first), flux(second), self._root_weight**2, self.problem.mesh)
+        return spaces.interior_penalty(first, second, self._root_weight**2, self.problem.mesh)

@@ -15,59 +15,58 @@ from femconvex.convexify.problem import CauchyProblem
 from femconvex.errors import InputError
 from femconvex.fem.complex_split import components, is_complex, split_complex
 from femconvex.fem.fields import evaluate, owned_cells
-from femconvex.fem.user_functions import call_on_ufl
+from femconvex.fem.parallel import on_every_rank
+from femconvex.fem.user_functions import call_on_ufl, required_arguments
 
 
 class Equation:
-    """Translates between the user's unknown and its real components."""
+    """The user's equation for v = origin + scale · `parts`, with each row divided by its `row_scale`.
 
-    def __init__(self, problem: CauchyProblem) -> None:
-        self.problem = problem
+    Those three Constants have an entry for each real component. Collective.
+    """
+
+    def __init__(self, problem: CauchyProblem, parts: dolfinx.fem.Function) -> None:
+        self.problem, mesh = problem, problem.mesh
         self.count = problem.components or 1
         self.shape: tuple[int, ...] = () if problem.components is None else (self.count,)
-        self.real_count = self.count * (2 if problem.complex_valued else 1)
-        dim = problem.mesh.geometry.dim
-        self._diffusion = self._coefficient(problem.diffusion, "diffusion", (dim, dim))
-        self._coupling = self._coefficient(problem.coupling, "coupling", self.shape * 2)
-
-    def residual(self, parts: Any) -> Any:
-        """M div(A ∇v) - G(x, v, ∇v), as a real vector."""
-        v = self._join(parts)
-        given = call_on_ufl(
-            self.problem.G, "G", x=ufl.SpatialCoordinate(self.problem.mesh), v=v, grad_v=ufl.grad(v)
+        self.real_count = len(components(parts))
+        self.origin, self.scale, self.row_scale = (
+            dolfinx.fem.Constant(mesh, np.full(self.real_count, each)) for each in (0.0, 1.0, 1.0)
         )
-        try:
-            right = ufl.as_vector(given) if isinstance(given, list | tuple) else ufl.as_ufl(given)
-        except (ValueError, TypeError) as error:
-            raise InputError(
-                f"G must return UFL, not {type(given).__name__}. Use ufl's functions."
-            ) from error
-        if right.ufl_shape != self.shape:
-            raise InputError(
-                f"G returned shape {right.ufl_shape}, but v has shape {self.shape}. It must return one entry "
-                "for each equation; for a system, set components."
-            )
-        return self._split(self._coupling * ufl.div(self._current(v)) - right)
-
-    def normal_flux(self, parts: Any) -> Any:
+        v, dim = self._join(parts), mesh.geometry.dim
+        arguments = {"x": ufl.SpatialCoordinate(mesh), "v": v, "grad_v": ufl.grad(v)}
+        self._diffusion = self._coefficient(problem.diffusion, "diffusion", (dim, dim), arguments)
+        self._coupling = self._coefficient(
+            problem.coupling, "coupling", self.shape * 2, {"x": arguments["x"]}
+        )
+        diffusion = self._diffusion
+        current = ufl.dot(ufl.grad(v), diffusion.T) if diffusion.ufl_shape else diffusion * ufl.grad(v)
+        given = call_on_ufl(mesh.comm, problem.G, "G", **arguments)
+        self.residual = on_every_rank(
+            mesh.comm, lambda: self._split(self._coupling * ufl.div(current) - self._right_side(given))
+        )
+        """M div(A ∇v) - G(x, v, ∇v), as a real vector."""
+        self.normal_flux = self._split(self._coupling * ufl.dot(current, ufl.FacetNormal(mesh)))
         """M (A ∇v)·n as a real vector: what must not jump between cells."""
-        normal = ufl.FacetNormal(self.problem.mesh)
-        return self._split(self._coupling * ufl.dot(self._current(self._join(parts)), normal))
 
-    def squared_size(self) -> float:
-        """The square of the principal part's typical coefficient: 1 for Δ. Collective."""
-        mesh, size = self.problem.mesh, 1.0
+    def squared_diffusion(self) -> float:
+        """The typical square of A at the present v: 1 for Δ. Collective."""
+        rows = (self._diffusion.ufl_shape or (1,))[0]
+        return float(self.mean_squares(self._diffusion, "diffusion").sum() / rows)
+
+    def squared_coupling(self) -> NDArray:
+        """The typical square of each entry of M, as a matrix over the components. Collective."""
+        squares = self.mean_squares(self._coupling, "coupling")
+        return squares.reshape(self.count, -1) if len(squares) > 1 else squares * np.eye(self.count)
+
+    def mean_squares(self, expression: Any, name: str) -> NDArray:
+        """|entry|² for each entry, averaged over the cells at whose centre it is finite. Collective."""
+        mesh, size = self.problem.mesh, int(np.prod(expression.ufl_shape))
         centre = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
-        for name, coefficient in (("diffusion", self._diffusion), ("coupling", self._coupling)):
-            if getattr(self.problem, name) is not None:
-                rows = (coefficient.ufl_shape or (1,))[0]
-                values = evaluate(coefficient, mesh, owned_cells(mesh), centre, rows**2, name)
-                size *= mesh.comm.allreduce(np.sum(np.abs(values) ** 2)) / mesh.comm.allreduce(
-                    len(values) * rows
-                )
-        if not size:
-            raise InputError("The principal part is zero. Check diffusion and coupling.")
-        return float(size)
+        values = evaluate(expression, mesh, owned_cells(mesh), centre, size, name, finite=False)[:, 0]
+        finite = np.isfinite(values)
+        total = mesh.comm.allreduce(np.sum(np.abs(np.where(finite, values, 0.0)) ** 2, axis=0))
+        return total / np.maximum(mesh.comm.allreduce(finite.sum(axis=0)), 1)
 
     def real_data(self, values: NDArray, name: str) -> NDArray:
         """Turn the last axis from v's components into the real ones. Collective."""
@@ -77,12 +76,21 @@ class Equation:
             raise InputError(f"{name} is complex, but the problem is real. Set complex_valued=True.")
         return values.real.astype(float)
 
-    def _current(self, v: Any) -> Any:
-        diffusion = self._diffusion
-        return ufl.dot(ufl.grad(v), diffusion.T) if diffusion.ufl_shape else diffusion * ufl.grad(v)
+    def to_unknown(self, data: NDArray, kind: str = "values") -> NDArray:
+        """Real "values" or "flux" of v, as those of the unknown."""
+        return (data - self.origin.value if kind == "values" else data) / self.scale.value
+
+    def _right_side(self, given: Any) -> Any:
+        right = as_tensor(given, "G")
+        if right.ufl_shape != self.shape:
+            raise InputError(
+                f"G returned shape {right.ufl_shape}, but v has shape {self.shape}. It must return one entry "
+                "for each equation; for a system, set components."
+            )
+        return right
 
     def _join(self, parts: Any) -> Any:
-        entries = components(parts)
+        entries = [self.origin[n] + self.scale[n] * part for n, part in enumerate(components(parts))]
         if self.problem.complex_valued:
             entries = [
                 real + 1j * imaginary for real, imaginary in zip(entries[::2], entries[1::2], strict=True)
@@ -91,25 +99,53 @@ class Equation:
 
     def _split(self, expression: Any) -> Any:
         if self.problem.complex_valued:
-            return split_complex(expression)
-        if is_complex(expression):
+            expression = split_complex(expression)
+        elif is_complex(expression):
             raise InputError("The equation is complex, but the problem is real. Set complex_valued=True.")
-        return ufl.as_vector(components(expression))
+        return ufl.as_vector([row / self.row_scale[n] for n, row in enumerate(components(expression))])
 
-    def _coefficient(self, given: Any, name: str, shape: tuple[int, ...]) -> Any:
+    def _coefficient(self, given: Any, name: str, shape: tuple[int, ...], arguments: dict[str, Any]) -> Any:
         """A coefficient as UFL. Numbers become Constants, so that changing them compiles nothing."""
         mesh = self.problem.mesh
         if given is None:
             return ufl.as_ufl(1)
         if callable(given) and not isinstance(given, ufl.core.expr.Expr):
-            given = call_on_ufl(given, name, x=ufl.SpatialCoordinate(mesh))
-        if not isinstance(given, ufl.core.expr.Expr):
-            numbers = np.asarray(given, dtype=complex)
-            given = dolfinx.fem.Constant(mesh, numbers.real.copy())
-            if numbers.imag.any():
-                given = given + 1j * dolfinx.fem.Constant(mesh, numbers.imag.copy())
-        if given.ufl_shape not in ((), shape):
-            raise InputError(
-                f"{name} has shape {given.ufl_shape}. It must be a scalar or have shape {shape}."
-            )
-        return given
+            wanted = dict(list(arguments.items())[: required_arguments(given)])
+            given = call_on_ufl(mesh.comm, given, name, **wanted)
+
+        def checked() -> Any:
+            try:
+                numbers = None if _has_ufl(given) else np.asarray(given, dtype=complex)
+            except (ValueError, TypeError) as error:
+                raise InputError(f"{name} must be numbers, UFL or a function that returns them.") from error
+            if numbers is None:
+                coefficient = as_tensor(given, name)
+            else:
+                coefficient = dolfinx.fem.Constant(mesh, numbers.real.copy())
+                if numbers.imag.any():
+                    coefficient = coefficient + 1j * dolfinx.fem.Constant(mesh, numbers.imag.copy())
+            if coefficient.ufl_shape not in ((), shape):
+                raise InputError(
+                    f"{name} has shape {coefficient.ufl_shape}. It must be a scalar or have shape {shape}."
+                )
+            return coefficient
+
+        return on_every_rank(mesh.comm, checked)
+
+
+def as_tensor(given: Any, name: str) -> Any:
+    """What the user's function `name` returned, which may be nested lists, as UFL."""
+    try:
+        return ufl.as_tensor(given) if isinstance(given, list | tuple) else ufl.as_ufl(given)
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"{name} must return UFL, not {type(given).__name__}. Use ufl's functions."
+        ) from error
+
+
+def _has_ufl(given: Any) -> bool:
+    return (
+        any(map(_has_ufl, given))
+        if isinstance(given, list | tuple)
+        else isinstance(given, ufl.core.expr.Expr)
+    )

@@ -22,16 +22,15 @@ from mpi4py import MPI  # noqa: F401  (PETSc needs MPI loaded first)
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from femconvex.convexify.discretisation import Discretisation
+from femconvex.convexify.discretisation import KINDS, Discretisation
 from femconvex.convexify.functional import Functional
-from femconvex.convexify.lift import KINDS, Lift, lift_exact_data, lift_function
+from femconvex.convexify.lift import Fit, Lift, lift_exact_data, lift_fit
 from femconvex.convexify.minimisers import GaussNewton
 from femconvex.convexify.noise import LocatedSamples
 from femconvex.convexify.problem import Samples
 from femconvex.convexify.tao import Reason
 from femconvex.errors import SolverError
 from femconvex.fem.matrices import Factor
-from femconvex.fem.spaces import half_width
 
 logger = logging.getLogger(__name__)
 
@@ -52,34 +51,34 @@ _PROBES = 8
 def lift_data(discretisation: Discretisation, log_weight: NDArray) -> Lift:
     """The lift of the problem's data, whether exact or sampled. Collective."""
     problem, exact = discretisation.problem, lift_exact_data(discretisation)
-    sampled = {kind: data for kind in KINDS if isinstance(data := getattr(problem, kind), Samples)}
-    return _Fit(exact, sampled).run(log_weight) if sampled else exact
+    sampled = [kind for kind in KINDS if isinstance(getattr(problem, kind), Samples)]
+    return lift_fit(_Fitter(exact, sampled).run(log_weight)) if sampled else exact
 
 
-class _Fit:
-    def __init__(self, exact: Lift, sampled: dict[str, Samples]) -> None:
+class _Fitter:
+    def __init__(self, exact: Lift, sampled: list[str]) -> None:
         discretisation = exact.subspace.discretisation
-        mesh, length = discretisation.problem.mesh, half_width(discretisation.problem.mesh)
-        units = {"values": 1.0, "flux": 1 / length}
-        to_norm = length ** (mesh.geometry.dim / 2 - 2)
-        spreads = [
-            np.asarray(samples.values).std(axis=0).max() / units[kind] for kind, samples in sampled.items()
-        ]
-        amplitude = float(max(spreads) or discretisation.norm(exact.dofs) / to_norm or 1.0)
-        self._sets = [
-            LocatedSamples(discretisation, kind, samples, amplitude * units[kind])
-            for kind, samples in sampled.items()
-        ]
-        if "values" in sampled:  # The norm should not mind an offset, such as that of a temperature.
-            mean = np.mean(np.asarray(sampled["values"].values), axis=0)
-            exact = replace(exact, dofs=exact.dofs + discretisation.interpolate(mean, "values"))
+        units = {"values": 1.0, "flux": 1 / discretisation.length}
+        to_norm = discretisation.length ** (discretisation.problem.mesh.geometry.dim / 2 - 2)
+
+        def variation(kind: str) -> float:
+            readings = discretisation.readings[kind]
+            data = discretisation.equation.to_unknown(readings.data, kind)
+            return float(np.sqrt(discretisation.comm.size * np.sum(readings.shares * data**2, axis=0).max()))
+
+        spread = max(variation(kind) / units[kind] for kind in sampled)
+        amplitude = (
+            spread if spread > discretisation.least_size else discretisation.size(exact.dofs) / to_norm
+        )
+        amplitude = amplitude or 1.0
+        self._sets = [LocatedSamples(discretisation, kind, amplitude * units[kind]) for kind in sampled]
         self._exact, self._subspace = exact, exact.subspace
         self._epsilon_unit, self._ratio_unit = discretisation.squared_size, (amplitude * to_norm) ** 2
         self._noise_is_given = all(each.noise_is_given for each in self._sets)
         self._factor = Factor(self._subspace.gram)
         self._x = self._subspace.vector()
 
-    def run(self, log_weight: NDArray) -> Lift:
+    def run(self, log_weight: NDArray) -> Fit:
         discretisation, flat = self._subspace.discretisation, np.zeros_like(log_weight)
         smoothing, spacings = _FIRST, (1.0, 0.5) if self._noise_is_given else (1.0, 1.0, 0.5)
         functional = self._functional(log_weight, smoothing, self._subspace.gram)
@@ -87,17 +86,22 @@ class _Fit:
         for done, spacing in enumerate(spacings):
             if done:
                 self._update_noise(functional, smoothing)
-            gram_at = self._grams(functional.dofs(self._x))
+            stretch_at = self._stretches(functional.dofs(self._x))
+            gram_at = self._grams(stretch_at)
             smoothing = _search(
                 self._surprise(self._exact.functional(flat, 0.0), gram_at), smoothing, spacing
             )
             functional = self._functional(flat, smoothing, gram_at(smoothing.anisotropy))
             reason = self._minimise(functional, tolerance=1e-6 if spacing < 1 else 1e-3)
         dofs = functional.dofs(self._x)
-        squares = [(each.predict(dofs) - each.data) ** 2 / each.variance for each in self._sets]
+        squares = [
+            ((each.predict(dofs) - each.data) ** 2 / each.variance)[each.present] for each in self._sets
+        ]
+        miss = math.sqrt(np.concatenate(squares).mean())
         if discretisation.comm.rank == 0:
-            _report(math.sqrt(np.concatenate(squares).mean()), smoothing, reason)
-        return lift_function(discretisation, dofs, functional.regularization)
+            logger.info("Fitted the samples to %.2f of their noise, with %s.", miss, smoothing)
+        alpha, stretch = self._parameters(smoothing)[1], stretch_at(smoothing.anisotropy)
+        return Fit(functional, self._x, reason, alpha, stretch, self._sets, miss)
 
     def _parameters(self, smoothing: _Smoothing) -> tuple[float, float]:
         """ε and α."""
@@ -119,17 +123,15 @@ class _Fit:
             )
         return reason
 
-    def _grams(self, dofs: NDArray) -> Callable[[float], PETSc.Mat]:
-        """The norm's matrix for each anisotropy, along the principal directions of this v's curvature."""
+    def _stretches(self, dofs: NDArray) -> Callable[[float], NDArray]:
+        """The norm's stretch for each anisotropy, along the principal directions of this v's curvature."""
         bends, directions = np.linalg.eigh(self._subspace.discretisation.curvature(dofs))
         logarithms = np.log(np.maximum(bends, max(1e-3 * bends.max(), 1e-300)))
+        exponents = (logarithms.mean() - logarithms) / 8
+        return lambda anisotropy: directions * np.exp(anisotropy * exponents) @ directions.T
 
-        @lru_cache(maxsize=3)
-        def gram_at(anisotropy: float) -> PETSc.Mat:
-            factors = np.exp(anisotropy / 8 * (logarithms.mean() - logarithms))
-            return self._subspace.stretched_gram(directions * factors @ directions.T)
-
-        return gram_at
+    def _grams(self, stretch_at: Callable[[float], NDArray]) -> Callable[[float], PETSc.Mat]:
+        return lru_cache(maxsize=3)(lambda anisotropy: self._subspace.stretched_gram(stretch_at(anisotropy)))
 
     def _surprise(
         self, equation: Functional, gram_at: Callable[[float], PETSc.Mat]
@@ -137,7 +139,7 @@ class _Fit:
         """-2 log of the samples' likelihood, up to a constant, with the equation linearised at the fit."""
         subspace, x = self._subspace, self._x
         misfits = [each.misfit() for each in self._sets]
-        dofs, count = equation.dofs(x), sum(each.data.size for each in self._sets)
+        dofs, count = equation.dofs(x), sum(each.present.sum() for each in self._sets)
         chi_squared = subspace.discretisation.comm.allreduce(sum(each.value(dofs) for each in misfits))
         equation_slope, data_slope = x.duplicate(), subspace.misfit_gradient(misfits, dofs)
         equation.value_and_gradient(x, equation_slope)
@@ -176,7 +178,7 @@ class _Fit:
                 functional.precondition(self._subspace.misfit_gradient(misfits, zero), response)
                 change = -alpha * self._subspace.dofs(response)
                 for leverage, samples, probe in zip(leverages, self._sets, probes, strict=True):
-                    leverage += np.mean(samples.predict(change) / probe, axis=0) / _PROBES
+                    leverage += samples.leverage(change, probe) / _PROBES
         for samples, leverage in zip(self._sets, leverages, strict=True):
             samples.update(samples.predict(functional.dofs(self._x)), leverage)
 
@@ -195,15 +197,3 @@ def _search(score: Callable[[_Smoothing], float], start: _Smoothing, spacing: fl
                     break
                 best = trial
     return best
-
-
-def _report(misfit: float, smoothing: _Smoothing, reason: Reason) -> None:
-    logger.info("Fitted the samples to %.2f of their noise, with %s.", misfit, smoothing)
-    if not reason.converged:
-        logger.warning("The fit to the samples did not converge: %s.", reason)
-    if misfit > 2:
-        logger.warning(
-            "The fit misses the samples by %.1f times their noise. Check the noise level, G and the sign of "
-            "the flux, or refine the mesh.",
-            misfit,
-        )

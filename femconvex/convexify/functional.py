@@ -1,7 +1,8 @@
 """The convexified functional J(u) = ∫ μ |residual(v₀ + u)|² + ε ‖u‖², on the homogeneous space."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,8 +15,17 @@ from scipy import sparse
 import dolfinx
 
 from femconvex.convexify.discretisation import Discretisation
+from femconvex.errors import SolverError
+from femconvex.fem import boundary
 from femconvex.fem.forms import integrate
 from femconvex.fem.matrices import SAME_PATTERN, Factor, add_local, index_set
+from femconvex.fem.multigrid import Multigrid, prolongations
+
+MOST_FACTORISED = 8000
+"""The unknowns in 3D above which multigrid is the faster. In 2D a factorisation always is."""
+
+_STEP_TOLERANCE = 1e-5
+"""That of an iterative solve for a Gauss-Newton step. The next step corrects what it leaves."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +60,18 @@ class Misfit:
     def under(self, log_weight: NDArray) -> "Misfit":
         """The same with each point weighted by μ."""
         return self.scaled(np.exp(np.minimum(self.weight_trace @ log_weight, 0.0))[:, None])
+
+
+def misfit_at(
+    discretisation: Discretisation, kind: str, points: boundary.BoundaryPoints, weights: NDArray
+) -> Misfit:
+    """The misfit of the values or the flux at those points, to data that are zero for now."""
+    return Misfit(
+        points.trace(discretisation.space, flux=kind == "flux"),
+        points.trace(discretisation.geometry.space),
+        np.zeros((len(weights), discretisation.block)),
+        weights[:, None],
+    )
 
 
 class Subspace:
@@ -95,14 +117,30 @@ class Subspace:
         """The H² norm."""
         return float(np.sqrt(abs(x.dot(self.gram @ x))))
 
+    def solver(self) -> Factor | Multigrid:
+        """A solver for positive definite matrices on this subspace."""
+        problem = self.discretisation.problem
+        large = problem.mesh.geometry.dim == 3 and self.gram.getSize()[0] > MOST_FACTORISED
+        # Where the boundary is free, every harmonic function is nearly a null vector, and multigrid crawls.
+        if large and problem.values_on == "boundary":
+            return Multigrid(self.gram, self._prolongations)
+        return Factor(self.gram)
+
     @cached_property
-    def riesz(self) -> Factor:
+    def _prolongations(self) -> list[PETSc.Mat]:
+        return prolongations(self.discretisation.space, self.indices)
+
+    @cached_property
+    def riesz(self) -> Factor | Multigrid:
         """Its `solve` turns a derivative into the gradient in H²."""
-        return Factor(self.gram).of((1.0, self.gram))
+        return self.solver().of((1.0, self.gram))
 
     def project(self, dofs: NDArray) -> PETSc.Vec:
         """The member nearest in H² to any function."""
-        return self.riesz.solve(self.vector(self.discretisation.gram_times(dofs)))
+        # The free dofs are the answer as they are, if the others are zero.
+        member = self.vector(dofs)
+        rest = self.vector(self.discretisation.gram_times(dofs - self.dofs(member)))
+        return member + self.riesz.solve(rest) if rest.norm() else member
 
     def _finish(self, full: PETSc.Mat, factor: float) -> PETSc.Mat:
         full.assemble()
@@ -128,50 +166,79 @@ class Functional:
     regularization: float
     gram: PETSc.Mat
     misfits: Sequence[Misfit]
+    _linearised_at: PETSc.Vec | None = field(default=None, init=False)
 
     def dofs(self, x: PETSc.Vec) -> NDArray:
         """Those of v = v₀ + u."""
         return self.lift + self.subspace.dofs(x)
 
+    def start_at(self, dofs: NDArray | None) -> PETSc.Vec:
+        """The u for which v₀ + u is nearest to those dofs in H², or 0. Refuses one where J is not finite."""
+        x = self.subspace.vector() if dofs is None else self.subspace.project(dofs - self.lift)
+        gradient = x.duplicate()
+        value = self.value_and_gradient(x, gradient)
+        if not math.isfinite(value + gradient.norm()):
+            culprit = (
+                "G has no derivative there, as sqrt and abs have none at 0"
+                if math.isfinite(value)
+                else "G is undefined there, as ln or sqrt of a negative number is, or it overflows"
+            )
+            raise SolverError(
+                f"The functional or its gradient is NaN or infinite at the start: {culprit}. "
+                "Give another start, or extend G smoothly to all v."
+            )
+        return x
+
+    def size(self, x: PETSc.Vec) -> float:
+        """That of v, which tolerances are shares of."""
+        return self.subspace.discretisation.size(self.dofs(x))
+
     def value(self, x: PETSc.Vec) -> float:
-        discretisation = self._load(x)
+        discretisation = self.load(x)
         misfit = sum(each.value(discretisation.v.x.array) for each in self.misfits)
         penalty = self.regularization * x.dot(self.gram @ x)
         return integrate(discretisation.compiled_value) + discretisation.comm.allreduce(misfit) + penalty
 
     def value_and_gradient(self, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
-        value, discretisation = self.value(x), self.subspace.discretisation
-        local = np.zeros_like(self.lift)
+        self.gradient(x, gradient)
+        return self.value(x)
+
+    def gradient(self, x: PETSc.Vec, gradient: PETSc.Vec) -> None:
+        discretisation, local = self.load(x), np.zeros_like(self.lift)
         dolfinx.fem.assemble_vector(local, discretisation.compiled_gradient)
         for misfit in self.misfits:
             local += misfit.gradient(discretisation.v.x.array)
         gradient.array[:] = discretisation.accumulate(local)[self.subspace.indices]
         gradient.axpy(2 * self.regularization, self.gram @ x)
-        return value
 
     def hessian(self, x: PETSc.Vec, *, exact: bool) -> PETSc.Mat:
         """The true Hessian, or Gauss-Newton's."""
-        self._load(x)
+        self.load(x)
         matrix = self.subspace.matrix(self.misfits, exact=exact)
         matrix.axpy(2 * self.regularization, self.gram, SAME_PATTERN)
         return matrix
 
     def linearise(self, x: PETSc.Vec) -> None:
-        matrix = self.hessian(x, exact=False)
-        self._factor.of((1.0, matrix))
+        if self._linearised_at is not None and x.equal(self._linearised_at):
+            return
+        self._linearised_at, matrix = None, self.hessian(x, exact=False)
+        self.inverse.of((1.0, matrix))
         matrix.destroy()
+        self._linearised_at = x.copy()
 
     def hessian_action(self, direction: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._factor.matrix.mult(direction, out)
+        self.inverse.matrix.mult(direction, out)
 
     def precondition(self, residual: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._factor.solve(residual, out)
+        self.inverse.solve(residual, out, tolerance=_STEP_TOLERANCE)
 
     @cached_property
-    def _factor(self) -> Factor:
-        return Factor(self.subspace.gram)
+    def inverse(self) -> Factor | Multigrid:
+        """Solves with the Hessian of the last `linearise`."""
+        return self.subspace.solver()
 
-    def _load(self, x: PETSc.Vec) -> Discretisation:
+    def load(self, x: PETSc.Vec) -> Discretisation:
+        """Make the forms act on this v and this weight."""
         discretisation = self.subspace.discretisation
         discretisation.v.x.array[:] = self.dofs(x)
         discretisation.log_weight.x.array[:] = self.log_weight

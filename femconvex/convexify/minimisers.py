@@ -1,14 +1,17 @@
-"""The minimisers a user can choose. TAO runs each, and each measures lengths in H²."""
+"""The minimisers a user can choose. TAO runs each, and each measures lengths in H².
+
+‖v‖ is the norm of v less the mean of its given values, so no stopping rule depends on a unit or an offset.
+"""
 
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI  # noqa: F401  (PETSc needs MPI loaded first)
 from petsc4py import PETSc
 
-from femconvex.convexify.functional import Functional
+from femconvex.convexify.functional import Functional, Subspace
 from femconvex.convexify.minimise import gauss_newton
 from femconvex.convexify.tao import Iteration, Minimisation, OnIteration, Options, Reason, Stop, run_tao
 from femconvex.errors import InputError
@@ -37,20 +40,27 @@ class GaussNewton(_Settings):
     def _minimise(
         self, functional: Functional, x: PETSc.Vec, watch: OnIteration | None, options: Options
     ) -> Minimisation:
-        subspace = functional.subspace
-        return gauss_newton(
+        inner = [0]
+
+        def note_step(step: int, iterate: PETSc.Vec) -> None:
+            inner.append(functional.inverse.iterations)
+            if watch is not None:
+                watch(step, iterate)
+
+        run = gauss_newton(
             functional,
             x,
             max_iterations=self.max_iterations,
             decrease_tolerance=self.tolerance**2,
             cg_tolerance=1e-6,
             max_cg_iterations=20,
-            on_iteration=watch,
-            petsc_options=options,
-            is_small=lambda step: (
-                subspace.norm(step) <= self.tolerance * subspace.discretisation.norm(functional.dofs(x))
-            ),
+            on_iteration=note_step,
+            # The functional's preconditioner is a whole solve.
+            petsc_options={"tao_nls_ksp_type": "preonly", "tao_nls_ksp_norm_type": "none", **options},
+            is_small=lambda step: functional.subspace.norm(step) <= self.tolerance * functional.size(x),
         )
+        steps = (replace(each, inner_iterations=n) for each, n in zip(run.history, inner, strict=False))
+        return replace(run, history=tuple(steps))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,25 +74,32 @@ class LBFGS(_Settings):
         self, functional: Functional, x: PETSc.Vec, watch: OnIteration | None, options: Options
     ) -> Minimisation:
         subspace, previous = functional.subspace, x.copy()
+        # TAO has thresholds on the curvature, so it gets J and the norm free of the units of x and of A.
+        discretisation = subspace.discretisation
+        of_norm = discretisation.length ** (4 - discretisation.problem.mesh.geometry.dim)
+        of_value = of_norm / discretisation.squared_size
+
+        def evaluate(point: PETSc.Vec, gradient: PETSc.Vec) -> float:
+            value = functional.value_and_gradient(point, gradient)
+            gradient.scale(of_value)
+            return of_value * value
 
         def configure(tao: PETSc.TAO) -> None:
-            tao.setLMVMH0(subspace.gram)
+            tao.setLMVMH0(subspace.gram * of_norm)
             solver = tao.getLMVMH0KSP()
             solver.setType("preonly")
-            solver.getPC().setType("cholesky")
-            solver.getPC().setFactorSolverType("mumps")
+            solver.getPC().setType("python")
+            solver.getPC().setPythonContext(_Riesz(subspace, of_norm))
 
         def stop(history: Sequence[Iteration]) -> Reason | None:
             previous.axpy(-1.0, x)
-            small = subspace.norm(previous) <= self.tolerance * subspace.discretisation.norm(
-                functional.dofs(x)
-            )
+            small = subspace.norm(previous) <= self.tolerance * functional.size(x)
             x.copy(previous)
             return Reason.SMALL_STEP if small else None
 
-        return run_tao(
+        run = run_tao(
             "lmvm",
-            functional.value_and_gradient,
+            evaluate,
             x,
             max_iterations=self.max_iterations,
             configure=configure,
@@ -90,6 +107,11 @@ class LBFGS(_Settings):
             on_iteration=watch,
             petsc_options={"tao_lmvm_mat_lmvm_hist_size": 30, **options},
         )
+        steps = (
+            replace(each, value=each.value / of_value, gradient_norm=each.gradient_norm / of_value)
+            for each in run.history
+        )
+        return replace(run, history=tuple(steps))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +119,7 @@ class GradientDescent(_Settings):
     """The paper's Algorithm 1: u ← u - η J'(u), with J' the gradient in H².
 
     `step` is η, by default 2 / (L + Λ) from the Hessian's extreme eigenvalues at the start and at u = 0.
-    Stops when the step's H² norm is below `tolerance`, or as a failure when ‖u‖ reaches `radius`, M.
+    Stops at a step below `tolerance` times ‖v‖, or as a failure when ‖u‖ reaches `radius`, M.
     """
 
     step: float | None = None
@@ -139,6 +161,16 @@ def curvature_bounds(functional: Functional, points: Sequence[PETSc.Vec]) -> tup
         hessian = functional.hessian(point, exact=True)
         bounds += [extreme_eigenvalue(hessian, gram), extreme_eigenvalue(hessian, gram, largest=True)]
     return min(bounds), max(map(abs, bounds))
+
+
+class _Riesz:
+    """The inverse of the H² inner product times a `factor`, as a PETSc preconditioner."""
+
+    def __init__(self, subspace: Subspace, factor: float) -> None:
+        self._solver, self._factor = subspace.riesz, factor
+
+    def apply(self, preconditioner: PETSc.PC, derivative: PETSc.Vec, gradient: PETSc.Vec) -> None:
+        self._solver.solve(derivative, gradient).scale(1 / self._factor)
 
 
 class _FixedSteps:
@@ -209,6 +241,6 @@ class _FixedSteps:
         return value
 
     def _stop(self, history: Sequence[Iteration]) -> Reason | None:
-        if self._length < self._settings.tolerance:
+        if self._length < self._settings.tolerance * self._functional.size(self._x):
             return Reason.SMALL_STEP
         return Reason.DIVERGED if history[-1].value > 10 * history[0].value else None

@@ -19,6 +19,8 @@ from femconvex.fem.boundary import exterior_facets
 from femconvex.fem.fields import Field
 from femconvex.fem.parallel import on_every_rank
 
+_NOT_A_DEVIATION = "must be a standard deviation: one number ≥ 0, or one for each value."
+
 
 @dataclass(frozen=True, eq=False)
 class Samples:
@@ -26,7 +28,7 @@ class Samples:
 
     `points` has shape (n, dim), and `values` (n,) or (n, components). The noise has the standard deviation
     √(noise² + (relative_noise · |value|)²). Give either or both, as a number or one for each value.
-    With neither, it is estimated from the data.
+    With neither, it is estimated from the data. What is masked, in any of the arrays, is left out.
     """
 
     points: ArrayLike
@@ -36,21 +38,52 @@ class Samples:
     relative_noise: ArrayLike | None = None
 
     def __post_init__(self) -> None:
-        points, values = np.asarray(self.points), np.asarray(self.values)
+        points, values = np.ma.asarray(self.points), np.ma.asarray(self.values)
         if points.ndim != 2 or values.ndim not in (1, 2) or len(points) != len(values) or not len(points):
             raise InputError(
                 "Samples need points of shape (n, dim) and values of shape (n,) or (n, components), "
                 f"not {points.shape} and {values.shape}."
             )
-        for name, array in (("points", points), ("values", values)):
-            if not np.isfinite(array).all():
-                raise InputError(f"The samples' {name} hold NaN or infinity. Leave those samples out.")
         for name in ("noise", "relative_noise"):
-            level = np.asarray(0.0 if getattr(self, name) is None else getattr(self, name), dtype=float)
-            if level.shape not in ((), values.shape) or not (np.isfinite(level) & (level >= 0)).all():
-                raise InputError(
-                    f"{name} must be a standard deviation: one number ≥ 0, or one for each value."
-                )
+            if np.shape(getattr(self, name)) not in ((), values.shape):
+                raise InputError(f"{name} {_NOT_A_DEVIATION}")
+        table = SampleTable.of(self)
+        if not len(table.points):
+            raise InputError("All the samples are masked.")
+        for name in ("points", "values"):
+            if not np.isfinite(getattr(table, name)).all():
+                raise InputError(f"The samples' {name} hold NaN or infinity. Mask those, or leave them out.")
+        for name in ("noise", "relative_noise"):
+            if not (np.isfinite(level := getattr(table, name)) & (level >= 0)).all():
+                raise InputError(f"{name} {_NOT_A_DEVIATION}")
+
+
+@dataclass(frozen=True)
+class SampleTable:
+    """Samples less their wholly masked rows, as plain arrays (sample, column): 0 unless `present`."""
+
+    points: NDArray
+    values: NDArray
+    noise: NDArray
+    relative_noise: NDArray
+    present: NDArray
+    noise_is_given: bool
+
+    @classmethod
+    def of(cls, samples: Samples) -> "SampleTable":
+        points, values = np.ma.asarray(samples.points, dtype=float), np.ma.asarray(samples.values)
+        levels = (samples.noise, samples.relative_noise)
+        arrays = [values, *(np.ma.asarray(0.0 if each is None else each, dtype=float) for each in levels)]
+
+        def spread(array: NDArray) -> NDArray:
+            return np.broadcast_to(array, values.shape).reshape(len(points), -1)
+
+        present = ~np.any([spread(np.ma.getmaskarray(each)) for each in arrays], axis=0)
+        present &= ~np.ma.getmaskarray(points).any(axis=1, keepdims=True)
+        rows = present.any(axis=1)
+        numbers, noise, relative = (np.where(present, spread(each.data), 0)[rows] for each in arrays)
+        given = any(each is not None for each in levels)
+        return cls(points.data[rows], numbers, noise, relative, present[rows], given)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +98,8 @@ class CauchyProblem:
     components: the number of equations of a system. v is then a vector, and ∇v has a row for each.
     complex_valued: whether v, G and the data may be complex.
     coupling, diffusion: M and A of the principal part M div(A ∇v), as arrays or UFL. A is a scalar or
-        a matrix in space, and M a matrix over the components.
+        a matrix in space, and M a matrix over the components. Either may be a function of (x) that
+        returns UFL, and A also one of (x, v) or (x, v, grad_v).
     """
 
     mesh: dolfinx.mesh.Mesh
@@ -98,6 +132,11 @@ class CauchyProblem:
             raise InputError(f"components must be a positive integer, not {self.components!r}.")
         gamma_facets(self)
 
+    @property
+    def _series(self) -> NDArray | None:
+        """If the components are the terms of one series, the matrix that sums it at some points."""
+        return None
+
 
 def gamma_facets(problem: CauchyProblem) -> NDArray:
     """The facets of Γ that this rank owns. Collective."""
@@ -114,7 +153,7 @@ def gamma_facets(problem: CauchyProblem) -> NDArray:
         tags, tag = gamma
         if tags.dim != dim:
             raise InputError(f"gamma's tags mark entities of dimension {tags.dim}, not facets.")
-        facets = tags.indices[np.isin(tags.values, tag)]
+        facets = np.concatenate([np.zeros(0, dtype=np.int32), *map(tags.find, np.ravel(tag).tolist())])
         present = np.unique(np.concatenate(mesh.comm.allgather(np.unique(tags.values))))
         remedy = f"The tag is {tag}, and the facets have the tags {present.tolist()}."
     elif isinstance(gamma, np.ndarray) and gamma.dtype.kind in "iu":

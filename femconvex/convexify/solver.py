@@ -5,29 +5,34 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from os import PathLike
 from typing import Concatenate
 
+import numpy as np
 from mpi4py import MPI  # noqa: F401  (PETSc needs MPI loaded first)
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 # isort: split
 import dolfinx
 
-from femconvex.convexify.discretisation import Discretisation
+from femconvex.convexify.discretisation import ROUNDING, Discretisation
 from femconvex.convexify.fitting import lift_data
 from femconvex.convexify.functional import Functional
 from femconvex.convexify.lift import LEAST_LOG_WEIGHT
 from femconvex.convexify.minimisers import LBFGS, GaussNewton, GradientDescent, GradientProjection, Minimiser
 from femconvex.convexify.problem import CauchyProblem
+from femconvex.convexify.search import Attempt, Search
 from femconvex.convexify.tao import Iteration, Options, Reason
-from femconvex.convexify.weights import Weight, default_weight, log_weight
-from femconvex.errors import InputError, SolverError
+from femconvex.convexify.trust import Doubt
+from femconvex.convexify.weights import Weight, check_weight, default_weight, log_weight
+from femconvex.errors import InputError
 from femconvex.fem.fields import Field, value_range
 from femconvex.fem.parallel import on_every_rank
+from femconvex.fem.paraview import write_functions
 
 logger = logging.getLogger(__name__)
 
-_LARGE_RESIDUAL = 0.2
 _REMEDIES = {
     Reason.MAX_ITERATIONS: "Raise the minimiser's max_iterations, or pass this v as the next start.",
     Reason.STALLED: "Check G with taylor_test, and the weight's strength with probe_convexity.",
@@ -41,8 +46,8 @@ _REMEDIES = {
 class Solution:
     """The computed `v`, why the minimiser stopped, its history from the start on, and the λ and ε used.
 
-    `residual` is ‖Δv - G‖ / ‖∇²v‖ in L², with no weight. It falls like the square of the cell size if v is a
-    solution, and is near 1 or above if v is none.
+    `residual` is ‖Δv - G‖ / ‖∇²v‖ in L², with no weight. `uncertainty` is a function of v's shape and unit
+    that estimates |v - truth|. `doubts` are the reasons not to trust v, the weightiest first.
     """
 
     v: dolfinx.fem.Function
@@ -51,10 +56,22 @@ class Solution:
     weight: Weight
     regularization: float
     residual: float
+    uncertainty: dolfinx.fem.Function | None = None
+    doubts: tuple[Doubt, ...] = ()
 
     @property
     def converged(self) -> bool:
         return self.reason.converged
+
+    @property
+    def trusted(self) -> bool:
+        """Whether v is within a tenth of its amplitude of the truth everywhere, as far as can be told."""
+        return self.converged and self.uncertainty is not None and not self.doubts
+
+    def save(self, path: str | PathLike) -> None:
+        """Write v and its uncertainty to one .vtu file, for ParaView. Collective."""
+        fields = {"v": self.v, "uncertainty": self.uncertainty}
+        write_functions(path, {name: field for name, field in fields.items() if field is not None})
 
 
 def releases_petsc_objects[**P, T](
@@ -75,34 +92,20 @@ def build_functional(
     problem: CauchyProblem, weight: Weight | None, regularization: float | None
 ) -> tuple[Functional, Weight]:
     """J for the problem, with defaults for what is None. Collective."""
-    if regularization is not None and not 0 <= regularization < math.inf:
-        raise InputError(f"regularization must be finite and not negative, not {regularization}.")
-    discretisation = Discretisation(problem)
-    weight = default_weight(discretisation.geometry) if weight is None else weight
+    discretisation, weight = _set_up(problem, weight, regularization)
     exponent = log_weight(weight, discretisation.geometry)
     return lift_data(discretisation, exponent).functional(exponent, regularization), weight
 
 
-def start_vector(functional: Functional, start: Field | None) -> PETSc.Vec:
-    """The u for which v₀ + u is nearest to `start` in H². Refuses one where J is not finite. Collective."""
-    subspace = functional.subspace
+def start_dofs(discretisation: Discretisation, start: Field | None) -> NDArray | None:
+    """The dofs of the user's start. Collective."""
     if start is None:
-        x = subspace.vector()
-    else:
-        x = subspace.project(subspace.discretisation.interpolate(start, "start") - functional.lift)
-    gradient = x.duplicate()
-    value = functional.value_and_gradient(x, gradient)
-    if not math.isfinite(value + gradient.norm()):
-        culprit = (
-            "G has no derivative there, as sqrt and abs have none at 0"
-            if math.isfinite(value)
-            else "G is undefined there, as ln or sqrt of a negative number is, or it overflows"
-        )
-        raise SolverError(
-            f"The functional or its gradient is NaN or infinite at the start: {culprit}. "
-            "Give another start, or extend G smoothly to all v."
-        )
-    return x
+        return None
+    dofs = discretisation.interpolate(start, "start")
+    # If v is a constant, what rounding leaves of the start must not count as its shape.
+    largest = value_range(discretisation.comm, np.abs(dofs))[1]
+    discretisation.least_size = max(discretisation.least_size, ROUNDING * largest)
+    return dofs
 
 
 @releases_petsc_objects
@@ -118,46 +121,73 @@ def solve(
 ) -> Solution:
     """Minimise ∫ μ |Δv - G|² + ε ‖v - v₀‖² in H², over the v that have the problem's data. Collective.
 
-    weight: μ. By default planar, or radial if Γ closes on itself, with λ = 1.1.
+    weight: μ, which is used as given. By default it is planar, or radial if Γ closes on itself, and λ is
+        chosen: other strengths and starts are tried until the answer is certain, or none is left.
     regularization: ε. By default 10⁻⁶ of the least weight, or chosen from the noise of Samples.
     start: any field. It is moved to the nearest function that has the data. By default the lift v₀.
     minimiser: GaussNewton() by default.
     on_iteration: called on every rank with the step's number and v after it.
     petsc_options: TAO's options, without the prefix `femconvex_` that they have in PETSc's database.
 
-    A run that does not converge, or ends with a large residual, logs a warning and returns its last iterate.
+    An answer that is not `trusted` is returned all the same, with a warning that names the cause.
     """
-    minimiser = GaussNewton() if minimiser is None else minimiser
-    if not isinstance(minimiser, GaussNewton | LBFGS | GradientDescent | GradientProjection):
+    if not isinstance(minimiser, GaussNewton | LBFGS | GradientDescent | GradientProjection | None):
         raise InputError(f"minimiser must be an object such as femconvex.LBFGS(), not {minimiser!r}.")
-    functional, weight = build_functional(problem, weight, regularization)
-    discretisation, is_root = functional.subspace.discretisation, problem.mesh.comm.rank == 0
-    if (least := value_range(discretisation.comm, functional.log_weight)[0]) < LEAST_LOG_WEIGHT and is_root:
-        logger.warning(
-            "The weight falls to exp(%.0f), below rounding, so the equation is not enforced far from Γ. "
-            "Lower its strength if v is wanted there.",
-            least,
+    discretisation, first = _set_up(problem, weight, regularization)
+    comm = discretisation.comm
+    if (least := value_range(comm, log_weight(first, discretisation.geometry))[0]) < LEAST_LOG_WEIGHT:
+        _warn(
+            comm,
+            f"The weight falls to exp({least:.0f}), below rounding, so the equation is not enforced far from "
+            "Γ. Lower its strength if v is wanted there.",
         )
-    x = start_vector(functional, start)
 
-    def watch(step: int, iterate: PETSc.Vec) -> None:
+    def watch(step: int, dofs: NDArray) -> None:
         if on_iteration is not None:
-            v = discretisation.to_function(functional.dofs(iterate))
-            on_every_rank(discretisation.comm, lambda: on_iteration(step, v))
+            v = discretisation.to_function(dofs)
+            on_every_rank(comm, lambda: on_iteration(step, v))
 
-    run = minimiser._minimise(functional, x, watch, petsc_options or {})
-    if not run.converged and is_root:
-        logger.warning(
-            "Not converged after %d steps: %s. %s", len(run.history) - 1, run.reason, _REMEDIES[run.reason]
+    dofs = start_dofs(discretisation, start)
+    search = Search(discretisation, first, regularization, minimiser, watch, petsc_options or {}, dofs)
+    if weight is None:
+        search.improve()
+    best = search.best
+    _report(comm, best, len(search.history) - 1)
+    return Solution(
+        discretisation.to_function(best.dofs),
+        best.run.reason,
+        tuple(search.history),
+        best.weight,
+        best.regularization,
+        best.verdict.residual,
+        best.verdict.uncertainty,
+        best.verdict.doubts,
+    )
+
+
+def _set_up(
+    problem: CauchyProblem, weight: Weight | None, regularization: float | None
+) -> tuple[Discretisation, Weight]:
+    if regularization is not None and not 0 <= regularization < math.inf:
+        raise InputError(f"regularization must be finite and not negative, not {regularization}.")
+    discretisation = Discretisation(problem)
+    weight = default_weight(discretisation.geometry) if weight is None else weight
+    check_weight(weight, discretisation.geometry)
+    return discretisation, weight
+
+
+def _report(comm: MPI.Comm, attempt: Attempt, steps: int) -> None:
+    reason, verdict = attempt.run.reason, attempt.verdict
+    if not reason.converged:
+        _warn(comm, f"Not converged after {steps} steps: {reason}. {_REMEDIES[reason]}")
+    if verdict.doubts:
+        _warn(
+            comm,
+            f"Not trusted: {'; also, '.join(verdict.doubts)}. The uncertainty reaches {verdict.error:.0%} of "
+            f"v's amplitude, and the relative residual is {verdict.residual:.2g}.",
         )
-    dofs = functional.dofs(x)
-    residual = discretisation.relative_residual(dofs)
-    if run.converged and residual > _LARGE_RESIDUAL and is_root:
-        logger.warning(
-            "v does not solve the equation: the relative residual is %.2g. Either the data contradict it "
-            "(the flux is along the outward normal), the mesh is too coarse for v and the weight, the "
-            "regularization is too large, or this is a false minimum.",
-            residual,
-        )
-    v = discretisation.to_function(dofs)
-    return Solution(v, run.reason, run.history, weight, functional.regularization, residual)
+
+
+def _warn(comm: MPI.Comm, message: str) -> None:
+    if comm.rank == 0:
+        logger.warning("%s", message)

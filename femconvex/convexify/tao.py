@@ -2,14 +2,15 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401  (PETSc needs MPI loaded first)
 from petsc4py import PETSc
+
+from femconvex.fem.options import prefixed_options
 
 logger = logging.getLogger(__name__)
 
@@ -148,20 +149,6 @@ def run_tao(
         tao.destroy()
         iterate.destroy()
     return Minimisation(reason, tuple(history))
-
-
-@contextmanager
-def prefixed_options(prefix: str, options: Options) -> Iterator[None]:
-    """Put into PETSc's database, for a while, those options that it does not hold already."""
-    database = PETSc.Options(prefix)
-    added = {name: value for name, value in options.items() if not database.hasName(name)}
-    for name, value in added.items():
-        database[name] = value
-    try:
-        yield
-    finally:
-        for name in added:
-            del database[name]
 
 
 def _reason_or_raise(error: BaseException) -> Reason:

@@ -128,7 +128,7 @@ class CustomWeight:
         space, mesh = geometry.space, geometry.space.mesh
         psi = self.psi
         if callable(psi) and not isinstance(psi, ufl.core.expr.Expr):
-            psi = call_on_ufl(psi, "psi", x=ufl.SpatialCoordinate(mesh))
+            psi = call_on_ufl(mesh.comm, psi, "psi", x=ufl.SpatialCoordinate(mesh))
         values = evaluate(
             psi, mesh, owned_cells(mesh), space.element.interpolation_points, 1, "The weight's Ψ"
         )
@@ -142,19 +142,23 @@ def default_weight(geometry: WeightGeometry) -> Weight:
     return PlanarWeight() if geometry.gamma_faces_one_way else RadialWeight()
 
 
-def log_weight(weight: Weight, geometry: WeightGeometry) -> NDArray:
-    """The dofs of log μ, whose maximum is 0. Warns if that is not on Γ. Collective."""
+def check_weight(weight: Weight, geometry: WeightGeometry) -> None:
+    """Refuse what is no weight, and warn of one that is not largest on Γ. Collective."""
     if not isinstance(weight, PlanarWeight | RadialWeight | CustomWeight):
         raise InputError(f"weight must be a PlanarWeight, RadialWeight or CustomWeight, not {weight!r}.")
-    if not 0 <= weight.strength < math.inf:
-        raise InputError(f"The weight's strength λ must be finite and not negative, not {weight.strength}.")
-    exponent = 2 * weight.strength * weight._psi(geometry)
-    least, greatest = value_range(geometry.comm, exponent)
-    shortfall = greatest - value_range(geometry.comm, exponent[geometry.on_gamma])[1]
-    if shortfall > 0.01 * (greatest - least) and geometry.comm.rank == 0:
+    exponent = log_weight(weight, geometry)
+    on_gamma = value_range(geometry.comm, exponent[geometry.on_gamma])[1]
+    if on_gamma < 0.01 * value_range(geometry.comm, exponent)[0] and geometry.comm.rank == 0:
         logger.warning(
             "The weight is not largest on Γ: there it reaches only %.3g of its maximum, so it need not "
             "convexify. Make Ψ fall from Γ into the domain.",
-            math.exp(-shortfall),
+            math.exp(on_gamma),
         )
-    return exponent - greatest
+
+
+def log_weight(weight: Weight, geometry: WeightGeometry) -> NDArray:
+    """The dofs of log μ, whose maximum is 0. Collective."""
+    if not 0 <= weight.strength < math.inf:
+        raise InputError(f"The weight's strength λ must be finite and not negative, not {weight.strength}.")
+    exponent = 2 * weight.strength * weight._psi(geometry)
+    return exponent - value_range(geometry.comm, exponent)[1]

@@ -59,10 +59,13 @@ def evaluate(
     size: int,
     name: str,
     wanted: slice = slice(None),
+    *,
+    finite: bool = True,
 ) -> NDArray:
     """The field's `size` components at the same points of each cell: (cell, point, component). Collective.
 
-    `name` says what the field is, in error messages. Only the `wanted` points are returned and checked.
+    `name` says what the field is, in error messages. Only the `wanted` points are returned, and
+    checked if they must be `finite`.
     """
     shape = (len(cells), len(reference_points), size)
     expression = symbolic(field)
@@ -86,8 +89,8 @@ def evaluate(
         owners = np.repeat(cells, len(reference_points))
         values = on_every_rank(mesh.comm, lambda: _at_points(field, points, owners, size, name))
     values = values.reshape(shape)[:, wanted]
-    if not mesh.comm.allreduce(bool(np.isfinite(values).all()), op=MPI.LAND):
-        raise InputError(f"{name} is NaN or infinite at some points.")
+    if finite and not mesh.comm.allreduce(bool(np.isfinite(values).all()), op=MPI.LAND):
+        raise InputError(f"{name} is NaN, infinite or masked at some points.")
     return values
 
 
@@ -97,14 +100,15 @@ def _at_points(field: Field, points: NDArray, cells: NDArray, size: int, name: s
     if isinstance(field, dolfinx.fem.Function):
         return field.eval(points, cells)
     try:
-        values = np.asarray(field(points.T) if callable(field) else field)
+        given = np.ma.asarray(field(points.T) if callable(field) else field)
     except ValueError as error:
         raise InputError(
             f"{name} failed: {str(error):.60}. A callable gets a NumPy array of shape (3, n), and returns n "
             "numbers for each component. Pass UFL as an expression of ufl.SpatialCoordinate(mesh)."
         ) from error
-    if values.dtype.kind not in "biufc":
+    if given.dtype.kind not in "biufc":
         raise InputError(f"{name} must be numbers, a callable that returns them, UFL or a DOLFINx Function.")
+    values = np.where(given.mask, np.nan, given.data)
     if values.shape == (size, len(points)) or (
         size == 1 and callable(field) and values.shape == (len(points),)
     ):
@@ -115,6 +119,18 @@ def _at_points(field: Field, points: NDArray, cells: NDArray, size: int, name: s
         f"{name} has shape {values.shape}. For points x of shape (3, n), a callable must return shape "
         f"{'(n,)' if size == 1 else f'({size}, n)'}. Measured values go into femconvex.Samples."
     )
+
+
+def at_cell_points(space: dolfinx.fem.FunctionSpace, dofs: NDArray, reference_points: NDArray) -> NDArray:
+    """A function's values at the same points of each owned cell, compiling nothing: (cell, point, entry)."""
+    basis = space.element.basix_element.tabulate(0, reference_points)[0, ..., 0]
+    return basis @ dofs.reshape(-1, space.dofmap.bs)[space.dofmap.list[owned_cells(space.mesh)]]
+
+
+def unit_dofs(space: dolfinx.fem.FunctionSpace) -> NDArray:
+    """One component's dofs of the function 1, with no rounding. Collective."""
+    shape = (len(owned_cells(space.mesh)), len(space.element.interpolation_points), 1)
+    return np.rint(interpolate(space, np.ones(shape)))
 
 
 def interpolate(space: dolfinx.fem.FunctionSpace, values: NDArray) -> NDArray:

@@ -1,6 +1,8 @@
 """Distributed symmetric matrices: assembly of sums of squares, factorisation, extreme eigenvalues."""
 
+import itertools
 import math
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from mpi4py import MPI  # noqa: F401  (PETSc needs MPI loaded first)
@@ -21,18 +23,21 @@ SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 _ENTRIES_PER_BATCH = 2_000_000
 
 
-def empty_matrix(space: dolfinx.fem.FunctionSpace) -> PETSc.Mat:
-    """A matrix on the space that takes local indices, and gets its pattern from its first assembly."""
-    index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
-    size = (index_map.size_local * block, index_map.size_global * block)
-    matrix = PETSc.Mat().create(space.mesh.comm)
-    matrix.setSizes((size, size), bsize=block)
-    matrix.setType("aij")
-    nodes = index_map.local_to_global(np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32))
-    numbering = PETSc.LGMap().create(nodes.astype(PETSc.IntType), bsize=block, comm=space.mesh.comm)
-    matrix.setLGMap(numbering, numbering)
-    matrix.setUp()
-    return matrix
+def empty_matrix(space: dolfinx.fem.FunctionSpace, *, across_facets: bool) -> PETSc.Mat:
+    """A zero matrix that takes local indices. It couples a cell's dofs, and perhaps its neighbours'."""
+    mesh, dofmap = space.mesh, space.dofmap
+    blocks = [dofmap.list[owned_cells(mesh)]]
+    if across_facets:
+        dim = mesh.topology.dim
+        cells_of = mesh.topology.connectivity(dim - 1, dim)
+        starts = cells_of.offsets[: mesh.topology.index_map(dim - 1).size_local + 1]
+        inner = starts[:-1][np.diff(starts) == 2]
+        blocks.append(np.hstack([dofmap.list[cells_of.array[inner + side]] for side in (0, 1)]))
+    pattern = dolfinx.cpp.la.SparsityPattern(mesh.comm, [dofmap.index_map] * 2, [dofmap.index_map_bs] * 2)
+    for nodes in itertools.chain(*blocks):
+        pattern.insert(nodes, nodes)
+    pattern.finalize()
+    return dolfinx.cpp.la.petsc.create_matrix(mesh.comm, pattern, "aij")
 
 
 def add_local(matrix: PETSc.Mat, local: sparse.csr_array) -> None:
@@ -40,6 +45,18 @@ def add_local(matrix: PETSc.Mat, local: sparse.csr_array) -> None:
     starts, columns = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType)
     rows = np.arange(local.shape[0], dtype=PETSc.IntType)
     matrix.setValuesLocalIJV(starts, columns, local.data, addv=True, rowmap=rows)
+
+
+def add_up(total: PETSc.Mat, terms: Sequence[tuple[float, PETSc.Mat]]) -> None:
+    """Make `total` the sum of coefficient times matrix. All have one pattern. Collective."""
+    total.zeroEntries()
+    for coefficient, matrix in terms:
+        total.axpy(coefficient, matrix, SAME_PATTERN)
+    if not math.isfinite(total.norm(PETSc.NormType.INFINITY) + total.norm()):
+        raise SolverError(
+            "The Hessian has NaN or infinite entries: G is not differentiable at this v. "
+            "Smooth it, as in sqrt(1e-8 + ...), or give another start."
+        )
 
 
 class SquaredOperator:
@@ -51,26 +68,46 @@ class SquaredOperator:
 
     def __init__(self, operator: ufl.core.expr.Expr, space: dolfinx.fem.FunctionSpace, degree: int) -> None:
         self._space = space
-        points, weights = basix.make_quadrature(space.mesh.basix_cell(), degree)
-        self._roots = np.repeat(np.sqrt(weights), operator.ufl_shape[0])[:, None]
+        self.points, self.weights = basix.make_quadrature(space.mesh.basix_cell(), degree)
+        self.rows = operator.ufl_shape[0]
+        self._roots = np.repeat(np.sqrt(self.weights), self.rows)[:, None]
         volume = abs(ufl.JacobianDeterminant(space.mesh))
-        self._expression = compile_expression(ufl.sqrt(volume) * operator, points, space.mesh.comm)
+        self._expression = compile_expression(ufl.sqrt(volume) * operator, self.points, space.mesh.comm)
 
     def add_to(self, matrix: PETSc.Mat) -> None:
-        mesh, dofs = self._space.mesh, self._space.dofmap.list
-        cells, width = owned_cells(mesh), dofs.shape[1] * self._space.dofmap.bs
+        for cells, table in self._tables():
+            nodes = self._space.dofmap.list[cells].astype(PETSc.IntType)
+            matrix.setValuesBlockedLocalRCV(
+                nodes, nodes, (table.mT @ table).reshape(len(cells), -1), addv=True
+            )
+
+    def transposed(self, count: int, loads: Callable[[NDArray, NDArray], NDArray]) -> NDArray:
+        """This rank's part of ∫ f · B w for `count` fields f, over all w: (field, dof).
+
+        `loads(cells, table)` gives the fields as (cell, point and row, field), times the roots of the
+        points' volumes. The table is B in the same form, with the cell's dofs for fields.
+        """
+        dofmap = self._space.dofmap
+        totals = np.zeros((dofmap.index_map.size_local + dofmap.index_map.num_ghosts, dofmap.bs * count))
+        for cells, table in self._tables():
+            local = table.mT @ loads(cells, table)
+            np.add.at(totals, dofmap.list[cells], local.reshape(len(cells), -1, dofmap.bs * count))
+        return totals.reshape(-1, count).T
+
+    def _tables(self) -> Iterator[tuple[NDArray, NDArray]]:
+        mesh, dofmap = self._space.mesh, self._space.dofmap
+        cells, width = owned_cells(mesh), dofmap.list.shape[1] * dofmap.bs
         batch = max(1, _ENTRIES_PER_BATCH // (width * max(width, len(self._roots))))
         for first in range(0, len(cells), batch):
             some = cells[first : first + batch]
-            table = self._expression.eval(mesh, some).reshape(len(some), -1, width) * self._roots
-            nodes = dofs[some].astype(PETSc.IntType)
-            matrix.setValuesBlockedLocalRCV(
-                nodes, nodes, (table.mT @ table).reshape(len(some), -1), addv=True
-            )
+            yield some, self._expression.eval(mesh, some).reshape(len(some), -1, width) * self._roots
 
 
 class Factor:
     """The LDLᵀ factorisation, by MUMPS, of sums of symmetric matrices with one pattern. Collective."""
+
+    iterations = 1
+    """What a solve costs, beside an iterative one."""
 
     def __init__(self, pattern: PETSc.Mat) -> None:
         self.matrix = pattern.duplicate()
@@ -87,14 +124,7 @@ class Factor:
 
     def of(self, *terms: tuple[float, PETSc.Mat]) -> "Factor":
         """Factorise the sum of coefficient times matrix, reusing the ordering."""
-        self.matrix.zeroEntries()
-        for coefficient, matrix in terms:
-            self.matrix.axpy(coefficient, matrix, SAME_PATTERN)
-        if not math.isfinite(self.matrix.norm(PETSc.NormType.INFINITY) + self.matrix.norm()):
-            raise SolverError(
-                "The Hessian has NaN or infinite entries: G is not differentiable at this v. "
-                "Smooth it, as in sqrt(1e-8 + ...), or give another start."
-            )
+        add_up(self.matrix, terms)
         self._solver.setUp()
         if (status := self._mumps.getMumpsInfog(1)) < 0:
             raise SolverError(
@@ -103,7 +133,8 @@ class Factor:
             )
         return self
 
-    def solve(self, right: PETSc.Vec, out: PETSc.Vec | None = None) -> PETSc.Vec:
+    def solve(self, right: PETSc.Vec, out: PETSc.Vec | None = None, *, tolerance: float = 0.0) -> PETSc.Vec:
+        """The solution, which is exact whatever the `tolerance`."""
         out = right.duplicate() if out is None else out
         self._solver.apply(right, out)
         return out

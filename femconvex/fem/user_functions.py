@@ -1,11 +1,15 @@
 """Call a user's function that builds UFL, and name the usual mistakes in it."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from mpi4py import MPI
+
 from femconvex.errors import InputError
+from femconvex.fem.parallel import on_every_rank
 
 _NO_VALUE = "Couldn't map"
 
@@ -14,11 +18,27 @@ class _SymbolAsNumber(BaseException):
     """Not an Exception, since UFL swallows those."""
 
 
-def call_on_ufl(function: Callable[..., Any], name: str, **arguments: Any) -> Any:
-    """Call the function on the UFL `arguments`, by position."""
+def call_on_ufl(comm: MPI.Comm, function: Callable[..., Any], name: str, **arguments: Any) -> Any:
+    """Call the function on the UFL `arguments`, by position. If it raises on one rank, all do. Collective."""
+    return on_every_rank(comm, lambda: _call(function, name, arguments))
+
+
+def required_arguments(function: Callable[..., Any]) -> int:
+    """How many positional arguments the function has without a default. At least one."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # Some built-in functions do not tell.
+        return 1
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    return max(1, sum(each.kind in positional and each.default is each.empty for each in parameters))
+
+
+def _call(function: Callable[..., Any], name: str, arguments: dict[str, Any]) -> Any:
     try:
         with _no_symbols_as_numbers():
             return function(*arguments.values())
+    except InputError:  # From a function within it, which has named the cause.
+        raise
     except (TypeError, ValueError, IndexError, _SymbolAsNumber) as error:
         shapes = ", ".join(f"{each} of shape {value.ufl_shape}" for each, value in arguments.items())
         raise InputError(

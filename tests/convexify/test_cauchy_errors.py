@@ -44,6 +44,10 @@ def mesh():
         ),
         ({"values": Samples([[0.5, 0]], [[0, 0]])}, "2 component"),
         ({"values_on": "everywhere"}, "values_on"),
+        ({"diffusion": lambda x, v: np.exp(v)}, r"diffusion\(x, v\) failed"),
+        ({"diffusion": "copper"}, "diffusion must be numbers"),
+        ({"diffusion": 0}, "principal part is zero"),
+        ({"flux": lambda x: np.ma.masked_greater(x[0], 0.5)}, "flux is NaN, infinite or masked"),
         ({"diffusion": np.eye(3)}, "diffusion has shape"),
     ],
 )
@@ -76,6 +80,7 @@ def test_a_wrong_option(mesh, options, message):
         lambda: Samples([[0, 0]], [1, 2]),
         lambda: Samples([[0, 0]], [np.nan]),
         lambda: Samples([[0, 0]], [1], noise=-1),
+        lambda: Samples([[0, 0]], np.ma.masked_all(1)),
         lambda: femconvex.GradientDescent(step=-1),
     ],
 )
@@ -114,7 +119,8 @@ def test_a_nan_in_the_functional_is_named_and_one_met_on_the_way_is_avoided(mesh
 
 @pytest.mark.parametrize("element", ["hermite", "simplex"])
 def test_a_minimum_that_is_no_solution_is_reported(element, caplog):
-    coarse, fine = (femconvex.solve(problem_on(unit_mesh(element, 2, cells))).residual for cells in (4, 8))
+    problems = [problem_on(unit_mesh(element, 2, cells)) for cells in (4, 8)]
+    coarse, fine = (femconvex.solve(each, weight=femconvex.PlanarWeight()).residual for each in problems)
     assert 3.5 * fine < coarse < 0.1 and not caplog.records
     inward = femconvex.solve(problem_on(unit_mesh(element, 2, 4), flux=lambda x: -flux_at_bottom(x)))
     assert inward.converged and inward.residual > 0.8 and "does not solve the equation" in caplog.text

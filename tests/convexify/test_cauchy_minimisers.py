@@ -45,7 +45,7 @@ def test_algorithm_1_takes_exactly_the_papers_steps_and_stops_on_their_size(func
         functional.value_and_gradient(expected, gradient)
         step = -0.3 * np.linalg.solve(gram, gradient.array)
         expected.array[:] += step
-        lengths.append(np.sqrt(step @ gram @ step))
+        lengths.append(np.sqrt(step @ gram @ step) / subspace.discretisation.norm(functional.dofs(expected)))
         assert np.allclose(iterate, expected.array, rtol=0, atol=1e-12)
     assert run.reason is Reason.SMALL_STEP and lengths[-1] < 1e-2 <= min(lengths[:-1])
 
@@ -83,7 +83,7 @@ def test_a_solution_restarts_where_it_ended_and_steps_can_be_watched(problem):
     errors = []
     first = femconvex.solve(problem, start=20.0, on_iteration=lambda step, v: errors.append(max_error(v)))
     assert len(errors) == len(first.history) - 1 and errors[-1] == max_error(first.v) < errors[0]
-    assert len(femconvex.solve(problem, start=first.v).history) == 1
+    assert len(femconvex.solve(problem, start=first.v, weight=first.weight).history) == 1
     assert len(femconvex.solve(problem, start=20.0, petsc_options={"tao_max_it": 1}).history) == 2
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import pyvista
 from cauchy_cases import (
     MILD,
     ROOT,
@@ -56,7 +57,7 @@ def test_a_predicate_may_be_one_boolean_for_the_whole_boundary(square):
     assert isinstance(solution.weight, femconvex.RadialWeight) and max_error(solution.v) < 1e-3
 
 
-def test_a_complex_system_with_a_coupled_principal_part(square):
+def test_a_complex_system_with_a_coupled_principal_part(square, tmp_path):
     coupling = np.array([[2, 1j], [0.5, 1 - 1j]])
 
     def pair(x, library=np):
@@ -80,7 +81,10 @@ def test_a_complex_system_with_a_coupled_principal_part(square):
     )
     solution = femconvex.solve(problem, weight=MILD)
     assert solution.v.dtype == complex and solution.v.ufl_shape == (2,)
-    assert max_error(solution.v, pair) < 1e-5
+    assert solution.trusted and max_error(solution.v, pair) < 1e-5
+    solution.save(tmp_path / "pair.vtu")
+    grid = pyvista.read(tmp_path / "pair.vtu")
+    assert np.allclose(grid["v"] + 1j * grid["v_imag"], np.transpose(pair(grid.points.T)), atol=1e-5)
 
 
 def test_a_conductivity_that_jumps_between_cells():
@@ -208,3 +212,70 @@ def test_samples_on_gamma_alone_are_not_amplified_without_bound():
 def test_an_understated_noise_level_is_reported(square, caplog):
     femconvex.solve(problem_on(square, **square_samples(0.1, noise=1e-3)))
     assert "times their noise" in caplog.text
+
+
+@pytest.mark.parametrize("element", ["hermite", "simplex"])
+def test_a_diffusion_that_depends_on_v_and_its_gradient(element):
+    def diffusion(x, v, grad_v):
+        return (1 + v**2) / ufl.sqrt(1 + ufl.dot(grad_v, grad_v))
+
+    def source(x, v, grad_v):
+        true = exact(x, ufl)
+        return ufl.div(diffusion(x, true, ufl.grad(true)) * ufl.grad(true))
+
+    problems = [problem_on(unit_mesh(element, 2, cells), source, diffusion=diffusion) for cells in (6, 12)]
+    coarse, fine = (femconvex.solve(each, weight=MILD) for each in problems)
+    assert fine.trusted and len(fine.history) < 12 and 7 * max_error(fine.v) < max_error(coarse.v) < 0.02
+
+
+def test_a_diffusion_gets_the_arguments_that_it_requires(square):
+    def solve(diffusion):
+        data = {"values": lambda x: x[0], "flux": 0, "diffusion": diffusion}
+        return femconvex.solve(problem_on(square, lambda x, v, grad_v: 2 * x[0], **data)).v
+
+    for diffusion in (lambda x, v: 1 + v**2, lambda x, power=2: 1 + x[0] ** power):
+        assert max_error(solve(diffusion), lambda x: x[0]) < 1e-6
+
+
+@pytest.mark.parametrize("masked", ["points", "values", "noise"])
+def test_masked_samples_are_left_out(square, masked):
+    flux, hidden = square_samples(0.03)["flux"], np.arange(32) % 5 == 0
+    arrays = {"points": flux.points, "values": flux.values, "noise": np.full(32, 0.03)}
+    kept = femconvex.Samples(**{name: array[~hidden] for name, array in arrays.items()})
+    arrays["values"][hidden] = -999
+    arrays[masked][hidden] = np.nan
+    arrays[masked] = np.ma.masked_invalid(arrays[masked])
+    first, second = (
+        femconvex.solve(problem_on(square, flux=each)) for each in (kept, femconvex.Samples(**arrays))
+    )
+    assert second.trusted and max_error(first.v, second.v) < 1e-9
+
+
+def test_a_masked_component_leaves_the_others_of_its_sample(square):
+    points = square_samples(0)["values"].points
+    readings = np.ma.masked_array(points + [1, 2], mask=np.arange(len(points))[:, None] % 2 == [0, 1])
+    readings.data[readings.mask] = -999
+    values = femconvex.Samples(points, readings, noise=1e-3)
+    problem = problem_on(square, lambda x, v, grad_v: [0, 0], components=2, values=values, flux=[0, -1])
+    assert max_error(femconvex.solve(problem).v, lambda x: x[:2] + [[1], [2]]) < 2e-3
+
+
+@pytest.mark.parametrize(("element", "dim"), [("hermite", 2), ("simplex", 2), ("hermite", 3), ("simplex", 3)])
+def test_a_saved_solution_is_the_same_function_for_vtk(element, dim, tmp_path):
+    solution = femconvex.solve(problem_on(unit_mesh(element, dim, 2)), weight=MILD)
+    solution.save(tmp_path / "new" / "v.vtu")
+    grid = pyvista.read(tmp_path / "new" / "v.vtu")
+    # Between the nodes, VTK's own interpolation shows whether they are in its order.
+    points = np.random.default_rng(0).uniform(0.05, 0.95, (30, 3)) * (np.arange(3) < dim)
+    probed = pyvista.PolyData(points).sample(grid)
+    assert np.abs(probed["v"] - exact(points.T)).max() < 1.5 * max_error(solution.v) < 0.1
+    assert grid["uncertainty"].max() == pytest.approx(solution.uncertainty.x.array.max())
+
+
+def test_a_file_that_cannot_be_saved_is_refused_and_nothing_is_left(square, tmp_path):
+    solution = femconvex.solve(problem_on(square))
+    (tmp_path / "folder.vtu").mkdir()
+    for name, message in (("v.xdmf", "must end in .vtu"), ("folder.vtu", "Is a directory")):
+        with pytest.raises(femconvex.InputError, match=message):
+            solution.save(tmp_path / name)
+    assert [each.name for each in tmp_path.rglob("*")] == ["folder.vtu"]

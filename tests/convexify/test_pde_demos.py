@@ -31,6 +31,14 @@ def test_demo(tmp_path, name, truth, tolerance, said):
     assert (tmp_path / f"demo-{name.replace('_', '-')}.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.parametrize("name", ["heat_initial_state", "hamilton_jacobi"])
+def test_a_demo_with_a_tenth_of_noise_is_within_a_tenth_and_trusted(tmp_path, name):
+    code = f"import runpy; demo = runpy.run_path({str(ROOT / 'demos' / f'{name}.py')!r})\n"
+    code += "assert demo['NOISE'] == 0.1 and demo['error'] < 0.1 and demo['solution'].trusted"
+    run(2, "-c", code, cwd=tmp_path)
+    assert (tmp_path / f"demo-{name.replace('_', '-')}.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_the_built_in_demo_solves_the_papers_test_without_noise_and_draws_it(tmp_path):
     assert run_demo(tmp_path, noise=0.0, seed=0, plots=True)["relative_max_error"] < 1e-3
     assert (tmp_path / "solution.png").exists()

@@ -5,8 +5,9 @@ scratch=$(mktemp -d)
 cd "$scratch"
 femconvex doctor
 femconvex demo cauchy -o cauchy
-for demo in paper_test gmsh_annulus complex_system false_minimum; do
-    python "/opt/femconvex/demos/$demo.py"
+for demo in /opt/femconvex/demos/*.py; do
+    # The paper's figures are a study, and too long to run here.
+    [ "${demo##*/}" = paper_figures.py ] || python "$demo"
 done
 # The forms of --assembly ufl do not depend on the aperture, so a small scan of the default band serves.
 cat > scene.toml << 'END'

@@ -15,6 +15,8 @@ os.environ.update(
     OMPI_MCA_hwloc_base_binding_policy="none",
     PRTE_MCA_hwloc_default_binding_policy="none",
 )
+# Other tests run beside them, so a rank that waits must give up its core.
+os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 # Every launcher ends its own job after this many seconds, even if pytest was killed.
 os.environ.setdefault("MPIEXEC_TIMEOUT", "900")
 # Tests in the subfolders also run as scripts on several ranks, and need the helpers here.

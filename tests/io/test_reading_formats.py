@@ -205,6 +205,7 @@ def test_an_absent_library_is_named(tmp_path, name, module, package, monkeypatch
 
 
 def test_arrays_are_read_without_the_libraries_of_other_formats(tmp_path):
-    code = f"import femconvex, sys; femconvex.read_measurement({str(small_file(tmp_path, 'scan.npz'))!r}, **{GEOMETRY});"
+    path = str(small_file(tmp_path, "scan.npz"))
+    code = f"import femconvex, sys; femconvex.read_measurement({path!r}, **{GEOMETRY});"
     code += "assert not {'openpyxl', 'pyarrow', 'skrf', 'pandas', 'h5py'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

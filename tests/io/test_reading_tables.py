@@ -45,6 +45,7 @@ VARIANTS = {
     "shuffled": FRAME.sample(frac=1, random_state=0).iloc[:, [4, 2, 0, 3, 1]],
     "index column": FRAME.to_csv(),
     "other columns": FRAME.assign(time="12:00:01", note="a, b", x_error=0.1),
+    "mask of words": FRAME.assign(valid=True, source=1, position=range(len(FRAME)), dt=0.1, value=3),
     "rows twice": TEXT + BODY,
     "decibels": polar(FRAME),
     "radians": with_field(amp=abs(U), **{"phase [rad]": np.angle(U)}),

@@ -221,7 +221,9 @@ def _best(rivals: list[Entry], field: Entry) -> list[Entry]:
     def rank(entry: Entry) -> tuple[int, ...]:
         shared = len(commonprefix([entry.group, field.group]))
         spans = bool(entry.shape) or entry.role not in ("x", "y", *labels.BAND_ROLES)
-        return bool(places_of(entry, field)), spans, shared, entry.label.reached, -len(entry.group)
+        # A point named "pos" is where the scanner stopped, if z is there by its own name.
+        direct = bool(entry.shape) or not entry.is_part
+        return bool(places_of(entry, field)), spans, shared, entry.label.reached, -len(entry.group), direct
 
     best = max(map(rank, rivals))
     rivals = sorted((entry for entry in rivals if rank(entry) == best), key=lambda entry: -len(entry.shape))

@@ -23,6 +23,7 @@ MISSING = (
     "-1.#ind",
     "nan+nani",
 )
+TRUTH = {"true": 1, "false": 0}
 _TRAILING_WORD = re.compile(r"(?<=\d)\s*([^\W\d]{1,7}|°)$")
 _PLAIN = {mark: re.compile(rf"-?[0-9]+(?:[{mark}][0-9]+)?(?:[eE][+-]?[0-9]+)?") for mark in ".,"}
 _OTHER_MARK = {".": ",", ",": "."}
@@ -46,6 +47,8 @@ def parse_number(cell: str, mark: str, unit: str = "") -> complex:
     text = unicodedata.normalize("NFKC", number).strip().lower().replace("−", "-").replace("–", "-")
     if text in MISSING:
         return math.nan
+    if text in TRUTH:
+        return TRUTH[text]
     if _GROUPED[mark].fullmatch(text):
         text = re.sub(rf"[{_OTHER_MARK[mark]} '’]", "", text)
     if _OTHER_MARK[mark] in text or "_" in text or text.endswith(",") or not re.search(r"\d|inf|nan", text):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from femconvex.errors import InputError
 from femconvex.io.labels import parse_label, unit_of
 from femconvex.io.options import ReadOptions
-from femconvex.io.readers.tables.cells import MISSING, decimal_mark, is_number
+from femconvex.io.readers.tables.cells import MISSING, TRUTH, decimal_mark, is_number
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces", ",": "commas"}
 COMMENT = re.compile(r"\s*\"?(?:[#%!]+|//)")
@@ -104,7 +104,7 @@ def _kinds(names: list[str], rows: list[list[str]]) -> dict[int, type]:
     kinds: dict[int, type] = {}
     for place in range(len(names)):
         cells = [row[place] for row in rows if place < len(row) and row[place].lower() not in MISSING]
-        if not cells or any(map(is_number, cells)):
+        if not cells or any(is_number(cell) or cell.lower() in TRUTH for cell in cells):
             kinds[place] = complex if any(re.search("[ij]", cell) for cell in cells) else float
     return kinds
 

@@ -23,6 +23,7 @@ PARTS = {
     "forward": "the forward solver against wavesim and j-Wave",
     "conventional": "the whole inversion against L-BFGS from c = 1",
     "reading": "reading a large table, against pandas",
+    "reading_growth": "reading ten times the samples, in each format",
 }
 
 
@@ -42,7 +43,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",
         description=__doc__,
-        epilog="parts:\n" + "\n".join(f"  {name:14}{what}" for name, what in PARTS.items()),
+        epilog="parts:\n" + "\n".join(f"  {name:16}{what}" for name, what in PARTS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("parts", nargs="*", metavar="PART", help="the parts to run (default: all)")

@@ -23,15 +23,18 @@ def read(path: Path, options: ReadOptions) -> Store:
     if "gprMax" in file.attrs:
         return gprmax.read(path, options)
     store = Store("NetCDF-4" if "_NCProperties" in file.attrs else "HDF5")
+    groups = {"": attributes_of(file)}
     for name, item in contents(file, store):
+        beside = groups.get(name.rpartition("/")[0], {})
         if isinstance(item, h5py.Group):
-            add_attributes(store, name, attributes_of(item))
-        elif "OCTAVE_NEW_FORMAT" not in item.parent.attrs:
-            _add_dataset(store, name, item)
+            groups[name] = attributes_of(item)
+            add_attributes(store, name, groups[name])
+        elif "OCTAVE_NEW_FORMAT" not in beside:
+            _add_dataset(store, name, item, beside)
         elif name.endswith("/value") and not item.dtype.hasobject:
             # Octave wraps each variable in a group, and reverses its axes.
             store.add(name.replace("/value", ""), item.shape[::-1], item.dtype, partial(reversed_axes, item))
-    add_attributes(store, "", attributes_of(file))
+    add_attributes(store, "", groups[""])
     return store
 
 
@@ -63,12 +66,12 @@ def reversed_axes(item: h5py.Dataset) -> NDArray:
     return np.asarray(item[()]).T
 
 
-def _add_dataset(store: Store, name: str, item: h5py.Dataset) -> None:
+def _add_dataset(store: Store, name: str, item: h5py.Dataset, of_group: dict[str, Any]) -> None:
     attributes = attributes_of(item)
     if str(attributes.get("NAME")).startswith(_BARE_DIMENSION):
         return
-    if "axes" in item.parent.attrs and item.ndim > 1:  # As in NeXus.
-        attributes.setdefault("axes", plain(item.parent.attrs["axes"]))
+    if "axes" in of_group and item.ndim > 1:  # As in NeXus.
+        attributes.setdefault("axes", of_group["axes"])
     name, dims = name.replace("_nc4_non_coord_", ""), _dimensions(item)
     if h5py.check_string_dtype(item.dtype) and item.dtype.hasobject and item.size <= _MOST_STRINGS:
         store.add(name, item.shape, "U1", lambda: np.array(item.asstr(errors="replace")[()], str), dims)
@@ -79,6 +82,8 @@ def _add_dataset(store: Store, name: str, item: h5py.Dataset) -> None:
 
 
 def _dimensions(item: h5py.Dataset) -> list[str]:
+    if not len(item.attrs):
+        return []
     if item.is_scale and item.ndim == 1:
         return [item.name.rpartition("/")[2]]
     if not {"DIMENSION_LIST", "DIMENSION_LABELS"} & set(item.attrs):

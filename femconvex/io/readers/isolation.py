@@ -100,8 +100,8 @@ def _serve(found: Format, path: Path) -> None:
     size = sum(
         file.stat().st_size for file in (path.iterdir() if path.is_dir() else [path]) if file.is_file()
     )
-    # Far more than a sound file takes.
-    seconds = 4 + size / 5e5
+    # Far more than a sound file takes, even one that consists of thousands of tiny arrays.
+    seconds = 4 + size / 5e5 + min(size / 5e4, 120)
     _allow_processor_time(seconds)
     try:
         with about(""):

@@ -189,4 +189,6 @@ def damaged(kind: str, cause: str) -> InputError:
 def require_room(name: str, shape: tuple[int, ...], itemsize: int) -> None:
     """Refuse an array by its header, before it is loaded."""
     limits.require_at_most(math.prod(shape), limits.MAX_SAMPLES, f"values in {name!r:.40}")
-    limits.require_memory(2 * math.prod(shape) * itemsize, f"the array {name!r:.40}")
+    # Finding the free memory takes longer than loading a small array, and a file may have thousands.
+    if (nbytes := 2 * math.prod(shape) * itemsize) > 1e6:
+        limits.require_memory(nbytes, f"the array {name!r:.40}")

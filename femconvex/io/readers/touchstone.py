@@ -37,7 +37,8 @@ def read(path: Path, options: ReadOptions) -> Store:
     files = _from_table(tables, files, store) or _from_names(files, store)
     if others := [file.name for file in found if file not in files and file not in tables]:
         store.findings["other files"] = listing(others)
-    limits.require_memory(3 * sum(file.stat().st_size for file in files), "reading the folder")
+    sizes = [file.stat().st_size for file in files]
+    limits.require_memory(3 * sum(sizes) + 30 * max(sizes), "reading the folder")
     sweeps = [_sweep(file) for file in files]
     if 0 < len(cut := [file.name for file in files if not ends_in_newline(file)]) < len(files) / 2:
         raise InputError(f"{listing(cut, 3)} is cut short within its last line: copy it again or remove it")
@@ -62,7 +63,6 @@ def read(path: Path, options: ReadOptions) -> Store:
 
 def _sweep(file: Path) -> tuple[NDArray, NDArray]:
     """The frequencies in hertz and the scattering matrices."""
-    limits.require_memory(30 * file.stat().st_size, f"reading {file.name!r}")
     with about(file.name), open_text(file) as stream, reporting_damage("Touchstone"):
         text = io.StringIO(stream.read())
         text.name = file.name  # Its suffix gives the number of ports.

@@ -68,10 +68,8 @@ def interpret(store: Store, options: ReadOptions, like: Recording | None = None)
     fields = reading.fields()
     # Arrays with the names of the native file are in its order.
     names = [entry.name.rpartition("/")[2] for entry in (*chosen.fields["u"], *chosen.coordinates.values())]
-    own_names = {*names} >= (
-        {"u", "x", "y"} if len(chosen.placements[0].order) > 2 or "x" in names else {"u", "receivers"}
-    )
     ways = chosen.placements
+    own_names = {*names} >= {"u", "x", "y"} or ({*names} >= {"u", "receivers"} and len(ways[0].order) < 3)
     if like is not None:
         ways = [way for way in ways if way.order == like.order] or ways
     serpentine = None

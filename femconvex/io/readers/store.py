@@ -98,9 +98,12 @@ class Store:
                 )
             return
 
+        # The loader must not hold the store: that cycle would keep every loaded array alive.
+        format_name = self.kind
+
         def checked_load() -> NDArray:
             require_room(name, shape, dtype.itemsize)
-            with reporting_damage(self.kind):
+            with reporting_damage(format_name):
                 return _unpacked(joined(np.asarray(load())).reshape(shape), attributes)
 
         if math.prod(shape):

@@ -59,7 +59,18 @@ WORKSPACES = {
     "parts on the first axis": {"X": X, "Y": Y, "f": F, "data": np.stack([SCAN.u.real, SCAN.u.imag])},
     "an array for each frequency": {"X": X, "Y": Y}
     | {f"S21_{f:g}GHz": SCAN.u[..., n] for n, f in enumerate(F)},
-    "leftovers": {"X": X, "Y": Y, "f": F, "S21": SCAN.u, "k": 9, "z": PLANE, "pos": [1, 2, 3], "x": 3, "t": np.arange(5), "amplitude": 2}
+    "leftovers": {
+        "X": X,
+        "Y": Y,
+        "f": F,
+        "S21": SCAN.u,
+        "k": 9,
+        "z": PLANE,
+        "pos": [1, 2, 3],
+        "x": 3,
+        "t": np.arange(5),
+        "amplitude": 2,
+    }
     | {"mag": abs(SCAN.u), "phase": np.ones(9), "points": np.ones((5, 3)), "data": np.ones((6, 6, 9))},
 }
 

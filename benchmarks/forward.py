@@ -25,8 +25,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.peers.process import HERE, PeerError, PeerProcess, install
 from benchmarks.peers.search import Settings, quickest
-from femconvex.waves.mie import sphere_field
 from femconvex.waves.scene import Scene
+from femconvex.waves.series import sphere_field
 from femconvex.waves.shapes import Sphere
 from femconvex.waves.simulate import scattered_field
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from femconvex.io.measurements import read_measurement
 from femconvex.scan.measurement import Measurement
-from femconvex.waves.mie import sphere_field
 from femconvex.waves.scene import Scene
+from femconvex.waves.series import sphere_field
 from femconvex.waves.shapes import Sphere
 
 LIGHT = 299_792_458.0

@@ -2,11 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from femconvex.scan.free_space import dipole_terms, green, phasor
+
+# A lattice node may fall on an antenna. Its wave is held at the value that it has at this k × distance.
+_NEAREST = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,14 +61,14 @@ class Antennas:
     def waves(self, k: float, points: Sequence[NDArray]) -> NDArray:
         """Their fields in single precision, (n, components, points). The coordinates broadcast."""
         spread = (slice(None), *[None] * np.broadcast(*points).ndim)
-        fields = self._fields(float(k), [a[None] for a in points], spread, np.float32)
+        fields = self._fields(float(k), [a[None] for a in points], spread, np.float32, _NEAREST / k)
         flat = [a.reshape(len(self), -1) for a in fields]
         return flat[0][:, None] if len(flat) == 1 else np.stack(flat, axis=1)
 
     def at(self, k: NDArray, receivers: "Antennas") -> NDArray:
         """What each receiver records of the antenna with its number: (n, wavenumbers). 0 on top of it."""
         spread = (slice(None), None)
-        fields = self._fields(k, list(receivers.places.T[..., None]), spread, np.float64)
+        fields = self._fields(k, list(receivers.places.T[..., None]), spread, np.float64, 1e-9 / k.max())
         along = np.ones((1, 1)) if receivers.polarisations is None else receivers.polarisations.T
         recorded = np.sum([a * b[spread] for a, b in zip(fields, along, strict=True)], axis=0)
         if not self.plane_waves:
@@ -72,7 +76,7 @@ class Antennas:
         return recorded
 
     def _fields(
-        self, k: float | NDArray, points: Sequence[NDArray], spread: tuple, precision: type
+        self, k: float | NDArray, points: Sequence[NDArray], spread: tuple, precision: type, nearest: float
     ) -> list[NDArray]:
         places = [a[spread] for a in self.places.T]
         along = (
@@ -86,9 +90,19 @@ class Antennas:
             )
             return [wave] if along is None else [p * wave for p in along]
         offsets = [(x - place).astype(precision) for x, place in zip(points, places, strict=True)]
-        r = np.sqrt(sum(a * a for a in offsets[1:]) + (offsets[0] ** 2 + 1e-18))
+        r = np.maximum(np.sqrt(reduce(np.add, (a * a for a in offsets))), float(nearest))
         if along is None:
             return [green(self.dimension, k, r)]
         across, radial = dipole_terms(self.dimension, k, r)
         radial *= sum(p * a for p, a in zip(along, offsets, strict=True)) / (r * r)
         return [across * p + radial * a for p, a in zip(along, offsets, strict=True)]
+
+
+def lamp(source: ArrayLike | None, direction: ArrayLike | None, polarisation: str | None) -> Antennas:
+    """The one source of a planar scan. A plane wave is polarised as near to "x" or "y" as it can be."""
+    place = np.array([direction if source is None else source], float)
+    along = None if polarisation is None else np.eye(3)[["xy".index(polarisation)]]
+    if along is not None and source is None:
+        along -= (along @ place.T) * place
+        along /= np.linalg.norm(along)
+    return Antennas(place, along, plane_waves=source is None)

@@ -4,6 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import j0, j1, y0, y1
 
+# From here on, three terms of the Hankel functions' expansion are as good as single precision.
+_FAR = 25.0
+
 
 def phasor(phase: NDArray) -> NDArray:
     """exp(i phase) in the precision of ``phase``, several times faster than ``np.exp``."""
@@ -16,14 +19,14 @@ def green(dimension: int, k: float | NDArray, r: NDArray) -> NDArray:
     """The outgoing solution G of -(Δ + k²)G = δ, in the precision of ``r``."""
     if dimension == 3:
         return phasor(k * r) * (1 / (4 * np.pi) / r)
-    return 0.25j * j0(k * r) - 0.25 * y0(k * r)
+    return 0.25j * _hankel(0, k * r)
 
 
 def green_slope(dimension: int, k: float | NDArray, r: NDArray, value: NDArray) -> NDArray:
     """dG/dr, given its ``value``."""
     if dimension == 3:
         return value * (1j * k - 1 / r)
-    return k * (0.25 * y1(k * r) - 0.25j * j1(k * r))
+    return -0.25j * k * _hankel(1, k * r)
 
 
 def dipole_terms(dimension: int, k: float | NDArray, r: NDArray) -> tuple[NDArray, NDArray]:
@@ -31,3 +34,15 @@ def dipole_terms(dimension: int, k: float | NDArray, r: NDArray) -> tuple[NDArra
     value = green(dimension, k, r)
     near = green_slope(dimension, k, r, value) / (k * k * r)
     return value + near, -value - dimension * near
+
+
+def _hankel(order: int, x: NDArray) -> NDArray:
+    regular, singular = ((j0, y0), (j1, y1))[order]
+    if x.dtype != np.float32:
+        return regular(x) + 1j * singular(x)
+    inverse, square = 1 / np.maximum(x, _FAR), 4 * order * order
+    lag = (square - 1) / 8 * inverse - np.float32(np.pi / 2 * (order + 0.5))
+    values = phasor(x + lag) * np.sqrt(2 / np.pi * inverse * (1 + (square - 1) / 8 * inverse * inverse))
+    near = x < _FAR
+    values[near] = regular(x[near]) + 1j * singular(x[near])
+    return values

@@ -1,99 +1,211 @@
-"""The Helmholtz volume potential k² ∫ G(x - y) f(y) dy on a lattice, in single precision."""
+"""The field that a density on lattices radiates onto them, k² ∫ G(x - y) f(y) dy, in single precision.
 
+A density is given as its moment at each node: its value times the volume of a cell.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-# The weight at the singular node that makes the trapezoidal rule for 1/r fourth order: minus the
-# Epstein zeta function of the cubic lattice at 1.
-_SINGULAR_WEIGHT = 2.8372974794806
-# The weight of a seven-point Laplacian added to the kernel. It is fourth order on smooth densities,
-# and cancels most of the third-order error at a sharp surface. Fitted to the Mie series.
-_SURFACE_WEIGHT = 0.11
-# Up to this sum of the three sides, Fourier transforms are faster as matrix products than as FFTs.
-_LARGEST_MATRIX_TRANSFORM = 170
+from femconvex.fem.tensor import along_last_axes
+from femconvex.scan.antennas import Antennas
+from femconvex.scan.free_space import dipole_terms, green
+from femconvex.waves.lattice import Lattice
+
+# The weights at the singular node that make the trapezoidal rule fourth order, for 1/r and for -log r.
+_SINGULAR_WEIGHT = {3: 2.8372974794806, 2: 1.3105329259115}
+# The weight of a discrete Laplacian added to the scalar kernel. It is fourth order on smooth densities,
+# and cancels most of the third-order error at a sharp surface. Fitted to the exact series.
+_SURFACE_WEIGHT = 0.00875
 _CACHE_ELEMENTS = 60_000
 
 
-def phasor(phase: NDArray) -> NDArray:
-    """exp(i phase) in single precision, several times faster than ``np.exp``."""
-    phase = phase.astype(np.float32, copy=False)
-    result = np.empty(phase.shape, np.complex64)
-    result.real, result.imag = np.cos(phase), np.sin(phase)
-    return result
-
-
-def radiation(lateral_squared: NDArray, depth: NDArray, k: float, flux: bool) -> NDArray:
-    """k² G on a plane from sources ``depth`` behind it, stacked with its outward derivative if asked."""
-    depth, k = depth.astype(np.float32), float(k)
-    r = np.sqrt(lateral_squared.astype(np.float32) + depth * depth)
-    inverse = 1 / r
-    field = phasor(k * r) * (k * k / (4 * np.pi) * inverse)
-    return np.stack([field, field * (1j * k - inverse) * (depth * inverse)]) if flux else field[None]
-
-
 @lru_cache(maxsize=256)
-def _real_fourier_basis(n: int) -> tuple[NDArray, NDArray, NDArray]:
-    """Orthonormal cosines and sines of period 2n - 2 on the first n points, and their frequencies."""
-    frequencies = np.r_[np.arange(n), np.arange(1, n - 1)]
-    angles = np.pi / (n - 1) * np.outer(frequencies, np.arange(n))
-    basis = np.r_[np.cos(angles[:n]), np.sin(angles[n:])] / np.sqrt(n - 1)
+def _real_fourier_basis(n: int) -> tuple[NDArray, NDArray]:
+    """Cosines, then sines, of period 2n - 2 on the first n points; and the same for interleaved parts."""
+    angles = np.pi / (n - 1) * np.outer(np.arange(n), np.arange(n))
+    basis = np.r_[np.cos(angles), np.sin(angles)] / np.sqrt(n - 1)
     basis[[0, n - 1]] /= np.sqrt(2)
-    return basis.astype(np.float32), np.kron(basis, np.eye(2)).astype(np.float32), frequencies
+    return basis.astype(np.float32), np.kron(basis, np.eye(2)).astype(np.float32)
+
+
+def _spectrum(kernel: NDArray, odd: tuple[int, ...] = ()) -> NDArray:
+    """Of a kernel that is odd along those axes and even along the rest, from its non-negative offsets."""
+    for axis, n in enumerate(kernel.shape):
+        if axis in odd:
+            inner = scipy.fft.dst(kernel.take(range(1, n - 1), axis), 1, axis=axis)
+            kernel = np.pad(inner, [(1, 1) if a == axis else (0, 0) for a in range(kernel.ndim)])
+        else:
+            kernel = scipy.fft.dct(kernel, 1, axis=axis)
+    return kernel
+
+
+@lru_cache(maxsize=8)
+def _electrostatic(dimension: int, size: int) -> tuple[NDArray, NDArray]:
+    """The xx and xy fields of a band-limited dipole, less a point dipole's.
+
+    With the exact symbol -ξξᵀ/ξ² the lattice has no resonance that the medium lacks.
+    """
+    waves = np.ix_(*[np.linspace(0, np.pi, size + 1)] * dimension)
+    squared = sum(a * a for a in waves) + 1e-30
+    along = waves[0] ** 2 / squared
+    along.flat[0] = 1 / dimension
+    scale = (2 * size) ** -float(dimension)
+    # The periodic images of the dipole add a uniform field, which the mean of the symbol cancels.
+    fields = -scale * _spectrum(along), scale * _spectrum(waves[0] * waves[1] / squared, (0, 1))
+    offsets = np.ix_(*[np.arange(size + 1.0)] * dimension)
+    r = np.sqrt(sum(a * a for a in offsets))
+    r.flat[0] = np.inf
+    point = r**-dimension / (2 * np.pi * (dimension - 1))
+    return (
+        fields[0] - point * (dimension * (offsets[0] / r) ** 2 - 1),
+        fields[1] - point * dimension * offsets[0] * offsets[1] / r**2,
+    )
+
+
+def _kernels(shape: tuple[int, ...], kh: float, components: int) -> dict[tuple[int, int], NDArray]:
+    """On a lattice of spacing 1, for each pair of components i ≤ j."""
+    d = len(shape)
+    offsets = np.ix_(*(np.arange(n, dtype=np.float32) for n in shape))
+    r = np.sqrt(np.asarray(sum(a * a for a in offsets)))
+    r.flat[0] = 1
+    if d == 3:
+        own = (_SINGULAR_WEIGHT[3] + 1j * kh) / (4 * np.pi)
+    else:
+        own = 0.25j + (_SINGULAR_WEIGHT[2] - np.log(kh / 2) - np.euler_gamma) / (2 * np.pi)
+    if components == 1:
+        kernel = green(d, kh, r)
+        kernel.flat[0] = own - 2 * d * _SURFACE_WEIGHT
+        kernel[tuple(np.eye(d, dtype=int))] += _SURFACE_WEIGHT
+        return {(0, 0): kh * kh * kernel}
+    across, radial = dipole_terms(d, kh, r)
+    static = _electrostatic(d, 2 ** max(6, int(np.ceil(np.log2(2.5 * max(shape))))))
+    kernels = {}
+    for i, j in itertools.combinations_with_replacement(range(d), 2):
+        kernel = kh * kh * (across * (i == j) + radial * offsets[i] * offsets[j] / r**2)
+        # The field that excites a node leaves out the node's own depolarisation, -1/d.
+        kernel.flat[0] = (i == j) * (kh * kh * own * (1 - 1 / d) + 1 / d)
+        table = np.moveaxis(static[0], 0, i) if i == j else np.moveaxis(static[1], (0, 1), (i, j))
+        kernels[i, j] = kernel + table[tuple(slice(n) for n in shape)]
+    return kernels
 
 
 class VolumePotential:
-    """The potential at one wavenumber, as a zero-padded convolution."""
+    """The potential on one lattice, as a zero-padded convolution.
 
-    def __init__(self, shape: tuple[int, ...], spacing: float, k: float, use_fft: bool | None = None) -> None:
-        self.shape = shape
-        self._use_fft = sum(shape) > _LARGEST_MATRIX_TRANSFORM if use_fft is None else use_fft
-        halves = [scipy.fft.next_fast_len(n - 1, real=True) + 1 if self._use_fft else n for n in shape]
-        r = np.sqrt(sum(a * a for a in np.ix_(*(np.arange(n, dtype=np.float32) for n in halves))))
-        r[0, 0, 0] = 1
-        kh = float(k * spacing)
-        kernel = phasor(kh * r) / r
-        kernel[0, 0, 0] = _SINGULAR_WEIGHT + 1j * kh - 6 * _SURFACE_WEIGHT
-        kernel[(1, 0, 0), (0, 1, 0), (0, 0, 1)] += _SURFACE_WEIGHT
-        # The kernel is even along each axis, so a cosine transform gives its spectrum.
-        spectrum = scipy.fft.dctn(kernel * (kh * kh / (4 * np.pi)), type=1)
-        if self._use_fft:
-            frequencies = [np.r_[np.arange(n), np.arange(n - 2, 0, -1)] for n in halves]
-        else:
-            frequencies = [_real_fourier_basis(n)[2] for n in shape]
-        self._spectrum = spectrum[np.ix_(*frequencies)]
+    At the sizes that occur, the Fourier transforms are faster as real matrix products than as FFTs.
+    """
 
-    def __call__(self, densities: NDArray) -> NDArray:
-        """The potential of each row of a (count, nodes) array."""
-        convolve = self._by_fft if self._use_fft else self._by_matrices
-        block = max(1, _CACHE_ELEMENTS // self._spectrum.size)
-        result = np.empty_like(densities)
-        for start in range(0, len(densities), block):
-            part = densities[start : start + block]
-            result[start : start + block] = convolve(part).reshape(part.shape)
+    def __init__(self, lattice: Lattice, k: float, components: int) -> None:
+        self._shape, self._components = lattice.shape, components
+        self._spectra = {}
+        for (i, j), kernel in _kernels(lattice.shape, float(k * lattice.spacing), components).items():
+            self._kernel = (kernel / lattice.cell).astype(np.complex64)
+            odd = () if i == j else (i, j)
+            spectrum = _spectrum(kernel, odd) / lattice.cell
+            for axis in range(spectrum.ndim):
+                spectrum = np.concatenate([spectrum, -spectrum if axis in odd else spectrum], axis)
+            self._spectra[i, j] = self._spectra[j, i] = spectrum.astype(np.complex64)
+
+    def __call__(self, moments: NDArray) -> NDArray:
+        """For each row of a (count, components × nodes) array."""
+        block = max(1, _CACHE_ELEMENTS // (self._components * self._spectra[0, 0].size))
+        parts = [self._convolve(moments[start : start + block]) for start in range(0, len(moments), block)]
+        return (parts[0] if len(parts) == 1 else np.concatenate(parts)).reshape(moments.shape)
+
+    def between(self, nodes: NDArray) -> NDArray:
+        """The matrix of the scalar potential among those nodes."""
+        places = np.array(np.unravel_index(nodes, self._shape), np.int32)
+        return self._kernel[tuple(abs(a[:, None] - a) for a in places)]
+
+    def _convolve(self, moments: NDArray) -> NDArray:
+        # Real matrices act on the interleaved real and imaginary parts: half the arithmetic.
+        *leading, last = self._shape
+        interleaved = _real_fourier_basis(last)[1]
+        a = np.ascontiguousarray(moments).view(np.float32).reshape(-1, 2 * last) @ interleaved.T
+        trailing = 4 * last
+        for n in reversed(leading):
+            a = _real_fourier_basis(n)[0] @ a.reshape(-1, n, trailing)
+            trailing *= 2 * n
+        a = self._multiplied(a.view(np.complex64).reshape(len(moments), self._components, -1)).view(
+            np.float32
+        )
+        for n in leading:
+            trailing //= 2 * n
+            a = _real_fourier_basis(n)[0].T @ a.reshape(-1, 2 * n, trailing)
+        return (a.reshape(-1, 4 * last) @ interleaved).view(np.complex64)
+
+    def _multiplied(self, spectra: NDArray) -> NDArray:
+        halves = [size for n in self._shape for size in (2, n)]
+        if self._components == 1:
+            spectra *= self._spectra[0, 0].ravel()
+            return spectra
+        result = np.empty_like(spectra)
+        for i in range(self._components):
+            np.multiply(spectra[:, i], self._spectra[i, i].ravel(), out=result[:, i])
+            for j in set(range(self._components)) - {i}:
+                # An odd kernel turns cosines into sines, and sines into cosines.
+                swapped = np.flip(spectra[:, j].reshape(-1, *halves), (1 + 2 * i, 1 + 2 * j))
+                result[:, i] += (swapped * self._spectra[i, j].reshape(halves)).reshape(len(spectra), -1)
         return result
 
-    def _by_fft(self, densities: NDArray) -> NDArray:
-        # One axis at a time, so that the zero padding is never transformed.
-        a = densities.reshape(-1, *self.shape)
-        for axis in (1, 2, 3):
-            a = scipy.fft.fft(a, self._spectrum.shape[axis - 1], axis)
-        a *= self._spectrum
-        for axis in (3, 2, 1):
-            a = scipy.fft.ifft(a, axis=axis, overwrite_x=True)[
-                (slice(None),) * axis + (slice(self.shape[axis - 1]),)
-            ]
-        return a
 
-    def _by_matrices(self, densities: NDArray) -> NDArray:
-        # Real matrices act on the interleaved real and imaginary parts: half the arithmetic.
-        (nx, ny, nz), (px, py, pz) = self.shape, self._spectrum.shape
-        x, y, z = _real_fourier_basis(nx)[0], _real_fourier_basis(ny)[0], _real_fourier_basis(nz)[1]
-        a = densities.view(np.float32).reshape(-1, 2 * nz) @ z.T
-        a = x @ (y @ a.reshape(-1, ny, 2 * pz)).reshape(-1, nx, 2 * py * pz)
-        spectra = a.view(np.complex64)
-        spectra *= self._spectrum.reshape(px, -1)
-        a = y.T @ (x.T @ a).reshape(-1, py, 2 * pz)
-        return (a.reshape(-1, 2 * pz) @ z).view(np.complex64)
+class Potential:
+    """The potential among several media. Rows hold each one's components in turn.
+
+    Their lattices lie apart, but for a ``Conductor`` that shares one with the dielectrics around it.
+    The field of one lattice is smooth on another, so a few Chebyshev points carry it, whatever the distance.
+    """
+
+    def __init__(
+        self, lattices: Sequence[Lattice], conducting: Sequence[bool], k: float, components: int
+    ) -> None:
+        self.lattices, self.components = lattices, components
+        ends = np.cumsum([0, *(components * lattice.size for lattice in lattices)]).tolist()
+        self.spans = [slice(*pair) for pair in itertools.pairwise(ends)]
+        convolved = {a for a, metal in zip(lattices, conducting, strict=True) if not metal}
+        self.convolutions = {lattice: VolumePotential(lattice, k, components) for lattice in convolved}
+        self.own: list[Callable[[NDArray], NDArray]] = [
+            np.zeros_like if metal else self.convolutions[a]
+            for a, metal in zip(lattices, conducting, strict=True)
+        ]
+        self._between: dict[tuple[int, int], NDArray] = {}
+        if len(set(lattices)) > 1:
+            points, self._to_nodes = zip(*(lattice.chebyshev(k) for lattice in lattices), strict=True)
+            for a, b in itertools.combinations(range(len(lattices)), 2):
+                if lattices[a] != lattices[b]:
+                    waves = _point_sources(points[a], components).waves(k, np.ix_(*points[b]))
+                    self._between[a, b] = float(k * k) * waves.reshape(len(waves), -1)
+                    self._between[b, a] = self._between[a, b].T
+
+    def __call__(self, moments: NDArray) -> NDArray:
+        parts, count = [moments[:, span] for span in self.spans], len(moments)
+        fields = [own(part) for own, part in zip(self.own, parts, strict=True)]
+        if len(fields) == 1:
+            return fields[0]
+        for a, b in itertools.permutations(range(len(parts)), 2):
+            if self.lattices[a] == self.lattices[b]:
+                fields[b] = fields[b] + self.convolutions[self.lattices[a]](parts[a])
+        if self._between:
+            gathered = [
+                along_last_axes([m.T for m in matrices], part.reshape(-1, *lattice.shape)).reshape(count, -1)
+                for matrices, part, lattice in zip(self._to_nodes, parts, self.lattices, strict=True)
+            ]
+            for b, matrices in enumerate(self._to_nodes):
+                arriving = np.sum(
+                    [gathered[a] @ m for (a, to), m in self._between.items() if to == b], axis=0
+                )
+                arriving = arriving.reshape(-1, *(m.shape[1] for m in matrices))
+                fields[b] += along_last_axes(matrices, arriving).reshape(count, -1)
+        return np.concatenate(fields, axis=1)
+
+
+def _point_sources(axes: Sequence[NDArray], components: int) -> Antennas:
+    places = np.reshape(np.meshgrid(*axes, indexing="ij"), (len(axes), -1)).T
+    if components == 1:
+        return Antennas(places)
+    return Antennas(np.tile(places, (components, 1)), np.repeat(np.eye(components), len(places), axis=0))

@@ -1,17 +1,22 @@
-"""The Krylov solver for u = u₀ + k² ∫ G (c - 1) u."""
+"""The solvers of u = u₀ + k² ∫ G (c - 1) u."""
 
 from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import NDArray
+from scipy.sparse.linalg import LinearOperator, gmres
 
-type Potential = Callable[[NDArray], NDArray]
-"""k² ∫ G f for each row f of a (count, nodes) array."""
+from femconvex.waves.conductor import ConductorResponse
+from femconvex.waves.green import VolumePotential
+from femconvex.waves.medium import Response, Responses
+
+_RESTART = 50
 
 
 def total_fields(
-    potential: Potential,
-    contrast: NDArray,
+    potential: Callable[[NDArray], NDArray],
+    response: Response | ConductorResponse | Responses,
     incident: NDArray,
     start: NDArray,
     tolerance: float | NDArray,
@@ -19,21 +24,27 @@ def total_fields(
 ) -> tuple[NDArray, bool]:
     """The total field for each row of ``incident``, and whether all met the tolerance.
 
-    The operator is complex symmetric in the product Σ contrast·u·v, so conjugate orthogonal CG needs
+    The operator is complex symmetric in the product u · response(v), so conjugate orthogonal CG needs
     one convolution a step and no Krylov basis. SciPy and PETSc offer it for neither that product nor
     many right-hand sides at once.
     """
-    weight = abs(contrast)
+    if isinstance(response, Responses) and not response.is_symmetric:
+        return _by_gmres(potential, response, incident, start, float(np.min(tolerance)), max_iterations)
+    weight = response.weight
 
     def energy(a: NDArray) -> NDArray:
         return np.vecdot(a, weight * a).real
 
+    # Each row is scaled to 1, as its products could otherwise leave the range of single precision.
+    weight = weight / (weight.max() or 1)
+    scales = abs(incident).max(axis=1, keepdims=True) + np.float32(1e-30)
+    incident = incident / scales
     goal = tolerance**2 * energy(incident)
     fields = np.empty_like(incident)
     rows = np.arange(len(incident))
-    u = start.copy()
-    residual = incident - u + potential(contrast * u)
-    direction = np.zeros_like(u)
+    u = start / scales
+    residual = incident - u + potential(response(u))
+    direction, density = np.zeros_like(u), np.zeros_like(u)
     previous = np.ones(len(u), u.dtype)
     for iteration in range(max_iterations + 1):
         unfinished = ~(energy(residual) <= goal)
@@ -43,16 +54,57 @@ def total_fields(
             fields[rows[~going_on]] = (u + residual)[~going_on]
             if not going_on.any():
                 break
-            rows, goal, u, residual, direction, previous = (
-                a[going_on] for a in (rows, goal, u, residual, direction, previous)
+            rows, goal, u, residual, direction, density, previous = (
+                a[going_on] for a in (rows, goal, u, residual, direction, density, previous)
             )
-        product = np.vecdot(residual.conj(), contrast * residual)
-        direction *= (product / previous)[:, None]
-        direction += residual
-        density = contrast * direction
+        moments = response(residual)
+        product = np.vecdot(residual.conj(), moments)
+        for vector, addition in ((direction, residual), (density, moments)):
+            vector *= (product / previous)[:, None]
+            vector += addition
         image = direction - potential(density)
         step = (product / np.vecdot(density.conj(), image))[:, None]
         u += step * direction
         residual -= step * image
         previous = product
-    return fields, not unfinished.any()
+    return fields * scales, not unfinished.any()
+
+
+def _by_gmres(
+    potential: Callable[[NDArray], NDArray],
+    response: Responses,
+    incident: NDArray,
+    start: NDArray,
+    tolerance: float,
+    max_iterations: int,
+) -> tuple[NDArray, bool]:
+    """For a ``Conductor`` among other media. Its response is symmetric only for fields that are waves."""
+    shape = (incident.shape[1],) * 2
+    operator = LinearOperator(shape, lambda u: u - potential(response(u[None]))[0], dtype=np.complex64)
+    options = {"rtol": max(tolerance, 3e-4), "restart": _RESTART, "maxiter": max_iterations // _RESTART + 1}
+    solutions = [gmres(operator, wave, guess, **options) for wave, guess in zip(incident, start, strict=True)]
+    return np.array([field for field, _ in solutions], np.complex64), not any(
+        failed for _, failed in solutions
+    )
+
+
+class Factorised:
+    """The same equation for a scalar field, solved directly on the nodes that hold nearly all of the medium.
+
+    Around a large conductor the Krylov solver takes hundreds of steps for each source.
+    """
+
+    def __init__(self, potential: VolumePotential, response: Response | Responses, nodes: NDArray) -> None:
+        self._potential, self._nodes = potential, nodes
+        self._moments = response(np.ones((1, len(response.weight)), np.complex64))[0, nodes]
+        matrix = potential.between(nodes) * -self._moments
+        matrix[np.diag_indices(len(nodes))] += 1
+        self._factors = scipy.linalg.lu_factor(matrix, overwrite_a=True, check_finite=False)
+
+    def __call__(self, incident: NDArray) -> NDArray:
+        inside = scipy.linalg.lu_solve(self._factors, incident[:, self._nodes].T, check_finite=False).T
+        moments = np.zeros_like(incident)
+        moments[:, self._nodes] = inside * self._moments
+        fields = incident + self._potential(moments)
+        fields[:, self._nodes] = inside
+        return fields

@@ -4,11 +4,14 @@ from exact_scans import small_scene, sphere_scene
 from launch import run
 from mpi4py import MPI
 
-from femconvex import Box, Cylinder, Ellipsoid, InputError, Ring, Sphere, Strokes, Voxels, simulate
+from femconvex import Box, Cylinder, Ellipsoid, InputError, Ring, Scene, Sphere, Strokes, Voxels, simulate
+from femconvex.scan.antennas import Antennas
 from femconvex.scan.incident import incident_wave
-from femconvex.waves.green import VolumePotential
-from femconvex.waves.mie import reflection, sphere_field
+from femconvex.scan.region import grid_points
+from femconvex.waves.green import Potential, VolumePotential
+from femconvex.waves.lattice import Lattice
 from femconvex.waves.scene import sample_contrast
+from femconvex.waves.series import ball_traces, sphere_field
 from femconvex.waves.simulate import scattered_field
 
 BAND = np.linspace(np.pi, 2 * np.pi, 3)
@@ -16,11 +19,6 @@ BAND = np.linspace(np.pi, 2 * np.pi, 3)
 
 def error(computed, exact):
     return max(np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in zip(computed, exact, strict=True))
-
-
-def test_mie_coefficients_conserve_energy():
-    coefficients = reflection(8, np.linspace(0.3, 4, 9)[:, None], np.array([1.2, 4, 15]))
-    np.testing.assert_allclose(abs(1 + 2 * coefficients), 1, atol=1e-12)
 
 
 def test_mie_series_tends_to_rayleigh_scattering():
@@ -46,6 +44,8 @@ def test_the_solver_converges_to_the_mie_series():
         {},
         {"c": 12.0, "radius": 0.17},
         {"c": 0.5},
+        {"polarisation": "x"},
+        {"polarisation": "y", "direction": (0.3, 0.1, 1)},
         {"source": (1.5, -0.7, -2.5)},
         {"direction": (0.3, 0.1, 1)},
         {"source": (0, 0, 2), "plane": -0.1},
@@ -83,14 +83,80 @@ def test_turned_shapes_keep_their_volume(kind, size, volume):
     assert sample_contrast([shape], [axis] * 3, 0.01).sum() * 1e-6 == pytest.approx(2 * volume, rel=5e-3)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_matrix_and_fast_transforms_give_one_symmetric_potential(seed):
-    random = np.random.default_rng(seed)
-    shape = tuple(random.integers(6, 14, 3).tolist())
-    densities = random.normal(size=(2, 2 * np.prod(shape))).astype(np.float32).view(np.complex64)
-    by_matrices, by_fft = (VolumePotential(shape, 0.06, 5.0, use_fft)(densities) for use_fft in (False, True))
-    assert error(by_matrices, by_fft) < 1e-5
-    assert densities[0] @ by_fft[1] == pytest.approx(densities[1] @ by_fft[0], rel=1e-3)
+def all_around(targets, electric, plane_waves=False, **changes):
+    d = len(targets[0].centre)
+    places = np.random.default_rng(0).normal(size=(26, d))
+    places /= np.linalg.norm(places, axis=1, keepdims=True)
+    setup = {"receivers": 1.2 * places[2:], "wavenumbers": np.array([3.3, 4.6, 5.9])}
+    setup |= {"directions": places[:2]} if plane_waves else {"sources": 3 * places[:2]}
+    if electric:
+        across = np.cross(places[:2], [1, 0, 0]) if d == 3 else places[:2, ::-1] * [-1, 1]
+        setup |= {"source_polarisations": across, "receiver_polarisations": np.eye(d)[np.arange(24) % d]}
+    return Scene(targets=targets, **setup | changes)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("electric", [False, True])
+@pytest.mark.parametrize(("c", "loss"), [(3, 0), (10, 0), (4, 0.8), (0.4, 0), (np.inf, 0)])
+def test_every_material_is_within_one_per_cent_of_the_series(dimension, electric, c, loss):
+    ball = Sphere(c=c, loss=loss, centre=(0.013, 0.021, -0.007)[:dimension], radius=0.2)
+    scene = all_around([ball], electric, plane_waves=c == 3)
+    exact, computed = ball_traces(scene), simulate(scene)
+    assert error([computed.u - computed.incident()], [exact.u - exact.incident()]) < 0.01
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("electric", [False, True])
+def test_a_source_and_a_receiver_may_swap_places(dimension, electric):
+    targets = [
+        Box(
+            c=3,
+            loss=0.4,
+            centre=(0.2, 0, 0.05)[:dimension],
+            size=(0.2, 0.3, 0.2)[:dimension],
+            rotation=(0, 0, 25),
+        ),
+        Sphere(c=np.inf, centre=(-0.15, 0.1, 0)[:dimension], radius=0.12),
+    ]
+    places, along = np.random.default_rng(1).normal(size=(2, 3, dimension))
+    places *= 1.5 / np.linalg.norm(places, axis=1, keepdims=True)
+    polarised = {"source_polarisations": along, "receiver_polarisations": along} if electric else {}
+    traces = simulate(
+        Scene(targets=targets, sources=places, receivers=places, wavenumbers=np.array([4.0]), **polarised)
+    )
+    echo = (traces.u - traces.incident()).reshape(3, 3)
+    assert error([echo], [echo.T]) < (0.01 if electric else 2e-3)
+
+
+@pytest.mark.parametrize(("dimension", "components"), [(2, 1), (2, 2), (3, 1), (3, 3)])
+def test_the_potential_is_symmetric_and_is_greens_function_at_a_distance(dimension, components):
+    lattice = Lattice(0.06, (0,) * dimension, (13, 9, 8)[:dimension])
+    potential = VolumePotential(lattice, 5.0, components)
+    moments = np.random.default_rng(0).normal(size=(2, 2 * components * lattice.size)).astype("f4").view("c8")
+    fields = potential(moments)
+    assert moments[0] @ fields[1] == pytest.approx(moments[1] @ fields[0], rel=1e-3)
+
+    # A smooth blob, as the band-limited dipole of a single node rings.
+    points = grid_points(lattice.axes())
+    blob = np.exp(-((points - 0.2) ** 2).sum(axis=1) / 0.006)
+    moments = np.zeros((1, components, lattice.size), np.complex64)
+    moments[0, 0] = blob
+    far = (points[:, 0] > 0.55) & (points[:, 0] < 0.7)
+    emitters = Antennas(points, None if components == 1 else np.eye(dimension)[[0] * len(points)])
+    exact = 25 * np.tensordot(blob, emitters.waves(5.0, list(points[far].T)), 1)
+    assert error([potential(moments.reshape(1, -1)).reshape(components, -1)[:, far]], [exact]) < 5e-3
+
+
+@pytest.mark.parametrize("components", [1, 3])
+def test_two_lattices_feel_each_other_through_a_few_points(components):
+    lattices = [Lattice(0.05, (0, 0, 0), (10, 9, 8)), Lattice(0.07, (11, 1, 0), (8, 8, 9))]
+    potential, k = Potential(lattices, [False, False], 6.0, components), 6.0
+    moments = np.zeros((1, potential.spans[1].stop), np.complex64)
+    moments[0, : lattices[0].size] = density = np.random.default_rng(0).random(lattices[0].size)
+    points = grid_points(lattices[0].axes())
+    emitters = Antennas(points, None if components == 1 else np.eye(3)[[0] * len(points)])
+    exact = k * k * np.tensordot(density, emitters.waves(k, np.ix_(*lattices[1].axes())), 1)
+    assert error([potential(moments)[0, potential.spans[1]]], [exact.ravel()]) < 5e-3
 
 
 def test_noise_is_the_papers_and_is_seeded():

@@ -1,0 +1,163 @@
+"""A conductor in an electric field, by the method of fundamental solutions.
+
+On a lattice, charges and currents would each see the surface in another place. So dipoles just inside
+the surface stand for it, with strengths that cancel the field along it.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from femconvex.scan.antennas import Antennas
+from femconvex.scan.free_space import green, green_slope
+from femconvex.scan.region import grid_points
+from femconvex.waves.lattice import Lattice, interpolation
+
+type Cover = Callable[[list[NDArray], float, float], NDArray]
+"""As ``Part.cover``: from axes, the blur of the surface and its swelling, to the share covered."""
+
+# The dipoles lie this many spacings deep, and at most this share of the way to the conductor's middle.
+_DEPTH, _DEPTH_SHARE = 3.0, 0.45
+_MOST_DIPOLES = 250
+_RIDGE = 1e-9
+
+
+def _surface(cover: Cover, lattice: Lattice, depth: float, apart: float) -> tuple[NDArray, NDArray]:
+    """Points at that depth, about so far apart, and the outward normals there."""
+    axes, step = lattice.fine_axes(3), lattice.spacing / 3
+    # The inverse of a blurred step is not known here, but it is odd, and nearly straight across one cell.
+    level = cover(axes, 6 * step, -depth) - 0.5
+    slopes, places = np.array(np.gradient(level)), []
+    for axis in range(level.ndim):
+        before, after = (level.take(range(n, level.shape[axis] - 1 + n), axis) for n in (0, 1))
+        crossing = (before > 0) != (after > 0)
+        index = np.array(np.nonzero(crossing), float)
+        index[axis] += before[crossing] / (before - after)[crossing]
+        places.append(index)
+    index = np.concatenate(places, axis=1)
+    normals = -np.array([ndimage.map_coordinates(slope, index, order=1) for slope in slopes]).T
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-30
+    points = index.T * step + [axis[0] for axis in axes]
+    tree, covered, kept = KDTree(points), np.zeros(len(points), bool), []
+    for number in range(len(points)):
+        if not covered[number]:
+            kept.append(number)
+            covered[tree.query_ball_point(points[number], apart)] = True
+    return points[kept], normals[kept]
+
+
+@dataclass(frozen=True, eq=False)
+class Conductor:
+    """Its dipoles, and the points of its surface. The lattice only carries fields to and from them."""
+
+    lattice: Lattice
+    dipoles: NDArray
+    points: NDArray
+    normals: NDArray
+
+    @classmethod
+    def of(cls, cover: Cover, lattice: Lattice) -> "Conductor":
+        inside = np.pad(cover(lattice.fine_axes(3), lattice.spacing / 6, 0.0) > 0.5, 1)
+        thickest = max(ndimage.distance_transform_edt(inside).max() - 0.5, 0.5) * lattice.spacing / 3
+        depth = min(_DEPTH * lattice.spacing, _DEPTH_SHARE * thickest)
+        dipoles = _surface(cover, lattice, depth, apart := 0.4 * depth)[0]
+        if len(dipoles) > _MOST_DIPOLES:
+            apart *= (len(dipoles) / _MOST_DIPOLES) ** (1 / (len(lattice.shape) - 1))
+            dipoles = _surface(cover, lattice, depth, apart)[0]
+        return cls(lattice, dipoles, *_surface(cover, lattice, 0.0, 0.7 * apart))
+
+    def reading(self, points: NDArray, along: int | None = None) -> NDArray:
+        """The matrix from a smooth field at the nodes to its values, or its derivative along an axis, at
+        points.
+        """
+        lattice = self.lattice
+        places = ((points - lattice.lower) / lattice.spacing).T
+        factors = [
+            interpolation(n, x, int(a == along))
+            for a, (n, x) in enumerate(zip(lattice.shape, places, strict=True))
+        ]
+        matrix = reduce(
+            lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1),
+            [a.astype(np.float32) for a in factors],
+        )
+        return matrix if along is None else matrix / np.float32(lattice.spacing)
+
+    @cached_property
+    def at_points(self) -> NDArray:
+        return self.reading(self.points)
+
+    @cached_property
+    def at_dipoles(self) -> NDArray:
+        return self.reading(self.dipoles)
+
+    @cached_property
+    def slopes_at_points(self) -> list[NDArray]:
+        return [self.reading(self.points, axis) for axis in range(self.points.shape[1])]
+
+    @cached_property
+    def nearest_points(self) -> NDArray:
+        """For each node of the lattice halved, the nearest point of the surface."""
+        return KDTree(self.points).query(grid_points(self.lattice.halved().axes()))[1]
+
+
+class ConductorResponse:
+    """As ``Response``. The exciting field comes from elsewhere: the conductor's own is already in it."""
+
+    def __init__(self, conductor: Conductor, k: float) -> None:
+        self._conductor, self._k = conductor, k
+        self.components = d = conductor.points.shape[1]
+        self.weight = np.tile(abs(conductor.at_points).sum(axis=0), d) * np.float32(conductor.lattice.cell)
+        units = Antennas(
+            np.tile(conductor.dipoles, (d, 1)), np.repeat(np.eye(d), len(conductor.dipoles), axis=0)
+        )
+        # (dipoles' components, components, points)
+        self._fields = k * k * units.waves(k, list(conductor.points.T)).astype(complex)
+        tangential = self._tangential(self._fields).reshape(len(units), -1)
+        normal = tangential.conj() @ tangential.T
+        normal[np.diag_indices(len(units))] += _RIDGE * np.trace(normal).real / len(units) + 1e-300
+        self._solution = -scipy.linalg.cho_solve(scipy.linalg.cho_factor(normal), tangential.conj()).T
+
+    def _tangential(self, fields: NDArray) -> NDArray:
+        normals = self._conductor.normals.T
+        return fields - normals * (fields * normals).sum(axis=1, keepdims=True)
+
+    def _read(self, matrix: NDArray, fields: NDArray) -> NDArray:
+        parts = fields.reshape(-1, matrix.shape[1])
+        return (parts.real @ matrix.T + 1j * (parts.imag @ matrix.T)).reshape(
+            len(fields), self.components, -1
+        )
+
+    def _strengths(self, fields: NDArray) -> NDArray:
+        return self._read(self._conductor.at_points, fields).reshape(len(fields), -1) @ self._solution
+
+    def __call__(self, fields: NDArray) -> NDArray:
+        strengths = self._strengths(fields).astype(np.complex64)
+        return self._read(self._conductor.at_dipoles.T, strengths).reshape(fields.shape)
+
+    def _on_surface(self, fields: NDArray) -> NDArray:
+        """The total field across the surface, then i/k times its curl: (count, components, points)."""
+        conductor, d, strengths = self._conductor, self.components, self._strengths(fields)
+        total = self._read(conductor.at_points, fields) + np.tensordot(strengths, self._fields, 1)
+        offsets = conductor.points - conductor.dipoles[:, None]
+        r = np.linalg.norm(offsets, axis=2)
+        rate = self._k**2 * green_slope(d, self._k, r, green(d, self._k, r)) / r
+        # The dipoles' ∇∇ part has no curl.
+        slopes = [
+            self._read(matrix, fields) + strengths.reshape(len(fields), d, -1) @ (rate * offsets[..., axis])
+            for axis, matrix in enumerate(conductor.slopes_at_points)
+        ]
+        curl = [1j / self._k * (slopes[i][:, j] - slopes[j][:, i]) for i in range(d) for j in range(i)]
+        return np.stack([(total * conductor.normals.T).sum(axis=1), *curl], axis=1)
+
+    def sensitivities(self, left: NDArray, right: NDArray, names: Sequence[str]) -> dict[str, NDArray]:
+        """Hadamard's formula for a move of the surface, by the cover of the nodes of the lattice halved."""
+        density = (self._on_surface(left) * self._on_surface(right)).sum(
+            axis=1
+        ) * self._conductor.lattice.halved().cell
+        return {"metal": density.astype(np.complex64)[:, self._conductor.nearest_points]}

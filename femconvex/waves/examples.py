@@ -1,0 +1,33 @@
+"""The scenes of the demos."""
+
+import numpy as np
+
+from femconvex.waves.scene import PAPER_TARGETS, Scene
+from femconvex.waves.shapes import Box, Sphere
+
+
+def ring_of(count: int, radius: float, start: float = 0.0) -> np.ndarray:
+    """Points evenly around a circle about the origin, from the angle ``start`` in radians."""
+    angles = start + 2 * np.pi * np.arange(count) / count
+    return radius * np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+def example(name: str) -> Scene:
+    if name in PAPER_TARGETS:
+        return Scene(targets=[PAPER_TARGETS[name]])
+    if name == "radar":
+        brick = Box(c=3.0, loss=0.3, centre=(-0.45, -0.1, -0.55), size=(0.4, 0.3, 0.3))
+        ball = Sphere(c=np.inf, centre=(0.5, 0.25, -0.5), radius=0.18)
+        return Scene(targets=[brick, ball], polarisation="x", wavenumbers=np.linspace(np.pi, 2 * np.pi, 41))
+    # In millimetres, from 2 to 8 GHz.
+    return Scene(
+        targets=[
+            Sphere(c=1.5, centre=(-20, 0), radius=35),
+            Sphere(c=3.0, centre=(-28, 6), radius=13),
+            Box(c=np.inf, centre=(50, -15), size=(14, 28), rotation=(0, 0, 20)),
+        ],
+        sources=ring_of(8, 300, start=0.05),
+        receivers=ring_of(64, 280),
+        wavenumbers=2 * np.pi * np.arange(2, 9) / 299.792458,
+        length_unit="mm",
+    )

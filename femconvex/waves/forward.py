@@ -1,0 +1,116 @@
+"""The moments that sources raise in the targets of a scene, over a band."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femconvex.errors import SolverError
+from femconvex.fem.tensor import along_axes
+from femconvex.limits import require_memory
+from femconvex.scan.antennas import Antennas
+from femconvex.waves.conductor import Conductor
+from femconvex.waves.green import Potential
+from femconvex.waves.lattice import STENCIL, Lattice, clusters
+from femconvex.waves.lippmann_schwinger import total_fields
+from femconvex.waves.medium import SKIN_DEPTH, Medium, Responses, surface_tensor
+from femconvex.waves.scene import Scene, is_conductor, painted
+from femconvex.waves.shapes import Shape
+
+_SPLIT = 3
+_TOLERANCE = 1e-4
+_MAX_ITERATIONS = 5000
+_RECYCLED = 6
+# Targets get lattices of their own only this far apart, in their own size: the error is then below 0.01 %.
+_APART = 0.6
+
+
+class Sweep:
+    """Solves one scene at ascending wavenumbers. ``gap`` is the distance from its targets to any antenna."""
+
+    def __init__(self, scene: Scene, sources: Antennas, gap: float, spacing: float | None = None) -> None:
+        self._sources, self._components = sources, sources.components
+        self.media: list[Medium | Conductor] = []
+        for members, box in clusters([np.array(target.bounds()) for target in scene.targets], _APART):
+            targets = [scene.targets[number] for number in members]
+            h = spacing or _spacing(targets, scene.wavenumbers[-1], gap, sources)
+            margin = min(1.5 * h, gap / 2)
+            counts = np.maximum(np.ceil((np.ptp(box, axis=0) + 2 * margin) / h) + 1, STENCIL)
+            needed = (1000 + 100 * len(sources)) * self._components * 2 * counts.prod()
+            require_memory(needed, "the grid around the scene's targets")
+            # The lattice starts on the side of the detector plane, and so stays off it.
+            below = scene.receivers is None and box[1, 2] < scene.plane
+            first = (box[1] + margin) / h - counts + 1 if below else (box[0] - margin) / h
+            self.media += self._media(targets, Lattice(h, tuple(first), tuple(counts.astype(int).tolist())))
+        self._recent: list[NDArray] = []
+
+    def _media(self, targets: list[Shape], lattice: Lattice) -> list[Medium | Conductor]:
+        def painting(in_conductors: float, of_value: Any) -> Callable[[Shape, Sequence[NDArray]], Any]:
+            return lambda target, points: (
+                in_conductors if is_conductor(target) else of_value(target.value(points))
+            )
+
+        def mean(in_conductors: float, of_value: Any) -> NDArray:
+            swelling = SKIN_DEPTH * lattice.spacing * (self._components == 1)
+            paint, blur = painting(in_conductors, of_value), lattice.spacing / _SPLIT
+            fine = painted(targets, lattice.fine_axes(_SPLIT), paint, blur, swelling)
+            return along_axes(lattice.restrictions(_SPLIT, 1 / 12), fine).ravel()
+
+        def metal(axes: list[NDArray], blur: float, swelling: float) -> NDArray:
+            return painted(targets, axes, painting(1, lambda c: 0), blur, swelling).real
+
+        contrast = mean(0, lambda c: c - 1)
+        if self._components == 1:
+            return [Medium(lattice, contrast, mean(1, lambda c: 0).real)]
+        media: list[Medium | Conductor] = []
+        if not all(map(is_conductor, targets)):
+            outline = mean(0, lambda c: np.log(c).real + np.log(c).imag).real.reshape(1, *lattice.shape)
+            surface = surface_tensor(outline, len(lattice.shape))
+            media.append(Medium(lattice, contrast, 0 * contrast.real, mean(0, lambda c: 1 / c - 1), surface))
+        return [*media, Conductor.of(metal, lattice)] if any(map(is_conductor, targets)) else media
+
+    def moments(self, k: float) -> list[NDArray]:
+        """k² times the moments on each lattice: (sources, components, *shape)."""
+        lattices = [medium.lattice for medium in self.media]
+        potential, response = (
+            Potential(lattices, [isinstance(a, Conductor) for a in self.media], k, self._components),
+            Responses(self.media, k),
+        )
+        count = len(self._sources)
+        incident = np.concatenate(
+            [self._sources.waves(k, np.ix_(*lattice.axes())).reshape(count, -1) for lattice in lattices],
+            axis=1,
+        )
+        start = self._recycled_start(potential, response, incident) if self._recent else incident
+        fields, converged = total_fields(potential, response, incident, start, _TOLERANCE, _MAX_ITERATIONS)
+        if not converged:
+            raise SolverError(
+                f"the forward solver did not converge at k = {k:g} in {_MAX_ITERATIONS} steps: "
+                "the targets are too resonant. Lower their c or size, or the band"
+            )
+        self._recent = [*self._recent[1 - _RECYCLED :], fields]
+        moments = float(k * k) * response(fields)
+        return [
+            moments[:, span].reshape(count, self._components, *lattice.shape)
+            for span, lattice in zip(potential.spans, lattices, strict=True)
+        ]
+
+    def _recycled_start(self, potential: Potential, response: Responses, incident: NDArray) -> NDArray:
+        """For each source, the best combination of its fields at the last few wavenumbers."""
+        inside = response.weight != 0
+        weight = np.sqrt(response.weight[inside] / response.weight.max(initial=1e-30))
+        starts = []
+        for basis, wave in zip(np.stack(self._recent, axis=1), incident, strict=True):
+            images = (basis - potential(response(basis)))[:, inside] * weight
+            starts.append(np.linalg.lstsq(images.T, wave[inside] * weight, rcond=1e-6)[0] @ basis)
+        return np.array(starts)
+
+
+def _spacing(targets: list[Shape], k: float, gap: float, sources: Antennas) -> float:
+    """Finer than any that an inversion takes. In 2D that is cheap, and the electric field needs it."""
+    densest = max(0.0 if is_conductor(each) else np.max(abs(each.c + 1j * each.loss)) for each in targets)
+    per_wavelength = max(28, (8 if sources.components == 1 else 13) * np.sqrt(densest))
+    spacing = 2 * np.pi / k / per_wavelength / (1.5 if sources.dimension == 2 else 1)
+    thinnest = min(np.ptp(target.bounds(), axis=0).min() for target in targets)
+    return float(np.clip(min(gap / 3, thinnest / 4), spacing / 2, spacing))

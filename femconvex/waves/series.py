@@ -1,0 +1,191 @@
+"""The exact echo of a ball or a disc, scalar or electric, as a series in partial waves.
+
+The echo is the sum over the partial waves of ``reflection`` times ``partial_waves``. The first depends
+on the ball's size and material alone, and the second on its place alone.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import j0, j1, jve, y0, y1
+
+from femconvex.scan.antennas import Antennas, lamp
+from femconvex.scan.free_space import phasor
+from femconvex.scan.incident import target_side
+from femconvex.scan.region import grid_points
+from femconvex.scan.traces import Traces, listeners, senders
+from femconvex.waves.scene import Scene, empty_traces
+from femconvex.waves.shapes import Sphere
+
+
+def orders_for(size: float) -> int:
+    """How many orders give the echo of a ball with k × radius = ``size`` to about 0.1 %."""
+    return int(size + 1.6 * size ** (1 / 3) + 2.5)
+
+
+def reflection(dimension: int, electric: bool, orders: int, size: NDArray, c: NDArray) -> NDArray:
+    """The outgoing wave that each unit regular wave raises, (waves, ...). An infinite c is a conductor."""
+    size, c = np.asarray(size, float), np.asarray(c, complex)
+    size = size.reshape((1,) * (c.ndim - size.ndim) + size.shape)
+    solid = np.isinf(c)
+    index = np.sqrt(np.where(solid, 1, c))
+    outgoing, outgoing_slope = _outgoing(dimension, orders, size)
+    regular, regular_slope = _regular(dimension, orders, size)
+    inward = _logarithmic_slope(dimension, orders, index * size)
+    # Each kind of wave has one ratio of slope to value just outside the surface.
+    kinds = []
+    if dimension == 3 or not electric:
+        kinds.append(np.where(solid, 1e30, index * inward))
+    if electric:
+        curvature = (dimension - 2) / size
+        kinds.append(np.where(solid, 0, (inward + curvature / index) / index) - curvature)
+    return np.concatenate(
+        [(ratio * regular - regular_slope) / (outgoing_slope - ratio * outgoing) for ratio in kinds]
+    )
+
+
+def partial_waves(
+    sources: Antennas, receivers: Antennas, centre: NDArray, k: NDArray, orders: int, paired: bool = False
+) -> NDArray:
+    """The echo of each unit reflection: (waves, k, sources, receivers), or (waves, k, n) if ``paired``.
+
+    ``centre`` is one point, or one for each k.
+    """
+    centre = np.atleast_2d(centre)[:, None]
+    dimension = centre.shape[2]
+    left: Any = ... if paired else np.s_[..., :, None]
+    right: Any = ... if paired else np.s_[..., None, :]
+    (e, sent), (f, heard) = (_couplings(each, centre, k, orders) for each in (sources, receivers))
+    zonal = _zonal(dimension, orders, (e[left] * f[right]).sum(axis=0), sources.components > 1)
+    waves = []
+    for (a, b, p), (c, d, q) in zip(sent, heard, strict=True):
+        wave = a[left] * c[right] * zonal[0]
+        if sources.components > 1:
+            by_p, by_q = (p[left] * f[right]).sum(axis=0), (e[left] * q[right]).sum(axis=0)
+            wave += zonal[1] * (b[left] * c[right] * by_p + a[left] * d[right] * by_q)
+            wave += (
+                b[left] * d[right] * (zonal[2] * by_p * by_q + zonal[1] * (p[left] * q[right]).sum(axis=0))
+            )
+        waves.append(wave)
+    scale = 0.25j if dimension == 2 else 1j * k / (4 * np.pi)
+    return np.concatenate(waves) * np.reshape(scale, (-1, *[1] * (waves[0].ndim - 2)))
+
+
+def ball_echo(ball: Sphere, sources: Antennas, receivers: Antennas, k: NDArray) -> NDArray:
+    """What each receiver hears of the source with its number, (n, wavenumbers)."""
+    orders = orders_for(k.max() * ball.radius) + 10
+    c = np.inf if np.isinf(ball.c) else ball.c + 1j * ball.loss
+    weights = reflection(len(ball.centre), sources.components > 1, orders, k * ball.radius, np.array(c))
+    waves = partial_waves(sources, receivers, np.array(ball.centre, float), k, orders, paired=True)
+    return np.einsum("wk,wkn->nk", weights, waves)
+
+
+def ball_traces(scene: Scene) -> Traces:
+    """The exact scan of a scene with receivers and one sphere."""
+    (ball,) = scene.targets
+    assert isinstance(ball, Sphere)
+    traces = empty_traces(scene)
+    return replace(
+        traces, u=traces.incident() + ball_echo(ball, senders(traces), listeners(traces), traces.k)
+    )
+
+
+def sphere_field(scene: Scene) -> tuple[NDArray, NDArray]:
+    """The exact scattered field and its flux on the detectors, for a planar scene of one sphere."""
+    (ball,) = scene.targets
+    assert isinstance(ball, Sphere)
+    k, source = scene.wavenumbers, lamp(scene.source, scene.direction, scene.polarisation)
+    step = 1e-4 / k.max() * target_side(scene.plane, scene.source, scene.direction)
+    fields = []
+    for z in (scene.plane - step, scene.plane + step):
+        places = grid_points([scene.x, scene.y, np.array([z])])
+        along = (
+            None if scene.polarisation is None else np.eye(3)[["xy".index(scene.polarisation)] * len(places)]
+        )
+        echo = ball_echo(ball, source[np.zeros(len(places), int)], Antennas(places, along), k)
+        fields.append(echo.reshape(len(scene.x), len(scene.y), -1))
+    return (fields[0] + fields[1]) / 2, (fields[0] - fields[1]) / (2 * abs(step))
+
+
+def _couplings(antennas: Antennas, centre: NDArray, k: NDArray, orders: int) -> tuple[NDArray, list[tuple]]:
+    """Unit vectors toward the antennas, and for each kind of partial wave how they hear it.
+
+    That is a factor of its angular function, and a factor of that function's derivative along a tangent.
+    """
+    dimension = centre.shape[2]
+    n = np.arange(orders)[:, None, None]
+    if antennas.plane_waves:
+        toward, inverse = -antennas.places.T[:, None], np.zeros(())
+        scale = -4j if dimension == 2 else -4j * np.pi / k[:, None]
+        value = scale * (-1j) ** n * phasor(k[:, None] * antennas.path(centre))
+        slope = 1j * value
+    else:
+        distance = antennas.path(centre)
+        toward, inverse = np.moveaxis(antennas.places - centre, 2, 0) / distance, 1 / (k[:, None] * distance)
+        value, slope = _outgoing(dimension, orders, k[:, None] * distance)
+    if antennas.polarisations is None:
+        return toward, [(value, None, None)]
+    p = antennas.polarisations.T if dimension == 3 else antennas.polarisations.T[::-1] * [[-1], [1]]
+    p = p[:, None]
+    radial = (p * toward).sum(axis=0)
+    tangent = p - radial * toward
+    if dimension == 2:
+        return toward, [(slope * radial, value * inverse, tangent)]
+    root = np.sqrt(n * (n + 1))
+    per_root = (n > 0) / np.maximum(root, 1)
+    return toward, [
+        (0 * value, value * per_root, np.cross(p, toward, axis=0)),
+        (root * value * inverse * radial, (slope + value * inverse) * per_root, tangent),
+    ]
+
+
+def _zonal(dimension: int, orders: int, t: NDArray, derivatives: bool) -> NDArray:
+    """(2n + 1) Pₙ(t) in 3D, or 2 Tₙ(t) and T₀ in 2D, with two derivatives if asked: (1 or 3, orders, ...)."""
+    values = np.zeros((3 if derivatives else 1, max(orders, 2), *t.shape))
+    values[0, 0], values[0, 1], values[1:2, 1] = 1, t, 1
+    for n in range(1, orders - 1):
+        a, b = (2, 1) if dimension == 2 else ((2 * n + 1) / (n + 1), n / (n + 1))
+        values[:, n + 1] = a * t * values[:, n] - b * values[:, n - 1]
+        for order in range(1, len(values)):
+            values[order, n + 1] += a * order * values[order - 1, n]
+    degrees = _leading(np.arange(orders), t)
+    return values[:, :orders] * (2 * degrees + 1 if dimension == 3 else 2 - (degrees == 0))
+
+
+def _leading(values: NDArray, like: NDArray) -> NDArray:
+    return values.reshape(-1, *[1] * like.ndim)
+
+
+def _with_slopes(dimension: int, values: NDArray, x: NDArray) -> tuple[NDArray, NDArray]:
+    """From radial functions of the orders -1, 0, 1, ..., those from 0 on and their derivatives."""
+    return values[1:], values[:-1] - _leading(np.arange(len(values) - 1) + dimension - 2, x) / x * values[1:]
+
+
+def _outgoing(dimension: int, orders: int, x: NDArray) -> tuple[NDArray, NDArray]:
+    h = np.empty((orders + 1, *x.shape), complex)
+    if dimension == 2:
+        h[0], h[1] = -j1(x) - 1j * y1(x), j0(x) + 1j * y0(x)
+    else:
+        h[0] = phasor(x) / x
+        h[1] = -1j * h[0]
+    inverse = 1 / x
+    for n in range(1, orders):
+        h[n + 1] = (2 * n + dimension - 4) * inverse * h[n] - h[n - 1]
+    return _with_slopes(dimension, h, x)
+
+
+def _regular(dimension: int, orders: int, x: NDArray) -> tuple[NDArray, NDArray]:
+    values = jve(_leading(np.arange(-1, orders) + dimension / 2 - 1, x), x)
+    return _with_slopes(dimension, values * (np.pi / 2 / x) ** (dimension / 2 - 1), x)
+
+
+def _logarithmic_slope(dimension: int, orders: int, z: NDArray) -> NDArray:
+    """Of the regular radial functions, by the downward recurrence, which is stable for any loss."""
+    slopes, slope, inverse = np.empty((orders, *z.shape), complex), np.zeros(z.shape, complex), 1 / z
+    for n in range(max(orders, int(1.1 * abs(z).max())) + 14, 0, -1):
+        slope = (n - 1) * inverse - 1 / (slope + (n + dimension - 2) * inverse)
+        if n <= orders:
+            slopes[n - 1] = slope
+    return slopes

@@ -5,14 +5,15 @@ nodes, keeps the information of all the samples. The work of the inversion then 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from femconvex.fem.tensor import along_axes
-from femconvex.scan.frame import Illumination, Scan, SearchBox
+from femconvex.scan.frame import Illumination, Scan
 from femconvex.scan.noise import filled, lateral_degree, noise_variance
+from femconvex.scan.region import Region
 from femconvex.scan.sampling import SampledPolynomials
 
 # The share of the echo's energy that compression may drop along one axis.
@@ -65,10 +66,10 @@ class Echo:
     def has_flux(self) -> bool:
         return self.data.shape[1] == 2
 
-    def below(self, k: float) -> "Echo":
-        """The nodes up to that wavenumber, for a fit. They cannot be taken back to the samples."""
-        kept = {name: getattr(self, name)[self.k <= k] for name in ("k", "data", "from_field", "unit_gain")}
-        return replace(self, **kept)
+    def at_nodes(self, ratios: NDArray) -> tuple[NDArray, NDArray]:
+        """A smooth function of the samples at the nodes, and the roots of their weights: each (k, x, y)."""
+        roots = self._roots[:, 0]
+        return along_axes(self._transforms, ratios).transpose(2, 0, 1) / roots, roots
 
     def at_samples(self, data: NDArray) -> NDArray:
         """Values in the units of ``data`` as u/u₀ - 1 at the samples: (channels, nx, ny, nk)."""
@@ -84,7 +85,7 @@ class Echo:
         return np.array([along_axes(transposes, a) for a in channels]) * np.exp(1j * delay * self._sampled_k)
 
 
-def compress(scan: Scan, box: SearchBox, noise_level: float | None = None) -> Echo:
+def compress(scan: Scan, box: Region, noise_level: float | None = None) -> Echo:
     """Estimate the gain and the noise, and keep as many nodes as the echo needs."""
     ratios = np.array([filled(scan, channel) for channel in scan.ratios])
     gain = _rough_gain(ratios)

@@ -1,7 +1,7 @@
 """A measurement in the solver's frame, where one set of constants serves every scan.
 
-The unit of length is the shortest wavelength, so k ends at 2π. The origin is the centre of the
-aperture, and z is the depth behind the plane.
+The unit of length is the shortest wavelength, so k ends at 2π. The origin is the middle of the
+receivers. For a planar scan, z is the depth behind the plane.
 """
 
 from dataclasses import dataclass
@@ -9,8 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from femconvex.errors import InputError
 from femconvex.scan.incident import incident_wave
 from femconvex.scan.measurement import Measurement
+from femconvex.scan.region import Region, grid_points
+from femconvex.scan.traces import Traces
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,21 +22,34 @@ class Frame:
 
     origin: NDArray
     wavelength: float
-    side: int
+    side: int = 1
 
     @classmethod
-    def of(cls, measurement: Measurement) -> "Frame":
+    def of(cls, measurement: Measurement | Traces) -> "Frame":
+        wavelength = float(2 * np.pi / measurement.k[-1])
+        if isinstance(measurement, Traces):
+            places = measurement.receivers
+            return cls((places.min(axis=0) + places.max(axis=0)) / 2, wavelength)
         x, y = measurement.x, measurement.y
         origin = np.array([(x[0] + x[-1]) / 2, (y[0] + y[-1]) / 2, measurement.z])
-        return cls(origin, float(2 * np.pi / measurement.k[-1]), measurement.side)
+        return cls(origin, wavelength, measurement.side)
 
     @property
     def steps(self) -> NDArray:
         """The user's coordinates per unit of the solver's."""
-        return self.wavelength * np.array([1, 1, self.side])
+        return self.wavelength * np.array([1, 1, self.side][: len(self.origin)])
 
     def to_user(self, point: NDArray) -> NDArray:
         return self.origin + self.steps * point
+
+    def box(self, limits: tuple[float, ...]) -> NDArray:
+        """The lower and upper corners of the user's (x min, x max, y min, ...)."""
+        if len(limits) != 2 * len(self.origin):
+            raise InputError(
+                f"the region has {len(limits)} numbers, but the scan is in {len(self.origin)}D: "
+                "give a least and a greatest value for each axis"
+            )
+        return np.sort((np.reshape(limits, (-1, 2)).T - self.origin) / self.steps, axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +58,11 @@ class Illumination:
 
     source: NDArray | None
     direction: NDArray | None
+    polarisation: str | None = None
 
     def wave(self, x: NDArray, y: NDArray, z: NDArray | float, k: NDArray | float) -> tuple[NDArray, NDArray]:
         """u₀ and its z derivative."""
-        return incident_wave(self.source, self.direction, x, y, z, k)
+        return incident_wave(self.source, self.direction, x, y, z, k, self.polarisation)
 
     def rays(self, points: NDArray) -> tuple[NDArray, NDArray]:
         """The unit vectors e and curvatures 1/r in ∇u₀/u₀ = (ik - 1/r) e, at points (3, ...)."""
@@ -62,6 +79,7 @@ class Scan:
     """``ratios`` has shape (channels, nx, ny, nk): the field, then the flux if it was measured.
 
     Each is divided by its value with no target, so an empty scan is the gain times 1 + noise.
+    ``reference`` is the field of the scan with no target, divided likewise.
     """
 
     x: NDArray
@@ -70,6 +88,7 @@ class Scan:
     ratios: NDArray
     valid: NDArray | None
     illumination: Illumination
+    reference: NDArray | None = None
 
     @classmethod
     def of(cls, measurement: Measurement) -> "Scan":
@@ -78,8 +97,10 @@ class Scan:
         illumination = Illumination(
             None if source is None else (source - frame.origin) / frame.steps,
             None if direction is None else direction * np.sign(frame.steps),
+            measurement.polarisation,
         )
-        pairs = zip((measurement.u, measurement.du_dn), measurement.incident(), strict=True)
+        incident = measurement.incident()
+        pairs = zip((measurement.u, measurement.du_dn), incident, strict=True)
         return cls(
             (measurement.x - frame.origin[0]) / frame.wavelength,
             (measurement.y - frame.origin[1]) / frame.wavelength,
@@ -87,28 +108,15 @@ class Scan:
             np.array([measured / empty for measured, empty in pairs if measured is not None]),
             measurement.valid,
             illumination,
+            None if measurement.reference is None else measurement.reference / incident[0],
         )
 
-
-@dataclass(frozen=True, eq=False)
-class SearchBox:
-    """Where targets are looked for: behind the aperture, over a range of depths."""
-
-    lower: NDArray
-    upper: NDArray
-
-    @classmethod
-    def of(cls, scan: Scan, depth: tuple[float, float] | None) -> "SearchBox":
-        near, far = depth or (0.0, max(2.0, 2 * min(scan.x[-1], scan.y[-1])))
-        return cls(np.array([scan.x[0], scan.y[0], near]), np.array([scan.x[-1], scan.y[-1], far]))
-
-    def holds(self, point: NDArray, margin: float = 0.0) -> bool:
-        return bool((self.lower - margin <= point).all() and (point <= self.upper + margin).all())
-
-    def voxel_centres(self, spacing: float, most: int) -> list[NDArray]:
-        """Axes of voxels that fill the box: about ``spacing`` apart, and at most ``most`` a side."""
-        counts = np.clip(np.round((self.upper - self.lower) / spacing).astype(int), 8, most)
-        return [
-            a + (b - a) * (np.arange(n) + 0.5) / n
-            for a, b, n in zip(self.lower, self.upper, counts, strict=True)
+    def behind(self, depth: tuple[float, float] | None = None) -> Region:
+        """The region behind the aperture, over a range of depths."""
+        near, far = depth or (0.0, max(2.0, 2 * min(self.x[-1], self.y[-1])))
+        lower, upper = np.array([self.x[0], self.y[0], near]), np.array([self.x[-1], self.y[-1], far])
+        # A few detectors show where the array is: it has no gap that a target could stand in.
+        spread = [
+            np.linspace(axis[0], axis[-1], min(int(np.ptp(axis) / 0.1), 200) + 2) for axis in (self.x, self.y)
         ]
+        return Region(lower, upper, grid_points([*spread, np.zeros(1)]), np.array([0.0, 0, 1, 0]))

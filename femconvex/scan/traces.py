@@ -28,6 +28,7 @@ class Traces:
         source_polarisations, receiver_polarisations: (n, d). With both, the sources are dipoles or
             polarised waves, and ``u`` is that component of the electric field.
         length_unit: Label of the unit of length, such as "mm". Empty if unknown.
+        instrument_error: The share of the echo that the instrument is known to get wrong, beyond its noise.
     """
 
     receivers: NDArray
@@ -38,6 +39,7 @@ class Traces:
     source_polarisations: NDArray | None = None
     receiver_polarisations: NDArray | None = None
     length_unit: str = ""
+    instrument_error: float = 0.0
 
     def __post_init__(self) -> None:
         self._set("receivers", checked("receivers", self.receivers, (-1, -1)))
@@ -57,6 +59,9 @@ class Traces:
                 raise InputError(
                     f"the plane wave of trace {slant.argmax() + 1} is not polarised across its direction"
                 )
+        self._set("instrument_error", float(checked("instrument_error", self.instrument_error)))
+        if not 0 <= self.instrument_error <= 0.3:
+            raise InputError(f"instrument_error is {self.instrument_error:g}: give a fraction from 0 to 0.3")
         self._check_samples()
 
     def _set(self, name: str, value: Any) -> None:

@@ -5,13 +5,13 @@ import pytest
 from exact_scans import exact_scan, sphere_scene
 
 from femconvex.scan.echo import compress
-from femconvex.scan.frame import Scan, SearchBox
+from femconvex.scan.frame import Scan
 from femconvex.scan.noise import estimate_noise
 
 
 def compressed(measurement):
     scan = Scan.of(measurement)
-    return scan, compress(scan, SearchBox.of(scan, None))
+    return scan, compress(scan, scan.behind())
 
 
 @pytest.mark.parametrize("level", [0.003, 0.03, 0.2])

@@ -22,6 +22,7 @@ from femconvex.io.options import FREQUENCY_UNITS, LENGTH_UNITS, SPEED_OF_LIGHT, 
 from femconvex.io.problems import require_known_format
 from femconvex.io.readers.store import GAP_MARKS, Store
 from femconvex.scan.calibration.survey import direct_misfit
+from femconvex.scan.checks import checked
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.traces import Traces
 
@@ -196,6 +197,10 @@ class _Reading:
         scan = build_scan(rows, setting, k, remarks)
         if isinstance(scan, Measurement):
             self.require_no_gaps(fields)
+        elif self.native and (stated := [a for a in store.variables if a.name == "instrument_error"]):
+            scan = replace(
+                scan, instrument_error=float(checked("instrument_error", np.squeeze(stated[0].values)))
+            )
         if "frequencies" in remarks.findings:
             _check_size(rows, k, remarks.findings["frequencies"])
         if len(way.order) > 1:

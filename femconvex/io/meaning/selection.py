@@ -241,7 +241,7 @@ def _report(used: list[Entry], variables: list[Variable], store: Store, remarks:
     names = {entry.name: None for entry in used}
     noun = "columns" if store.tabular else "arrays"
     remarks.findings |= {"format": store.kind, noun: listing(names), **store.findings}
-    settings = ("length_unit", "polarisation")
+    settings = ("length_unit", "polarisation", "instrument_error")
     unused = [
         v.name for v in variables if v.name not in (*names, *settings) and "attribute" not in v.attributes
     ]

@@ -16,9 +16,10 @@ from numpy.typing import NDArray
 
 from femconvex import limits
 from femconvex.errors import InputError
-from femconvex.io.options import ReadOptions
+from femconvex.io.options import SPEED_OF_LIGHT, ReadOptions
 from femconvex.io.readers.store import Store
 from femconvex.io.text import open_text
+from femconvex.scan.calibration.bearing import bearing_offset
 
 _LONGEST_HEADER = 40
 _LARGEST = 30_000_000
@@ -71,6 +72,14 @@ def read(path: Path, options: ReadOptions) -> Store:
     _check_counts(rows, header, angles, store)
     source = np.radians([angles[view] for view in views])[np.searchsorted(views, rows[:, 0])]
     receiver = np.radians(set_up.step * (rows[:, 1] - 1))
+    radii, k = (set_up.source_radius, set_up.receiver_radius), 2e6 * np.pi * rows[:, 2] / SPEED_OF_LIGHT
+    offset = bearing_offset(
+        receiver - source, radii, k, 1000 * rows[:, 0] + rows[:, 2], rows[:, 5] - 1j * rows[:, 6]
+    )
+    receiver += offset
+    store.findings["receivers' angles"] = (
+        f"turned by {np.degrees(offset):.2f}°, as the field with no target shows"
+    )
     electric = _is_te(header, path.stem, options, store)
     for name, radius, angle in (
         ("source", set_up.source_radius, source),

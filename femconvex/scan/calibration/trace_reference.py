@@ -23,6 +23,11 @@ _SAME_PLACE = 0.2
 _BEAM = 0.05
 """A reference that leaves this share of its power unexplained by an ideal source is taken to show a beam."""
 _ON_AXIS = np.radians(1.2)
+_FACING = "a gain for each source and frequency, from the receivers that face it"
+_HORN_ERROR = 0.15
+"""A horn that is taken for an ideal source gets up to this share of an echo wrong, as the Institut Fresnel's
+do.
+"""
 
 
 def on_common_traces(scan: Traces, reference: Traces) -> tuple[Traces, Traces]:
@@ -88,7 +93,8 @@ def apply_reference(scan: Traces, reference: Traces, centre: NDArray | None) -> 
     if shared and _is_noise(clutter, u - scan.incident()):
         clutter = np.zeros_like(clutter)
     size = np.sqrt(np.nansum(abs(clutter) ** 2) / (np.sum(abs(incident) ** 2) or np.inf))
-    return replace(scan, u=u - clutter), f"{what_was_removed(gain, size)}; {how}"
+    error = max(scan.instrument_error, _HORN_ERROR if how == _FACING else 0.0)
+    return replace(scan, u=u - clutter, instrument_error=error), f"{what_was_removed(gain, size)}; {how}"
 
 
 def _gain(reference: Traces, incident: NDArray, centre: NDArray | None) -> tuple[NDArray, str, bool]:
@@ -117,8 +123,7 @@ def _gain(reference: Traces, incident: NDArray, centre: NDArray | None) -> tuple
     least = np.full((sources.max() + 1, u.shape[1]), IN_BEAM)
     np.minimum.at(least, sources, angles)
     facing = angles <= least[sources] + _ON_AXIS
-    how = "a gain for each source and frequency, from the receivers that face it"
-    return _fitted(u * facing, wave * facing, sources), how, False
+    return _fitted(u * facing, wave * facing, sources), _FACING, False
 
 
 def _fitted(u: NDArray, wave: NDArray, groups: NDArray) -> NDArray:

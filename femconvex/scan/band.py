@@ -1,0 +1,81 @@
+"""The compression of traces over the band: an echo is smooth in k once its delay is taken out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femconvex.scan.sampling import SampledPolynomials
+
+_FEWEST_NODES, _MOST_NODES = 8, 48
+# The share of the echo's energy that may be dropped.
+_DROPPED_ENERGY = 2e-5
+# A node whose samples are mostly missing holds a guess, and not a measurement.
+_LEAST_COVERAGE = 0.4
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """Traces at fewer wavenumbers. Arrays have the shape (..., traces, nodes), and NaN at gaps.
+
+    Attributes:
+        values: ``weights`` times the traces at the nodes. White noise stays white.
+        rough: The part of the traces that no echo gives, at the samples. None if that cannot be told.
+        rough_share: The share of the noise's energy that ``rough`` holds.
+    """
+
+    k: NDArray
+    values: NDArray
+    weights: NDArray
+    rough: NDArray | None
+    rough_share: float = 0.0
+
+
+def over_band(k: NDArray, traces: NDArray, delays: NDArray) -> Band:
+    """``traces`` has the shape (2, n, nk): the echo, which decides the nodes, and the incident wave."""
+    valid = np.isfinite(traces[0])
+    most = min(len(k) - 1 - len(k) // 6, _MOST_NODES)
+    whole = Band(k, traces, np.ones(traces.shape[1:]), None)
+    if most < _FEWEST_NODES:
+        return whole
+    polynomials = SampledPolynomials(k, most)
+    smooth = np.where(valid, traces, 0) * np.exp(-1j * np.outer(delays, k))
+    _fill(smooth, valid, polynomials.values)
+    coefficients = smooth @ polynomials.values.T
+    rough = np.where(valid, smooth - coefficients @ polynomials.values, np.nan)
+    share = max(1 - most * len(valid) / valid.sum(), 0.5 * (1 - most / len(k)))
+    energies = (abs(without(coefficients[0], coefficients[1], rough)) ** 2).sum(axis=0)
+    noise = np.nanmean(abs(without(rough[0], rough[1], rough)) ** 2) / share * len(valid)
+    tails = np.cumsum((energies - noise)[::-1])[::-1]
+    chance = (
+        4
+        * noise
+        * np.sqrt(np.arange(most, 0, -1) / len(valid) * (1 + np.arange(most, 0, -1) / (len(k) - most)))
+    )
+    needed = int(np.flatnonzero(tails > np.maximum(chance, _DROPPED_ENERGY * tails[0])).max(initial=0)) + 2
+    if needed > most:
+        return Band(k, traces, whole.weights, rough, share)
+    count = max(needed, _FEWEST_NODES)
+    nodes, weights, transform = polynomials.gauss_rule(count)
+    coverage = valid @ (transform * transform).T
+    values = np.where(coverage > _LEAST_COVERAGE, smooth @ transform.T * np.sqrt(coverage), np.nan)
+    rough = np.where(valid, smooth - smooth @ transform.T @ transform, np.nan)
+    share = max(1 - count * len(valid) / valid.sum(), 0.5 * (1 - count / len(k)))
+    return Band(
+        nodes, values, np.sqrt(weights * coverage) * np.exp(-1j * np.outer(delays, nodes)), rough, share
+    )
+
+
+def without(echo: NDArray, incident: NDArray, rough: NDArray) -> NDArray:
+    """The echo less as much of the incident wave as the ``rough`` parts of the two show it to hold."""
+    return echo - incident * np.nansum(rough[1].conj() * rough[0]) / (np.nansum(abs(rough[1]) ** 2) + 1e-300)
+
+
+def _fill(traces: NDArray, valid: NDArray, polynomials: NDArray) -> None:
+    """Replace the missing samples by a smooth fit to the others, with high degrees held back."""
+    gappy = np.flatnonzero(~valid.all(axis=1))
+    damping = np.diag(0.1 * np.linspace(0.1, 1, len(polynomials)) ** 6)
+    for rows in np.array_split(gappy, len(gappy) // 1000 + 1):
+        normal = (polynomials * valid[rows, None]) @ polynomials.T + damping
+        fits = np.linalg.solve(normal, (traces[:, rows] @ polynomials.T).transpose(1, 2, 0))
+        traces[:, rows] = np.where(valid[rows], traces[:, rows], fits.transpose(2, 0, 1) @ polynomials)

@@ -1,0 +1,277 @@
+"""The experiments of traces in any geometry: their region, gain and noise, in as few numbers as they need.
+
+Whatever lies in the region sends out few distinct waves. So the field at a few of the receivers fixes
+it at all the others, and what the traces hold beyond that is noise.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from numpy.typing import NDArray
+
+from femconvex.errors import InputError
+from femconvex.limits import require_memory
+from femconvex.scan.antennas import Antennas
+from femconvex.scan.band import Band, over_band
+from femconvex.scan.experiments import Experiments, Sounding
+from femconvex.scan.frame import Frame
+from femconvex.scan.region import Region
+from femconvex.scan.survey import search_region
+from femconvex.scan.traces import Traces, listeners, senders
+
+# Waves weaker than this, against the strongest that the region sends, are dropped.
+_WEAKEST_WAVE = 3e-4
+# Those below this hold less of a target well inside the region than any instrument's noise.
+_FAINT_WAVE = 0.05
+_NEAREST_SOURCE = 0.25
+# Cleaner data than this, against their echo, are weighted as if they had this noise.
+_LEAST_NOISE = 2e-3
+# Fewer numbers than this measure no noise.
+_FEWEST_SPARE, _FEWEST_SPARE_AT_ONE_K = 30, 150
+_FEWEST_SAMPLES = 40
+# In χ². A gain less sure than this is left to the fit.
+_SURE_GAIN = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Traces in the solver's frame. Trace i goes from source ``sent[i]`` to receiver ``heard[i]``.
+
+    ``fields`` has the shape (2, traces, k): the scan less the incident wave, and the incident wave.
+    """
+
+    sources: Antennas
+    receivers: Antennas
+    sent: NDArray
+    heard: NDArray
+    k: NDArray
+    fields: NDArray
+
+    @classmethod
+    def of(cls, traces: Traces, frame: Frame) -> "Layout":
+        """With the scan divided by a rough gain."""
+        every = [each.in_frame(frame.origin, frame.steps) for each in (senders(traces), listeners(traces))]
+        (sources, sent), (receivers, heard) = (each.distinct() for each in every)
+        k = traces.k * frame.wavelength
+        incident = np.where(np.isfinite(traces.u), every[0].at(k, every[1]), np.nan)
+        u = traces.u * (1 if sources.plane_waves else frame.wavelength ** (sources.dimension - 2))
+        gain = np.nansum(incident.conj() * u) / (np.nansum(abs(incident) ** 2) or np.inf)
+        # Echoes mostly cancel in that mean. Where they are all there is, the gain cannot be measured.
+        if abs(gain) ** 2 * np.nansum(abs(incident) ** 2) < 0.25 * np.nansum(abs(u) ** 2):
+            gain = 1.0
+        # A target's shadow biases it too. A gain that the echo could explain is taken to be 1.
+        if (
+            np.nansum(abs((gain - 1) * incident) ** 2) < 2 * np.nansum(abs(u - gain * incident) ** 2)
+            and abs(gain - 1) < 0.9
+        ):
+            gain = 1.0
+        return cls(sources, receivers, sent, heard, k, np.array([u / gain - incident, incident]))
+
+    def by_source(self, usable: NDArray) -> Iterator[NDArray]:
+        """For each source, its usable traces, in an order that does not depend on the file's."""
+        order = np.lexsort((self.heard, self.sent))
+        for rows in np.split(order, np.cumsum(np.bincount(self.sent))[:-1]):
+            yield rows[usable[rows]]
+
+    def soundings(self, chosen: NDArray, weights: NDArray) -> list[Sounding]:
+        """The samples at those of the wavenumbers, with one weight a trace."""
+        soundings = []
+        for index in chosen:
+            groups = list(self.by_source(np.isfinite(self.fields[0, :, index])))
+            mixes = [
+                scipy.sparse.csr_array(
+                    (weights[a], (np.arange(len(a)), self.heard[a])), (len(a), len(self.receivers))
+                )
+                for a in groups
+            ]
+            rows = np.concatenate(groups)
+            data, unit_gain = self.fields[:, rows, index] * weights[rows]
+            soundings.append(
+                Sounding(float(self.k[index]), self.sources, self.receivers, mixes, data, unit_gain)
+            )
+        return [each for each in soundings if len(each.data)]
+
+
+def trace_experiments(
+    traces: Traces, frame: Frame, box: NDArray | None, noise_level: float | None
+) -> tuple[Experiments, Layout]:
+    """Also gives the layout, with the gain that the experiments have."""
+    if (count := np.count_nonzero(np.isfinite(traces.u))) < _FEWEST_SAMPLES or len(traces.u) < 4:
+        raise InputError(
+            f"{len(traces.u)} traces with {count} samples in all are too few to invert: "
+            f"it takes 4 traces and {_FEWEST_SAMPLES} samples"
+        )
+    require_memory(16 * traces.u.nbytes, "taking in the traces")
+    layout = Layout.of(traces, frame)
+    measured = np.isfinite(layout.fields[0])
+    power = np.nansum(abs(layout.fields.sum(axis=0)) ** 2, axis=1) / np.maximum(measured.sum(axis=1), 1)
+    if not power.any():
+        raise InputError("every sample of u is 0: check the export")
+    power += 1e-4 * power.mean()
+    some = np.flatnonzero(measured.any(axis=0))
+    some = some[np.unique(np.linspace(0, len(some) - 1, 24).round().astype(int))]
+    raw = layout.soundings(some, (power + np.median(power)) ** -0.5)
+    region, notes, missed = search_region(
+        raw, layout.sources, layout.receivers, -frame.origin / frame.steps, box
+    )
+
+    # The noise is the same in every trace, or in proportion to each one's field.
+    experiments, gain, spare = _compressed(layout, region, np.ones(len(power)), noise_level)
+    seen = spare > 0
+    even, proportional = (
+        np.log(np.mean(spare[seen] / a[seen])) + np.mean(np.log(a[seen])) if seen.any() else 0.0
+        for a in (np.ones(len(power)), power)
+    )
+    if proportional < even or noise_level or not seen.any():
+        experiments, gain, _ = _compressed(layout, region, power**-0.5, noise_level)
+    echo, incident = layout.fields
+    fields = np.array([(echo - (gain - 1) * incident) / gain, incident])
+    return replace(experiments, notes=tuple(notes), missed=missed), replace(layout, fields=fields)
+
+
+def _compressed(
+    layout: Layout, region: Region, weights: NDArray, noise_level: float | None
+) -> tuple[Experiments, complex, NDArray]:
+    """Also gives the gain, and the mean power of what was left out of each trace."""
+    fields = layout.fields * weights[:, None]
+    delays = (
+        layout.sources.path(region.middle)[layout.sent] + layout.receivers.path(region.middle)[layout.heard]
+    )
+    band = over_band(layout.k, fields, delays)
+    points = samples_of(region)
+    filled = np.flatnonzero(np.isfinite(band.values[0]).any(axis=0)).tolist()
+    soundings, rests, counts, faint = zip(
+        *(_reduced(layout, band, n, weights, points) for n in filled), strict=True
+    )
+    # What is left out across the receivers, and over the band: (echo and incident wave, traces, k).
+    spares = [(np.stack(rests, axis=-1), float(sum(counts)))]
+    if band.rough is not None:
+        spares.append((band.rough, band.rough_share * np.count_nonzero(np.isfinite(band.rough[0]))))
+    left_out = spares if len(band.k) < len(layout.k) else spares[:1]
+
+    usable = [(spare, count) for spare, count in spares if count >= _FEWEST_SPARE]
+    faintest = np.stack([each for each, _ in faint], axis=-1), float(sum(count for _, count in faint))
+    if sum(counts) < len(soundings) * _FEWEST_SPARE_AT_ONE_K / 4 and faintest[1] >= _FEWEST_SPARE:
+        usable.append(faintest)
+    if not usable and not noise_level:
+        raise InputError(
+            "there are too few traces and frequencies to tell the noise from the echo: "
+            "add more of either, or give --noise-level"
+        )
+    # An echo that is left out counts as noise, so the least estimate is the truest.
+    best = min(usable, key=lambda pair: _energy(pair[0], _excess_gain(pair[0])) / pair[1], default=None)
+    change = 0j if best is None else _excess_gain(best[0])
+    field_power = float(np.nanmean(abs(fields.sum(axis=0)) ** 2))
+    variance = 0.0 if best is None else _energy(best[0], change) / best[1]
+    if best is not None and abs(change) ** 2 * np.nansum(abs(best[0][1]) ** 2) < _SURE_GAIN * variance:
+        change = 0j
+    variances = np.full(len(soundings), noise_level**2 * field_power if noise_level else variance)
+    if not noise_level and min(counts) >= _FEWEST_SPARE_AT_ONE_K:
+        each = np.array([_energy(rest, change) / count for rest, count in zip(rests, counts, strict=True)])
+        variances = each * min(1, variance / np.average(each, weights=counts) * 1.1)
+    noise = float(np.sqrt(variances.mean() / field_power))
+    echo_power = float(np.nanmean(abs(fields[0] - change * fields[1]) ** 2))
+    variances = np.maximum(variances, _LEAST_NOISE**2 * echo_power + 1e-12 * field_power)
+
+    gain = 1 + change
+    whitened = [
+        replace(
+            each.weighted(abs(gain) / v**0.5),
+            data=(each.data - change * each.unit_gain) / gain * abs(gain) / v**0.5,
+            variance=1.0,
+        )
+        for each, v in zip(soundings, variances, strict=True)
+    ]
+    scales = [variances, variances.mean()]
+    rest = sum(
+        np.nansum(abs(a[0] - change * a[1]) ** 2 / v) for (a, _), v in zip(left_out, scales, strict=False)
+    )
+    precision = sum(np.nansum(abs(gain * a[1]) ** 2 / v) for (a, _), v in zip(left_out, scales, strict=False))
+    experiments = Experiments(
+        whitened,
+        region,
+        gain_precision=float(precision),
+        rest=float(rest),
+        rest_count=round(sum(count for _, count in left_out)),
+        noise_level=noise,
+    )
+    spare = (
+        np.zeros(len(weights))
+        if best is None
+        else np.nansum(abs(best[0][0] - change * best[0][1]) ** 2, axis=1)
+    )
+    return experiments, gain, spare / weights**2 / np.maximum(np.isfinite(fields[0]).sum(axis=1), 1)
+
+
+def _excess_gain(spare: NDArray) -> complex:
+    return complex(np.nansum(spare[1].conj() * spare[0]) / (np.nansum(abs(spare[1]) ** 2) + 1e-300))
+
+
+def _energy(spare: NDArray, excess_gain: complex) -> float:
+    return float(np.nansum(abs(spare[0] - excess_gain * spare[1]) ** 2))
+
+
+def samples_of(region: Region) -> NDArray:
+    """Points whose waves span those of the whole region, and of a rim that a target may reach into."""
+    rng = np.random.default_rng(0)
+    size = region.size + 0.4
+    surface = 2 * sum(np.delete(size, axis).prod() for axis in range(len(size)))
+    count = int(np.clip(surface / 0.17 ** (len(size) - 1), 150, 1500))
+    # Mostly on its faces: the waves of the inside are among theirs.
+    points = region.middle + size * np.clip(rng.uniform(-0.8, 0.8, (3 * count, len(size))), -0.5, 0.5)
+    points = points[region.clearance(points) > _NEAREST_SOURCE][:count]
+    if len(points) < 10:
+        raise InputError(
+            "the region lies among the sources and receivers, or behind them: give one where the targets are"
+        )
+    return points
+
+
+def _reduced(
+    layout: Layout, band: Band, index: int, weights: NDArray, points: NDArray
+) -> tuple[Sounding, NDArray, int, tuple[NDArray, int]]:
+    """The sounding at one node of the band; what it leaves out of each trace; and how many numbers that is.
+
+    Last come the same two for the faintest waves that it keeps. Few receivers leave nothing else to show the
+    noise.
+    """
+    k, receivers = float(band.k[index]), layout.receivers
+    waves = receivers.waves(k, list(points.T)).reshape(len(receivers), -1)
+    waves /= np.linalg.norm(waves, axis=0) + 1e-30
+    if waves.shape[1] > len(waves):
+        waves = scipy.linalg.qr(waves.T, mode="r")[0][: len(waves)].T
+    triangle, order = scipy.linalg.qr(waves.T, mode="r", pivoting=True)
+    sizes = abs(np.diag(triangle))
+    rank = np.count_nonzero(sizes > _WEAKEST_WAVE * sizes[0])
+    spread = np.zeros((len(receivers), rank), complex)
+    spread[order] = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank]).T
+
+    values, rest = band.values[:, :, index], np.full((2, len(weights)), np.nan, complex)
+    mixes, kept, spare, faint, faint_count = [], [], 0, rest.copy(), 0
+    for rows in layout.by_source(np.isfinite(values[0])):
+        mix = spread[layout.heard[rows]] * (weights * band.weights[:, index])[rows, None]
+        part, rest[:, rows], faint[:, rows] = values[:, rows], 0, 0
+        if len(rows) > 1:
+            # The region's waves, as this source's receivers see them.
+            seen, strengths, _ = np.linalg.svd(mix @ triangle[:rank, :rank].T, full_matrices=False)
+            bright = seen[
+                :, : max(np.count_nonzero(strengths > _FAINT_WAVE * strengths[0]), len(rows) * 3 // 4)
+            ]
+            faint[:, rows] = part - part @ bright.conj() @ bright.T
+            faint_count += len(rows) - bright.shape[1]
+            seen = seen[:, strengths > _WEAKEST_WAVE / 3 * strengths[0]]
+            mix, part = seen.conj().T @ mix, part @ seen.conj()
+            rest[:, rows] = values[:, rows] - part @ seen.T
+        mixes.append(mix)
+        kept.append(part)
+        spare += len(rows) - len(mix)
+    data, unit_gain = np.concatenate(kept, axis=1)
+    return (
+        Sounding(k, layout.sources, receivers[order[:rank]], mixes, data, unit_gain),
+        rest,
+        spare,
+        (faint, faint_count),
+    )

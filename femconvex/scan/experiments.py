@@ -1,0 +1,170 @@
+"""Past calibration, a scan is a list of experiments: one source at one wavenumber, and its data.
+
+Lengths are in the scan's shortest wavelength, so k ends at 2π, and one set of constants serves every scan.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femconvex.scan.antennas import Antennas
+from femconvex.scan.region import Region
+
+# At one wavenumber, when sources are left out.
+_FEWEST_DATA = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Beam:
+    """A real antenna's wave, as that of several ideal ``emitters`` with these ``strengths``."""
+
+    emitters: Antennas
+    strengths: NDArray
+
+
+@dataclass(frozen=True, eq=False)
+class Sounding:
+    """The experiments at one wavenumber.
+
+    Attributes:
+        mixes: For each source, the matrix from the scattered field at the receivers to its data.
+        data: Of each source in turn. Their noise is white, with the variance ``variance``.
+        unit_gain: What ``data`` gains when the instrument's gain rises by 1.
+        variance: 1, or less where the instrument's own error has lowered the weight of these data.
+        beam: The true wave of the one source, if it is not ideal.
+    """
+
+    k: float
+    sources: Antennas
+    receivers: Antennas
+    mixes: Sequence[Any]
+    data: NDArray
+    unit_gain: NDArray
+    variance: float = 1.0
+    beam: Beam | None = None
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Where each source's data lie."""
+        ends = np.cumsum([0, *(mix.shape[0] for mix in self.mixes)]).tolist()
+        return [slice(a, b) for a, b in zip(ends, ends[1:], strict=False)]
+
+    def incident(self, points: Sequence[NDArray]) -> NDArray:
+        """Each source's wave, (sources, components, points)."""
+        if self.beam is None:
+            return self.sources.waves(self.k, points)
+        waves = self.beam.emitters.waves(self.k, points)
+        return np.tensordot(self.beam.strengths.astype(np.complex64), waves, 1)[None]
+
+    def recorded(self, fields: NDArray) -> NDArray:
+        """The data (n, ...) of scattered fields (sources, receivers, ...)."""
+        flat = fields.reshape(*fields.shape[:2], -1)
+        data = np.concatenate([mix @ field for mix, field in zip(self.mixes, flat, strict=True)])
+        return data.reshape(-1, *fields.shape[2:])
+
+    def with_sources(self, chosen: NDArray) -> "Sounding":
+        rows = np.r_[*(self.spans[number] for number in chosen)]
+        mixes = [self.mixes[number] for number in chosen]
+        return replace(
+            self,
+            sources=self.sources[chosen],
+            mixes=mixes,
+            data=self.data[rows],
+            unit_gain=self.unit_gain[rows],
+        )
+
+    def weighted(self, factor: float) -> "Sounding":
+        return replace(
+            self,
+            mixes=[mix * factor for mix in self.mixes],
+            data=self.data * factor,
+            unit_gain=self.unit_gain * factor,
+            variance=self.variance * factor**2,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Experiments:
+    """All the soundings, by ascending wavenumber, and what is known of their errors.
+
+    Attributes:
+        region: Where targets are looked for.
+        gain_precision: How firmly the samples that compression left out hold the gain at 1, in χ².
+        rest, rest_count: The squared norm of those samples in units of their noise, and their number.
+        unresolved: The part of ``rest`` that is an echo too sharp in k to be kept, as at a resonance.
+        noise_level: Root-mean-square noise of one sample, relative to the field.
+        instrument_error: The share of the echo that the instrument gets wrong, beyond its noise.
+        notes: What the user should know of how the scan was taken in.
+        missed: Whether the echo seems to come from outside the region.
+    """
+
+    soundings: Sequence[Sounding]
+    region: Region
+    gain_precision: float = 0.0
+    rest: float = 0.0
+    rest_count: int = 0
+    unresolved: float = 0.0
+    noise_level: float = 0.0
+    instrument_error: float = 0.0
+    notes: tuple[str, ...] = ()
+    missed: bool = False
+
+    @property
+    def dimension(self) -> int:
+        return len(self.region.lower)
+
+    @property
+    def components(self) -> int:
+        return self.soundings[0].sources.components
+
+    @cached_property
+    def k(self) -> NDArray:
+        return np.array([each.k for each in self.soundings])
+
+    @cached_property
+    def data(self) -> NDArray:
+        return np.concatenate([each.data for each in self.soundings])
+
+    @cached_property
+    def unit_gain(self) -> NDArray:
+        return np.concatenate([each.unit_gain for each in self.soundings])
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Where each sounding's data lie."""
+        ends = np.cumsum([0, *(len(each.data) for each in self.soundings)]).tolist()
+        return [slice(a, b) for a, b in zip(ends, ends[1:], strict=False)]
+
+    @cached_property
+    def noise(self) -> float:
+        """The expected squared norm of the noise in ``data``."""
+        return float(sum(each.variance * len(each.data) for each in self.soundings))
+
+    def without_gain(self, data: NDArray) -> NDArray:
+        """What is left of data after the best change of the gain."""
+        along = self.unit_gain
+        return data - along * np.vdot(along, data) / (
+            np.vdot(along, along).real + self.gain_precision + 1e-30
+        )
+
+    def keeping(self, chosen: Callable[[Sounding], bool]) -> "Experiments":
+        return replace(self, soundings=[each for each in self.soundings if chosen(each)])
+
+    def thinned(self, wavenumbers: int, sources: int) -> "Experiments":
+        """With evenly fewer of each. Sources with few receivers each must make up for that in number."""
+        soundings = [self.soundings[number] for number in evenly(len(self.k), wavenumbers)]
+        count = len(soundings[0].sources)
+        chosen = evenly(
+            count, max(sources, int(_FEWEST_DATA * count / np.mean([len(a.data) for a in soundings])))
+        )
+        soundings = [each.with_sources(chosen) for each in soundings]
+        return replace(self, soundings=[each for each in soundings if len(each.data)])
+
+
+def evenly(count: int, most: int) -> NDArray:
+    """At most so many of the numbers below ``count``, evenly spread."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))

@@ -1,0 +1,121 @@
+"""Roughly where the echo comes from, by matching pursuit of point scatterers."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from femconvex.scan.experiments import Experiments, Sounding, evenly
+from femconvex.scan.region import Region, grid_points
+
+_MOST_POINTS, _MOST_DATA, _MOST_WAVENUMBERS, _MOST_SCATTERERS = 8000, 1500, 10, 40
+# k times the step of the grid. A coarser one would miss the peak of a back-scattered wave.
+_PHASE_STEP = 1.7
+# A scatterer must explain this many times the mean power of a datum. The best in pure noise gives about 10.
+_SIGNIFICANT = 22.0
+# And this share of the echo's energy. Fainter ones mend the fit of the others, or an instrument's error.
+_FAINTEST = 1.5e-3
+_NEAREST = 0.15
+_FOCUS_POINTS = 4000
+
+
+def scatterers(soundings: Sequence[Sounding], domain: Region) -> NDArray:
+    """Points (n, d) that explain the data, strongest first. There are none in pure noise.
+
+    A wide domain is searched at the longest waves first, and then more finely around what they show.
+    """
+    found = np.zeros((0, len(domain.lower)))
+    lowest, highest = soundings[0].k, soundings[-1].k
+    while True:
+        step = max(float(domain.size.prod() / _MOST_POINTS) ** (1 / len(domain.size)), 0.7 / highest)
+        top = max(_PHASE_STEP / step, 1.2 * lowest)
+        points = grid_points(domain.voxel_centres(step, _MOST_POINTS))
+        points = points[domain.clearance(points) > _NEAREST]
+        better = _pursuit([each for each in soundings if each.k <= top], points) if len(points) else found
+        if not len(better):
+            return found
+        found, margin = better, 2 * np.pi / min(top, highest)
+        closer = domain.around(found.min(axis=0) - margin, found.max(axis=0) + margin)
+        if top >= highest or closer.size.prod() > 0.7 * domain.size.prod():
+            return found
+        domain = closer
+
+
+class Focus:
+    """Where in the region a residual seems to come from."""
+
+    def __init__(self, experiments: Experiments) -> None:
+        region, self._experiments = experiments.region, experiments
+        step = max(float(region.size.prod() / _FOCUS_POINTS) ** (1 / len(region.size)), 0.08)
+        points = grid_points(region.voxel_centres(step, _FOCUS_POINTS))
+        self._points = points[region.clearance(points) > _NEAREST]
+        self._parts = []
+        for number in evenly(len(experiments.k), _MOST_WAVENUMBERS):
+            kept = _some_data(experiments.soundings[number], _MOST_DATA // _MOST_WAVENUMBERS)
+            atoms = _point_echoes(experiments.soundings[number], self._points, kept)
+            self._parts.append(
+                (experiments.spans[number].start + kept, atoms / (np.linalg.norm(atoms, axis=0) + 1e-30))
+            )
+
+    def __call__(self, residual: NDArray) -> list[NDArray]:
+        """The best place for a point scatterer of any spectrum, and the two best for one with no delay."""
+        if not len(self._points):
+            return []
+        matches = np.array(
+            [residual[rows].conj().astype(np.complex64) @ atoms for rows, atoms in self._parts]
+        )
+        coherent = abs(matches.sum(axis=0))
+        first = self._points[coherent.argmax()]
+        coherent[np.linalg.norm(self._points - first, axis=1) < 0.5] = 0
+        return [
+            self._points[(abs(matches) ** 2).sum(axis=0).argmax()],
+            first,
+            self._points[coherent.argmax()],
+        ]
+
+
+def _pursuit(soundings: Sequence[Sounding], points: NDArray) -> NDArray:
+    chosen = evenly(len(soundings), _MOST_WAVENUMBERS)
+    parts = []
+    for sounding in (soundings[number] for number in chosen):
+        kept = _some_data(sounding, _MOST_DATA // len(chosen))
+        data, atoms = sounding.data[kept], _point_echoes(sounding, points, kept)
+        # Scaled to the data's own spectrum, which a target that is no point does not share with a point.
+        atoms *= np.float32(np.linalg.norm(data) / (np.linalg.norm(atoms[:, :: len(points) // 100 + 1]) or 1))
+        parts.append((atoms, data, sounding.unit_gain[kept]))
+    atoms, residual, gain = (np.concatenate(each).astype(np.complex64) for each in zip(*parts, strict=True))
+    # The gain is not yet known, so whatever it could explain counts for nothing.
+    gain /= np.linalg.norm(gain) or 1
+    residual -= gain * np.vdot(gain, residual)
+    along_gain = gain.conj() @ atoms
+    powers = np.einsum("ij,ij->j", atoms.real, atoms.real) + np.einsum("ij,ij->j", atoms.imag, atoms.imag)
+    powers = np.maximum(powers - abs(along_gain) ** 2, 0.05 * powers) + 1e-30
+    energy, found = np.vdot(residual, residual).real, []
+    for _ in range(_MOST_SCATTERERS):
+        matches = (residual.conj() @ atoms).conj()
+        gains = abs(matches) ** 2 / powers
+        best = int(gains.argmax())
+        if gains[best] <= max(_SIGNIFICANT * np.mean(abs(residual) ** 2), _FAINTEST * energy):
+            break
+        residual -= (atoms[:, best] - gain * along_gain[best]) * (matches[best] / powers[best])
+        found.append(best)
+    return points[found]
+
+
+def _some_data(sounding: Sounding, count: int) -> NDArray:
+    return np.sort(np.random.default_rng(round(100 * sounding.k)).permutation(len(sounding.data))[:count])
+
+
+def _point_echoes(sounding: Sounding, points: NDArray, kept: NDArray) -> NDArray:
+    """Those of the data, for a point scatterer at each point."""
+    owners = np.searchsorted([span.stop for span in sounding.spans], kept, side="right")
+    mix = scipy.sparse.vstack([scipy.sparse.csr_array(each) for each in sounding.mixes], format="csr")[kept]
+    used, (senders, owners) = np.unique(mix.indices), np.unique(owners, return_inverse=True)
+    heard = sounding.receivers[used].waves(sounding.k, list(points.T))
+    atoms = (mix[:, used].astype(np.complex64) @ heard.reshape(len(used), -1)).reshape(
+        len(kept), *heard.shape[1:]
+    )
+    atoms *= replace(sounding, sources=sounding.sources[senders]).incident(list(points.T))[owners]
+    return atoms.sum(axis=1)

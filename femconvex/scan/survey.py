@@ -1,0 +1,115 @@
+"""The region that a scan of any geometry looks at, found from its antennas and its echo."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femconvex.errors import InputError
+from femconvex.scan.antennas import Antennas
+from femconvex.scan.experiments import Sounding
+from femconvex.scan.locate import scatterers
+from femconvex.scan.region import Region
+
+# Receivers within this many wavelengths of one plane or line make a flat array.
+_FLAT = 0.15
+# Room around the scatterers found, in wavelengths. They lie on a target's bright side, not all over it.
+_MARGIN = 0.7
+_BLIND_HALF_WIDTH = 1.5
+
+
+def search_region(
+    soundings: Sequence[Sounding],
+    sources: Antennas,
+    receivers: Antennas,
+    origin: NDArray,
+    box: NDArray | None,
+) -> tuple[Region, list[str], bool]:
+    """The user's ``box``, or one around the echo's scatterers; notes; and whether the box misses them.
+
+    ``origin`` is the user's.
+    """
+    places = receivers.places if sources.plane_waves else np.r_[receivers.places, sources.places]
+    centre = receivers.places.mean(axis=0)
+    radii = np.linalg.norm(receivers.places - centre, axis=1)
+    axes = np.linalg.svd(np.r_[receivers.places - centre, np.zeros((3, len(centre)))], full_matrices=False)[2]
+    widths = abs((receivers.places - centre) @ axes.T).max(axis=0)
+    offsets = sources.places if sources.plane_waves else sources.places - centre
+    beside = abs(offsets @ axes.T).max(axis=0)
+    if (blind := np.count_nonzero(np.maximum(widths, beside) < 0.03)) > 1:
+        shape = "at one point" if blind == len(centre) else "on one line"
+        raise InputError(
+            f"its sources and receivers all lie {shape}, so the traces cannot tell where around it a "
+            "target is: "
+            "add traces from other places"
+        )
+    flat, surround = widths[-1] < _FLAT, radii.min() > 0.7 * radii.max()
+    reach = 0.0 if sources.plane_waves else np.linalg.norm(offsets, axis=1).max()
+    half = (
+        radii.max() if surround and not flat else max(2 * radii.max(), 3.0, reach if radii.max() < 1 else 0.0)
+    )
+    domain, notes = Region(centre - half, centre + half, places), []
+
+    def facing(point: NDArray) -> NDArray:
+        normal = axes[-1] * (1 if (point - centre) @ axes[-1] > 0 else -1)
+        return np.r_[normal, -normal @ centre]
+
+    mirrored = flat and beside[-1] < 0.03
+    if mirrored:
+        hint = origin if box is None else box.mean(axis=0)
+        if abs((hint - centre) @ axes[-1]) < _FLAT:
+            hint = centre + np.eye(len(centre))[abs(axes[-1]).argmax()]
+        domain = replace(domain, front=facing(hint))
+        if box is None:
+            notes.append(
+                "The sources and receivers lie flat, so the data cannot tell a target from its mirror "
+                "image in "
+                "them. --region chooses the other side."
+            )
+    found = scatterers(soundings, domain)
+    if flat and not mirrored and (len(found) or box is None):
+        away = centre - (-1 if sources.plane_waves else 1) * offsets.mean(axis=0)
+        domain = replace(domain, front=facing(found[0] if len(found) else away))
+        found = found[domain.clearance(found) > 0]
+        if len(found) and not sources.plane_waves:
+            domain = _between(domain, sources.places, found[0])
+            found = found[[domain.holds(each) for each in found]]
+    if box is not None:
+        region = replace(domain, lower=box[0], upper=box[1])
+        return region, notes, len(found) > 0 and not region.holds(found[0], 0.2)
+    if len(found):
+        region = domain.around(found.min(axis=0) - _MARGIN, found.max(axis=0) + _MARGIN)
+    else:
+        middle = centre if domain.front is None else centre + domain.front[:-1] * _BLIND_HALF_WIDTH
+        region = domain.around(middle - _BLIND_HALF_WIDTH, middle + _BLIND_HALF_WIDTH)
+    return _trimmed(region), notes, False
+
+
+def _between(domain: Region, sources: NDArray, target: NDArray) -> Region:
+    """If the sources face a flat array across the target, the part between the two."""
+    normal = np.asarray(domain.front)[:-1]
+    axis = int(abs(normal).argmax())
+    beyond = np.sign(normal[axis]) * (sources[:, axis] - target[axis])
+    if beyond.min() <= 0:
+        return domain
+    lower, upper = domain.lower.copy(), domain.upper.copy()
+    (upper if normal[axis] > 0 else lower)[axis] = sources[beyond.argmax(), axis]
+    return domain.around(lower, upper)
+
+
+def _trimmed(region: Region) -> Region:
+    """The smallest box that holds the region's part in front of a flat array."""
+    if region.front is None:
+        return region
+    normal, lower, upper = region.front[:-1], region.lower.copy(), region.upper.copy()
+    farthest = np.where(normal > 0, upper, lower)
+    room = normal @ farthest + region.front[-1]
+    for axis in np.flatnonzero(abs(normal) > 1e-6):
+        limit = farthest[axis] - room / normal[axis]
+        lower[axis], upper[axis] = (
+            (max(lower[axis], limit), upper[axis])
+            if normal[axis] > 0
+            else (lower[axis], min(upper[axis], limit))
+        )
+    return replace(region, lower=lower, upper=upper)

@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 Progress = Callable[[str, int, int | None], None]
 """Called on every rank with the stage's name, the steps done, and their total if it is known."""
 
+Saver = Callable[[Mapping[str, NDArray]], None]
+"""Stores those arrays of the state, and keeps the others. Collective."""
+
 
 def no_progress(stage: str, done: int, total: int | None) -> None:
     """Report nothing."""

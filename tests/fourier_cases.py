@@ -4,17 +4,17 @@ import numpy as np
 from mpi4py import MPI
 
 from femconvex.convexify.basis import FrequencyBasis
+from femconvex.fem.hermite_grid import HermiteGrid, Line
 from femconvex.imaging.logarithmic.coefficients import Coefficients
 from femconvex.imaging.logarithmic.driver import build_system
-from femconvex.imaging.logarithmic.grid import HermiteGrid, Line
 from femconvex.imaging.logarithmic.system import FourierSystem, Tuning
 from femconvex.imaging.settings import InversionSettings
 from femconvex.scan.echo import compress
-from femconvex.scan.frame import Illumination, Scan, SearchBox
+from femconvex.scan.frame import Illumination, Scan
 from femconvex.scan.incident import incident_wave, target_side
 from femconvex.scan.measurement import Measurement
-from femconvex.waves.mie import sphere_field
 from femconvex.waves.scene import Scene
+from femconvex.waves.series import sphere_field
 from femconvex.waves.shapes import Sphere
 
 LIGHTS = {
@@ -67,7 +67,7 @@ def mie_scan(scene, flux=True):
 
 def system_of(measurement, depth=None):
     scan = Scan.of(measurement)
-    box = SearchBox.of(scan, depth)
+    box = scan.behind(depth)
     return build_system(scan, compress(scan, box), box, InversionSettings(depth=depth), MPI.COMM_WORLD)
 
 

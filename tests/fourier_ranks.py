@@ -6,7 +6,7 @@ import numpy as np
 from fourier_cases import LIGHTS, mie_scan, random_system, random_vector, sphere_scene, system_of
 from mpi4py import MPI
 
-from femconvex import invert, simulate
+from femconvex import InversionSettings, invert, simulate
 from femconvex.imaging.logarithmic.image import contrast_image
 from femconvex.imaging.logarithmic.kernel import TunedAssembly
 from femconvex.imaging.logarithmic.preconditioner import ModalPreconditioner
@@ -19,13 +19,13 @@ def step_on_two_cells():
     x, gradient = random_vector(system.grid, 1, scale=0.01), system.grid.new_vector()
     TunedAssembly(system).value_and_gradient(x, gradient)
     ModalPreconditioner(system).apply(gradient, x)
-    return contrast_image(system, x, True, [np.linspace(a.lower, a.upper, 9) for a in system.grid.lines])
+    return contrast_image(system, x, [np.linspace(a.lower, a.upper, 9) for a in system.grid.lines])
 
 
 def answers():
     scene = sphere_scene(c=2, half_width=0.4, wavenumbers=np.linspace(4.5, 2 * np.pi, 9))
     scan = with_noise(mie_scan(scene), noise=0.1, seed=0)
-    result = invert(scan)
+    result = invert(scan, InversionSettings(method="logarithmic"))
 
     continued = system_of(mie_scan(scene, flux=False))
     lift = continued.grid.new_vector()

@@ -6,6 +6,7 @@ Do that only for a format that is not yet released: the files of a released one 
 from pathlib import Path
 
 import numpy as np
+from exact_scans import ring_scene
 from mpi4py import MPI
 
 import femconvex
@@ -13,6 +14,8 @@ from femconvex.io import checkpoints, results
 
 FORMATS = Path(__file__).with_name("formats")
 SPHERE = femconvex.Sphere(c=3, centre=(0.1, 0, -0.7), radius=0.15)
+LOSSY = femconvex.Sphere(c=2.5, loss=0.5, centre=(0.3, -0.1), radius=0.2)
+METAL = femconvex.Sphere(c=np.inf, centre=(-0.3, 0.2), radius=0.15)
 
 
 def small_scan():
@@ -21,10 +24,14 @@ def small_scan():
     return femconvex.simulate(scene, noise=0.05)
 
 
+def small_traces():
+    return femconvex.simulate(ring_scene([LOSSY, METAL], wavenumbers=np.linspace(3, 6, 4)), noise=0.03)
+
+
 if __name__ == "__main__":
     # A checkpoint is refused without the very numbers that it came from, so the scan is kept too.
     stored = FORMATS / f"checkpoint-{checkpoints.FORMAT}"
-    femconvex.write_measurement(stored / "scan.npz", small_scan())
+    femconvex.write_measurement(stored / "scan.npz", small_traces())
     scan = femconvex.read_measurement(stored / "scan.npz")
     checkpoint = checkpoints.FileCheckpoint(
         stored / checkpoints.CHECKPOINT_FILE,

@@ -1,4 +1,4 @@
-"""``femconvex demo``: the paper's examples, from simulated data to pictures."""
+"""``femconvex demo``: the paper's examples and two more, from simulated data to pictures."""
 
 import argparse
 from contextlib import ExitStack
@@ -14,12 +14,21 @@ if TYPE_CHECKING:
 
 MEASUREMENT_FILE = "measurement.npz"
 
-_DEFAULT_NOISE = {"ellipsoid": 0.1, "ring": 0.1, "letter-y": 0.1, "cauchy": 0.05}
+_DEFAULT_NOISE = {
+    "ellipsoid": 0.1,
+    "ring": 0.1,
+    "letter-y": 0.1,
+    "ring-array": 0.03,
+    "radar": 0.05,
+    "cauchy": 0.05,
+}
 _EPILOG = """\
 demos:
   ellipsoid  a scan of an ellipsoid with c = 5, simulated and inverted
   ring       the same for a ring with c = 3
   letter-y   the same for a letter Y with c = 2
+  ring-array a rod inside foam and a metal bar, in 2D, inside a ring of antennas
+  radar      the electric field of a lossy brick and a metal ball behind a plane
   cauchy     a quasi-linear equation on a square, solved from noisy boundary data
 
 example:
@@ -32,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, metavar="DIR", help="the result folder (default: out/NAME)"
     )
-    add_noise_options(parser, default="0.1, or 0.05 for cauchy")
+    add_noise_options(parser, default="0.1 for the paper's targets, 0.03 for ring-array, else 0.05")
     add_inversion_options(parser)
 
 
@@ -64,14 +73,13 @@ def _image_target(args: argparse.Namespace, comm: "MPI.Comm") -> None:
     from femconvex.fem.parallel import on_root
     from femconvex.io.atomic import check_new_file
     from femconvex.io.measurements import write_measurement
-    from femconvex.waves.scene import PAPER_TARGETS, Scene
+    from femconvex.waves.examples import example
     from femconvex.waves.simulate import simulate
 
     scan = args.output / MEASUREMENT_FILE
     on_root(comm, lambda: check_new_file(scan, force=args.force or args.resume))
     title = f"Demo {args.name}, noise {args.noise}, seed {args.seed}"
-    target = PAPER_TARGETS[args.name]
-    scene = Scene(targets=[target])
+    scene = example(args.name)
     # The recipe identifies the data, whose last digits may change with the number of ranks.
     if already_finished(args, comm, title, title=title, truth=scene):
         return
@@ -83,7 +91,8 @@ def _image_target(args: argparse.Namespace, comm: "MPI.Comm") -> None:
     def finish() -> None:
         write_measurement(scan, measurement)
         deliver(result, args.output, title=title, plots=not args.no_plots, truth=scene)
-        print(f"The true c is {target.c:g}. The simulated scan is {scan}.")
+        truths = ", ".join(f"{target.c:g}" for target in scene.targets)
+        print(f"The true c is {truths}. The simulated scan is {scan}.")
 
     finish_on_root(comm, finish)
 

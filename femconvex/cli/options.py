@@ -23,7 +23,7 @@ def add_inversion_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--no-refine",
         action="store_true",
-        help="stop after stage one: places and shapes, but no reliable c and no verdict",
+        help="stop after stage one: an image and its targets, but no intervals and no verdict",
     )
     group.add_argument(
         "--depth",
@@ -31,6 +31,31 @@ def add_inversion_options(parser: argparse.ArgumentParser) -> None:
         nargs=2,
         metavar=("MIN", "MAX"),
         help="distances from the detector plane between which the targets lie, in the scan's length unit",
+    )
+    group.add_argument(
+        "--region",
+        type=float,
+        nargs="+",
+        metavar="LIMIT",
+        help="the box to search: XMIN XMAX YMIN YMAX, and in 3D ZMIN ZMAX (default: found from the data)",
+    )
+    group.add_argument(
+        "--instrument-error",
+        type=float,
+        metavar="FRACTION",
+        help="share of the echo that the instrument may get wrong (default: measured, if it has several "
+        "sources)",
+    )
+    group.add_argument(
+        "--method",
+        choices=("radiating", "logarithmic"),
+        help="stage one: for any geometry (default), or the paper's system for a planar scan",
+    )
+    group.add_argument(
+        "--minimiser",
+        choices=("gradient", "lbfgs", "gauss-newton"),
+        help="for stage one; gradient is the paper's Algorithm 1 (default: lbfgs, or gauss-newton if "
+        "logarithmic)",
     )
     group.add_argument(
         "--noise-level",
@@ -42,7 +67,8 @@ def add_inversion_options(parser: argparse.ArgumentParser) -> None:
         "--carleman",
         type=float,
         metavar="LAMBDA",
-        help="strength of the Carleman weight; 0 turns it off (default: 2, or 1.1 with --paper-settings)",
+        help="strength of the Carleman weight; 0 turns it off (default: 0.2; 2 if logarithmic; the "
+        "paper's 1.1)",
     )
     group.add_argument(
         "--assembly",
@@ -51,7 +77,9 @@ def add_inversion_options(parser: argparse.ArgumentParser) -> None:
         help="evaluate stage one by batched matrix products (default), or by the slower compiled UFL forms",
     )
     group.add_argument(
-        "--paper-settings", action="store_true", help="run stage one with the paper's literal settings"
+        "--paper-settings",
+        action="store_true",
+        help="run the logarithmic stage one with the paper's literal settings",
     )
     group = parser.add_argument_group("result folder")
     group.add_argument("--no-plots", action="store_true", help="draw no pictures")
@@ -70,6 +98,10 @@ def settings_from_arguments(args: argparse.Namespace) -> InversionSettings:
         noise_level=args.noise_level,
         depth=tuple(args.depth) if args.depth else None,
         paper=args.paper_settings,
+        method=args.method,
+        minimiser=args.minimiser,
+        region=tuple(args.region) if args.region else None,
+        instrument_error=args.instrument_error,
     )
 
 

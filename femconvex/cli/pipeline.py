@@ -74,7 +74,7 @@ def open_checkpoint(args: argparse.Namespace, comm: MPI.Comm, data: str) -> File
 
 
 def invert_resumably(
-    measurement: Measurement,
+    measurement: Measurement | Traces,
     args: argparse.Namespace,
     comm: MPI.Comm,
     checkpoint: FileCheckpoint,

@@ -1,8 +1,8 @@
-"""From a measurement to a result: convexify, refine, and judge."""
+"""From a scan to a result: take it in, convexify, refine, and judge."""
 
 import itertools
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -14,164 +14,155 @@ from petsc4py import PETSc
 from threadpoolctl import threadpool_limits
 
 import femconvex
-from femconvex.convexify.tao import Reason
 from femconvex.errors import InputError
-from femconvex.hooks import Checkpoint, Progress, no_progress
-from femconvex.imaging.logarithmic.driver import Convexified, build_system, convexify
-from femconvex.imaging.refine.finish import Refined
-from femconvex.imaging.refine.problem import Problem
-from femconvex.imaging.refine.search import Search
+from femconvex.fem.parallel import on_every_rank
+from femconvex.hooks import Checkpoint, Progress, Saver, no_progress
+from femconvex.imaging import verdict
+from femconvex.imaging.image import Convexified, pieces
+from femconvex.imaging.intake import Intake, take_in
+from femconvex.imaging.radiating import driver as radiating
+from femconvex.imaging.refine.fit import Fit
+from femconvex.imaging.refine.problem import Effort, Problem
+from femconvex.imaging.refine.search import refine
+from femconvex.imaging.refine.state import restore_parts, store_parts
 from femconvex.imaging.result import Alternative, Result
 from femconvex.imaging.settings import InversionSettings
-from femconvex.imaging.targets import targets_in_image, targets_of_parts
-from femconvex.imaging.verdict import comparison, judge, misfit
-from femconvex.scan.echo import compress
-from femconvex.scan.frame import Frame, Scan, SearchBox
+from femconvex.imaging.targets import image_of, targets_in_image, targets_of
 from femconvex.scan.measurement import Measurement
+from femconvex.scan.traces import Traces
 
 # isort: split
 import dolfinx
 
-_VOXEL_SIZE, _MOST_VOXELS_A_SIDE = 0.025, 160
-_FEWEST_SAMPLES = (5, 5, 3)
+_VOXEL_SIZE, _MOST_VOXELS_A_SIDE = 0.025, {2: 600, 3: 160}
 
 
 def invert(
-    measurement: Measurement,
+    measurement: Measurement | Traces,
     settings: InversionSettings | None = None,
     *,
     comm: MPI.Comm | None = None,
     progress: Progress = no_progress,
     checkpoint: Checkpoint | None = None,
 ) -> Result:
-    """Find the targets behind a scan, with no first guess. Collective; every rank gets the result.
+    """Find the targets in a scan, with no first guess. Collective; every rank gets the result.
 
     ``checkpoint`` receives the state as the work goes on, and a run continues from what it holds.
     """
-    if any(n < least for n, least in zip(measurement.u.shape, _FEWEST_SAMPLES, strict=True)):
-        nx, ny, nk = measurement.u.shape
-        raise InputError(
-            f"a scan of {nx} × {ny} detectors and {nk} frequencies is too small to invert: "
-            "it takes 5 × 5 and 3"
-        )
+    started, settings, comm = time.perf_counter(), settings or InversionSettings(), comm or MPI.COMM_WORLD
+    state = dict(checkpoint.load()) if checkpoint else {}
+
+    def save(update: Mapping[str, NDArray]) -> None:
+        if checkpoint is not None:
+            state.update(update)
+            checkpoint.save(state)
+
     # The matrices are small: threads only slow them, and make the ranks' rounding differ.
     with threadpool_limits(1):
-        return _invert(
-            measurement, settings or InversionSettings(), comm or MPI.COMM_WORLD, progress, checkpoint
-        )
-
-
-def _invert(
-    measurement: Measurement,
-    settings: InversionSettings,
-    comm: MPI.Comm,
-    progress: Progress,
-    checkpoint: Checkpoint | None,
-) -> Result:
-    started = time.perf_counter()
-    frame, scan = Frame.of(measurement), Scan.of(measurement)
-    depth = settings.depth and (settings.depth[0] / frame.wavelength, settings.depth[1] / frame.wavelength)
-    box = SearchBox.of(scan, depth)
-    echo = compress(scan, box, settings.noise_level)
-    axes = box.voxel_centres(_VOXEL_SIZE, _MOST_VOXELS_A_SIDE)
-    state = dict(checkpoint.load()) if checkpoint else {}
-    save = _saver(checkpoint, state)
-
-    system = build_system(scan, echo, box, settings, comm)
-    first = convexify(system, settings, axes, progress, state, save)
-    seconds = {"convexify": time.perf_counter() - started}
-    x, y, z = (
-        origin + step * axis for origin, step, axis in zip(frame.origin, frame.steps, axes, strict=True)
-    )
-    c = 1 + first.image[:, :, :: frame.side]
-    result = Result(
-        x=x,
-        y=y,
-        z=z[:: frame.side],
-        c=c,
-        c_convexified=c,
-        verdict="not checked",
-        misfit=None,
-        noise_level=echo.noise_level,
-        targets=() if settings.refine else targets_in_image(frame, axes, first.image),
-        plane=measurement.z,
-        source=None if measurement.source is None else tuple(measurement.source.tolist()),
-        direction=None if measurement.direction is None else tuple(measurement.direction.tolist()),
-        length_unit=measurement.length_unit,
-        notes=() if settings.refine else (_unrefined_note(first),),
-        history={"convexification": first.history},
-        settings={
-            **asdict(settings),
-            **asdict(system.tuning),
-            "depth": settings.depth and list(settings.depth),
-            "basis_size": system.basis.size,
-            "cells": [line.cells for line in system.grid.lines],
-            "convexification_stopped": str(first.reason),
-            "ranks": comm.size,
-        },
-        versions=_versions(),
-    )
-    if settings.refine:
-        steps = itertools.count(1)
-        progress("refining", 0, None)
-        problem = Problem.of(echo, box, comm, lambda: progress("refining", next(steps), None))
-        refined = Search(problem, [first.image, first.linear_image], axes).run(state, save)
-        result = _with_refinement(result, refined, problem, scan, frame, axes)
-        seconds["refine"] = time.perf_counter() - started - seconds["convexify"]
+        intake = on_every_rank(comm, lambda: take_in(measurement, settings))
+        first = _convexify(intake, settings, comm, progress, state, save)
+        result = replace(unrefined(intake, first, settings, comm), length_unit=measurement.length_unit)
+        seconds = {"convexify": time.perf_counter() - started}
+        if settings.refine:
+            result = refined(result, intake, first, comm, progress, state, save)
+            seconds["refine"] = time.perf_counter() - started - seconds["convexify"]
     return replace(result, **comm.bcast({"seconds": time.perf_counter() - started, "stage_seconds": seconds}))
 
 
-def _saver(
-    checkpoint: Checkpoint | None, state: dict[str, NDArray]
-) -> Callable[[Mapping[str, NDArray]], None] | None:
-    """Each stage replaces its own part of the state."""
-    if checkpoint is None:
-        return None
+def _convexify(
+    intake: Intake,
+    settings: InversionSettings,
+    comm: MPI.Comm,
+    progress: Progress,
+    state: Mapping[str, NDArray],
+    save: Saver,
+) -> Convexified:
+    # A checkpoint of format 1 goes on with the method that it began with.
+    if not (settings.paper or settings.method == "logarithmic" or "convexify/step" in state):
+        return radiating.convexify(intake.experiments, settings, comm, progress, state, save)
+    if intake.planar is None or intake.experiments.components > 1:
+        raise InputError(
+            "the logarithmic method needs a scalar field on a plane grid: use --method radiating"
+        )
+    from femconvex.imaging.logarithmic import driver as logarithmic
 
-    def save(update: Mapping[str, NDArray]) -> None:
-        state.update(update)
-        checkpoint.save(state)
-
-    return save
+    system = logarithmic.build_system(*intake.planar, intake.experiments.region, settings, comm)
+    return logarithmic.convexify(system, settings, _axes(intake), progress, state, save)
 
 
-def _unrefined_note(first: Convexified) -> str:
-    stopped = ""
-    if first.reason is Reason.MAX_ITERATIONS:
-        stopped = " Its minimisation ends after a few steps by design, since later ones blur it."
-    elif not first.reason.converged:
-        stopped = f" Its minimisation did not converge: {first.reason}."
-    return (
-        "This is the convexified image alone: it locates strong, shallow targets, "
-        f"but its values are unreliable.{stopped}"
+def _axes(intake: Intake) -> list[NDArray]:
+    return intake.experiments.region.voxel_centres(
+        _VOXEL_SIZE, _MOST_VOXELS_A_SIDE[intake.experiments.dimension]
     )
 
 
-def _with_refinement(
-    result: Result, refined: Refined, problem: Problem, scan: Scan, frame: Frame, axes: list[NDArray]
+def unrefined(intake: Intake, first: Convexified, settings: InversionSettings, comm: MPI.Comm) -> Result:
+    """The result of stage one alone."""
+    frame, experiments, axes = intake.frame, intake.experiments, _axes(intake)
+    x, y, *z = (
+        origin + step * axis for origin, step, axis in zip(frame.origin, frame.steps, axes, strict=True)
+    )
+    contrast = first.image.on(axes).values[..., :: frame.side]
+    given = {
+        name: list(value) if isinstance(value, tuple) else value for name, value in asdict(settings).items()
+    }
+    return Result(
+        x=x,
+        y=y,
+        z=z[0][:: frame.side] if z else None,
+        c=1 + contrast.real,
+        c_convexified=1 + contrast.real,
+        loss=contrast.imag.copy(),
+        verdict="not checked",
+        misfit=None,
+        noise_level=experiments.noise_level,
+        targets=() if settings.refine else targets_in_image(frame, first.image),
+        notes=(first.note, *experiments.notes),
+        assumptions=verdict.assumptions(experiments),
+        history={"convexification": first.history},
+        settings={**given, **first.settings, "ranks": comm.size},
+        versions=_versions(),
+        **intake.geometry,
+    )
+
+
+def refined(
+    result: Result,
+    intake: Intake,
+    first: Convexified,
+    comm: MPI.Comm,
+    progress: Progress,
+    state: Mapping[str, NDArray],
+    save: Saver,
 ) -> Result:
-    fit, echo = refined.fit, problem.echo
-    verdict, notes = judge(echo, fit, problem.box)
-    contrast = np.zeros(result.c.shape)
-    for part in fit.parts:
-        contrast += part.image(axes, 0.7 * (axes[0][1] - axes[0][0]))
-    if problem.effort.is_low():
-        notes.append("The search stopped at its limit of work, so a better model may exist.")
-    if refined.rivals:
-        notes.append("A clearly different model fits the data about as well: see the alternatives.")
+    """That result after stage two. Collective."""
+    steps, frame, experiments = itertools.count(1), intake.frame, intake.experiments
+    progress("refining", 0, None)
+    effort = Effort(comm, experiments.components, float(state.get("model/effort", 0.0)))
+    problem = Problem(experiments, comm, effort, tick=lambda: progress("refining", next(steps), None))
+
+    def keep(fit: Fit) -> None:
+        save({"model/effort": np.array(effort.spent()), **store_parts(fit.parts)})
+
+    found = refine(problem, pieces(first.image), restore_parts(state), keep)
+    judgement, fit = verdict.judge(found), found.fit
+    targets = targets_of(frame, fit, found.deviations, found.rivals)
+    c, loss = (image[..., :: frame.side] for image in image_of(fit.parts, _axes(intake)))
     return replace(
         result,
-        c=1 + contrast[:, :, :: frame.side],
-        verdict=verdict,
-        misfit=misfit(echo, fit),
-        targets=targets_of_parts(frame, fit.parts, refined.deviations),
+        c=c,
+        loss=loss,
+        verdict=judgement.verdict,
+        misfit=judgement.misfit,
+        allowed_error=judgement.allowed_error,
+        caution=verdict.caution(targets),
+        targets=targets,
         alternatives=tuple(
-            Alternative(misfit=misfit(echo, rival), targets=targets_of_parts(frame, rival.parts, None))
-            for rival in refined.rivals
+            Alternative(misfit=verdict.misfit(a), targets=targets_of(frame, a)) for a in found.rivals
         ),
-        notes=tuple(notes),
-        comparison=comparison(scan, frame, echo, fit),
-        history={**result.history, "waveform fit": [chi2 / fit.residual.size for chi2 in fit.history]},
+        notes=(*judgement.notes, *experiments.notes),
+        comparison=intake.compare(fit, comm),
+        history={**result.history, "waveform fit": list(fit.history)},
     )
 
 

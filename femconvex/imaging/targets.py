@@ -1,80 +1,104 @@
-"""The table of targets: place, size and value, in the user's coordinates."""
+"""The table of targets and the final image: place, size and value, in the user's coordinates."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from femconvex.imaging.image import Image, Piece, pieces
+from femconvex.imaging.refine.fit import Fit
 from femconvex.imaging.refine.part import Part
-from femconvex.imaging.refine.spline import points_of
-from femconvex.imaging.refine.voxels import Medium
-from femconvex.imaging.result import Point, Target
+from femconvex.imaging.refine.patch import whole_contrast
+from femconvex.imaging.result import Target
 from femconvex.scan.frame import Frame
 
-_MOST_TARGETS_IN_AN_IMAGE = 10
-# What the curvature of the misfit cannot see, as a deviation of log(c - 1): corners that a round body
-# lacks, the lattice's error, detail below the knots, a bump's profile, and size traded against value.
-_LEAST_DEVIATION = {
-    "sphere": 0.022,
-    "ellipsoid": 0.022,
-    "rounded block": 0.015,
-    "plate": 0.05,
-    "level set": 0.06,
-    "smooth bump": 0.2,
-    "voxels": 0.4,
-}
+# What the curvature of the misfit cannot see, as a share of c - 1: corners that a round body lacks,
+# the lattice's error, detail below the knots, and a bump's profile.
+_LEAST_DEVIATION = {"plate": 0.06, "level set": 0.08, "smooth bump": 0.2}
+# A flat body may stand for a thinner and stronger plate of any outline.
+_BODY_DEVIATION, _FLAT_BODY_DEVIATION = 0.03, 0.25
+_LEAST_SHARE = 0.1
 
 
-def _point(values: NDArray) -> Point:
-    x, y, z = values.tolist()
-    return x, y, z
-
-
-def _clumps(image: NDArray, level: float, least_share: float) -> list[NDArray]:
-    """The image on each connected region above that share of its maximum, heaviest first."""
-    labels, count = ndimage.label(image > level * image.max())
-    masses = np.bincount(labels.ravel(), image.ravel(), count + 1)[1:]
-    heaviest = np.argsort(-masses, kind="stable")[:_MOST_TARGETS_IN_AN_IMAGE]
-    return [image * (labels == n + 1) for n in heaviest if masses[n] >= least_share * masses.max()]
-
-
-def _describe(
-    frame: Frame, axes: list[NDArray], image: NDArray, model: str, c: float | None, deviation: float | None
-) -> Target:
-    inside = image > image.max() / 2
-    points = points_of(axes, inside)
-    steps = np.array([axis[1] - axis[0] for axis in axes])
-    c_max = c or 1 + float(image.max())
-    c = c or 1 + float(np.median(image[inside]))
-    spread = None if deviation is None else float(np.exp(1.96 * min(deviation, 3.0)))
+def _described(frame: Frame, piece: Piece, model: str, metal: bool) -> Target:
+    points, steps, c = piece.points, piece.image.steps, np.inf if metal else max(1 + piece.value.real, 0.0)
     return Target(
-        centre=_point(frame.to_user(points.mean(axis=1))),
-        extent=_point(frame.wavelength * (np.ptp(points, axis=1) + steps)),
-        volume=float(inside.sum() * steps.prod() * frame.wavelength**3),
+        centre=tuple(frame.to_user(piece.centre).tolist()),
+        extent=tuple((frame.wavelength * (np.ptp(points, axis=1) + steps)).tolist()),
+        volume=piece.volume * frame.wavelength ** len(steps),
         c=c,
-        c_max=c_max,
-        c_interval=None if spread is None else (1 + (c - 1) / spread, 1 + (c - 1) * spread),
+        c_max=c,
         model=model,
+        loss=0.0 if metal else max(piece.value.imag, 0.0),
+        kind="conductor" if metal else "dielectric",
     )
 
 
-def targets_in_image(frame: Frame, axes: list[NDArray], image: NDArray) -> tuple[Target, ...]:
-    """The regions where an image of c - 1 exceeds half its maximum."""
-    return tuple(_describe(frame, axes, clump, "image", None, None) for clump in _clumps(image, 0.5, 0.1))
-
-
-def targets_of_parts(
-    frame: Frame, parts: Sequence[Part], deviations: Sequence[float] | None
-) -> tuple[Target, ...]:
-    """One target for each connected piece of each part. ``deviations`` are those of log(c - 1)."""
+def targets_in_image(frame: Frame, image: Image) -> tuple[Target, ...]:
+    """The pieces of stage one's image."""
     targets = []
-    for number, part in enumerate(parts):
-        floor = _LEAST_DEVIATION[part.model]
-        deviation = None if deviations is None else float(np.hypot(deviations[number], floor))
-        axes, image = part.sampled()
-        c = None if isinstance(part, Medium) else 1 + part.peak
-        targets += [
-            _describe(frame, axes, clump, part.model, c, deviation) for clump in _clumps(image, 0.25, 0.1)
-        ]
-    return tuple(sorted(targets, key=lambda target: (1 - target.c) * target.volume))
+    for piece in pieces(image):
+        target = _described(frame, piece, "image", piece.is_metal)
+        targets.append(replace(target, c_max=max(target.c, 1 + float(image.values[piece.inside].real.max()))))
+    return tuple(targets)
+
+
+def targets_of(
+    frame: Frame, fit: Fit, deviations: Sequence[float] | None = None, rivals: Sequence[Fit] = ()
+) -> tuple[Target, ...]:
+    """One target for each connected piece of each part, strongest echo first.
+
+    An interval for c reaches as far as the ``deviations`` say, and to the c of any rival fit.
+    """
+    targets = []
+    for number in np.argsort(-np.linalg.norm(fit.echoes, axis=1), kind="stable"):
+        part = fit.parts[number]
+        cover, contrast = part.sampled(), whole_contrast(part, fit.parts)
+        interval = None
+        if deviations is not None and not part.conductor:
+            others = [
+                1 + whole_contrast(a.parts[number], a.parts).real
+                for a in rivals
+                if not a.parts[number].conductor
+            ]
+            floor = _least_deviation(part) + fit.experiments.instrument_error / 6
+            interval = _interval(
+                contrast, float(np.hypot(deviations[number], floor * abs(part.contrast))), others
+            )
+        labels, count = ndimage.label(cover.values > cover.values.max() / 2)
+        sizes = np.bincount(labels.ravel())[1:]
+        for label in 1 + np.flatnonzero(sizes >= _LEAST_SHARE * sizes.max(initial=0)):
+            target = _described(frame, Piece(cover, labels == label, contrast), part.model, part.conductor)
+            targets.append(replace(target, c_interval=interval))
+    return tuple(targets)
+
+
+def _least_deviation(part: Part) -> float:
+    size = np.ptp(part.bounds(), axis=0)
+    if part.model not in _LEAST_DEVIATION and size.max() > 2 * size.min() and len(size) == 3:
+        return _FLAT_BODY_DEVIATION
+    return _LEAST_DEVIATION.get(part.model, _BODY_DEVIATION)
+
+
+def _interval(contrast: complex, deviation: float, others: Sequence[float]) -> tuple[float, float]:
+    """95 %. The data fix size times contrast, so the error of a contrast is a factor."""
+    size = max(abs(contrast), 1e-9)
+    spread = np.exp(1.96 * min(deviation / size, 2.0))
+    ends = [
+        1 + contrast.real + np.copysign(size, contrast.real) * (factor - 1) for factor in (1 / spread, spread)
+    ]
+    return float(max(min(*ends, *others), 0.0)), float(max(*ends, *others))
+
+
+def image_of(parts: Sequence[Part], axes: list[NDArray]) -> tuple[NDArray, NDArray]:
+    """c and the loss on a grid. c is infinite in a conductor."""
+    shape = [len(axis) for axis in axes]
+    contrast, metal = np.zeros(shape, complex), np.zeros(shape, bool)
+    for part in parts:
+        cover = part.cover(axes, 0.7 * (axes[0][1] - axes[0][0]))
+        contrast += part.contrast * cover
+        metal |= part.conductor & (cover > 0.5)
+    loss = np.where(metal | (contrast.imag < 1e-9), 0.0, contrast.imag)
+    return np.where(metal, np.inf, np.maximum(1 + contrast.real, 0)), loss

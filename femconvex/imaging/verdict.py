@@ -1,78 +1,131 @@
-"""Whether a fit explains the data, and what to suspect if it does not."""
+"""Whether a fit explains the data, what to suspect if it does not, and what the model leaves out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from femconvex.imaging.refine.body import resonates
-from femconvex.imaging.refine.fit import Fit
-from femconvex.imaging.result import Comparison, Verdict
-from femconvex.scan.echo import Echo
-from femconvex.scan.frame import Frame, Scan, SearchBox
+from femconvex.imaging.refine.fit import Fit, model_error
+from femconvex.imaging.refine.moves import gap
+from femconvex.imaging.refine.search import HOPELESS, Refined
+from femconvex.imaging.result import Target, Verdict
+from femconvex.scan.experiments import Experiments
 
-# The share of an echo that an explanation may miss. The lattice alone misses up to 2 % at a resonance.
-_TOLERATED_ERROR = 0.04
+# The share of an echo that the models of a shape may miss, besides the lattice's own error.
+_SHAPE_ERROR = 0.02
 _LARGEST_MISFIT = 1.15
 # With less noise than this share of the echo, the misfit is measured against that share.
 _NOISE_FLOOR = 0.02
-_COMPARED_WAVENUMBERS = 25
+# What is left over holds a target if a ball apart from the others takes this share of it.
+_HOLDS_A_TARGET = 0.2
+# An interval whose ends are further apart than this factor does not determine c.
+_UNDETERMINED = 1.5
 
 
-def misfit(echo: Echo, fit: Fit) -> float:
-    """The root-mean-square residual of a sample, over its noise."""
-    noise = echo.samples + (echo.unresolved if any(map(resonates, fit.parts)) else 0)
-    return float(np.sqrt((echo.rest + fit.chi2) / max(noise, _NOISE_FLOOR**2 * fit.signal)))
+@dataclass(frozen=True)
+class Judgement:
+    verdict: Verdict
+    misfit: float
+    allowed_error: float
+    notes: list[str]
 
 
-def judge(echo: Echo, fit: Fit, box: SearchBox) -> tuple[Verdict, list[str]]:
-    """The verdict, and notes for the user.
+def allowed_error(fit: Fit) -> float:
+    """The share of the echo that may be left, beyond the noise."""
+    return float(
+        np.linalg.norm([_SHAPE_ERROR, 1.5 * model_error(fit.parts), fit.experiments.instrument_error])
+    )
 
-    The misfit of the samples alone would pass a wrong model, since noise swamps a weak echo in each
-    sample. The compressed data do not.
-    """
-    outside = not all(box.holds(part.middle) for part in fit.parts)
-    fits_nodes = fit.excess <= 5 * fit.chance + _TOLERATED_ERROR**2 * fit.signal
-    fits_samples = misfit(echo, fit) <= _LARGEST_MISFIT
-    if fits_nodes and fits_samples and fit.solved and not outside:
-        resonance = "Part of the echo varies too sharply with frequency to be fitted, and counts as noise."
-        return "explained" if fit.parts else "no target", [
-            resonance
-        ] if echo.unresolved > 0.1 * echo.samples else []
 
-    notes = []
-    if not fits_nodes:
-        share = np.sqrt(fit.excess / max(Fit.empty(echo).excess, fit.excess))
-        notes.append(f"The model leaves {share:.0%} of the echo unexplained, beyond the noise.")
-    if echo.rest > _LARGEST_MISFIT**2 * max(echo.samples - fit.residual.size, 1) and not fits_samples:
-        notes.append(
-            "The data vary between neighbouring samples more than a wave and the noise can. Check the "
-            "order and the units of the frequencies, the noise level if you gave one, and whether the scan "
-            "needs a reference."
-        )
-    if outside:
-        notes.append(
-            "A target lies outside the region searched. Centre the scan over it, or give its range of depth."
-        )
-    elif not fits_nodes:
-        notes.append(
-            "Check the source's position, the units and the time convention. The cause may also be a "
-            "target beside the aperture or beyond the depth searched, or one that absorbs, conducts or has "
-            "c below 1."
-        )
+def misfit(fit: Fit) -> float:
+    """The root-mean-square residual of a sample, over its noise and the instrument's error."""
+    experiments = fit.experiments
+    noise = experiments.rest_count + experiments.noise + experiments.instrument_error**2 * fit.signal
+    # Only a target over a wavelength across, measured inside it, can ring too sharply for the nodes in k.
+    if any(np.ptp(part.bounds(), axis=0).max() * abs(1 + part.contrast) ** 0.5 > 1 for part in fit.parts):
+        noise += experiments.unresolved
+    return float(np.sqrt((experiments.rest + fit.chi2) / max(noise, _NOISE_FLOOR**2 * fit.signal)))
+
+
+def judge(refined: Refined) -> Judgement:
+    """The misfit of the samples alone would pass a wrong model, since noise swamps a weak echo in each
+    sample. The compressed data do not."""
+    fit, experiments, allowed = refined.fit, refined.fit.experiments, allowed_error(refined.fit)
+    faults = []
+    if fit.excess > 5 * fit.chance + allowed**2 * fit.signal:
+        share = np.sqrt(fit.excess / max(Fit.empty(experiments).excess, fit.excess))
+        faults += [
+            f"The model leaves {share:.0%} of the echo unexplained, beyond the noise.",
+            "Check the positions of the sources and the receivers, the order of the samples, the units "
+            "and the "
+            "time convention. The cause may also be a target beside the aperture or outside the region "
+            "searched "
+            "(see --region), or one that the model leaves out: for sound, a rigid body or a contrast of "
+            "density.",
+        ]
+    elif _holds_a_target(refined):
+        faults.append("What is left of the echo seems to hold another target, which could not be fitted.")
+    if misfit(fit) > _LARGEST_MISFIT:
+        if experiments.rest > _LARGEST_MISFIT**2 * max(experiments.rest_count, 1):
+            faults.append(
+                "The data vary between neighbouring samples more than a wave and the noise can. Check the "
+                "positions, the order and the units of the frequencies, the noise level if you gave one, and "
+                "whether the scan needs a reference."
+            )
+        elif not faults:
+            faults.append("The model leaves more of each sample than its noise. Check the noise level.")
+    if experiments.missed or not all(experiments.region.holds(part.middle) for part in fit.parts):
+        faults.append("A target lies outside the region searched. Give another with --region or --depth.")
     if not fit.solved:
-        notes.append(
+        faults.append(
             "The forward solver did not converge for this model, which is too resonant to be trusted."
         )
-    return "unexplained", notes
+    notes = []
+    if experiments.unresolved > 0.1 * experiments.rest_count:
+        notes.append("Part of the echo varies too sharply with frequency to be fitted, and counts as noise.")
+    if not fit.is_within(HOPELESS):
+        notes.append("The search ended early, as no change to the model came near the data.")
+    elif refined.exhausted:
+        notes.append("The search stopped at its limit of work, so a better model may exist.")
+    if refined.rivals:
+        notes.append("A clearly different model fits the data about as well: see the alternatives.")
+    verdict: Verdict = "unexplained" if faults else "explained" if fit.parts else "no target"
+    return Judgement(verdict, misfit(fit), allowed, faults + notes)
 
 
-def comparison(scan: Scan, frame: Frame, echo: Echo, fit: Fit) -> Comparison:
-    chosen = np.unique(np.linspace(0, len(scan.k) - 1, _COMPARED_WAVENUMBERS).round().astype(int))
-    measured = scan.ratios[0][..., chosen] / (echo.gain * fit.gain) - 1
-    if scan.valid is not None:
-        measured[~scan.valid[..., chosen]] = np.nan
-    return Comparison(
-        x=frame.origin[0] + frame.wavelength * scan.x,
-        y=frame.origin[1] + frame.wavelength * scan.y,
-        k=scan.k[chosen] / frame.wavelength,
-        measured=measured,
-        predicted=echo.at_samples(fit.echoes.sum(axis=0))[0][..., chosen],
+def _holds_a_target(refined: Refined) -> bool:
+    fit, ball = refined.fit, refined.leftover
+    if ball is None or fit.worth(ball.fall, ball.body.price) <= 0 or ball.fall < _HOLDS_A_TARGET * fit.excess:
+        return False
+    return all(gap(ball.body, part) > 0.05 for part in fit.parts)
+
+
+def caution(targets: Sequence[Target]) -> str:
+    """Names the targets whose c the data do not determine."""
+    loose = [
+        str(number)
+        for number, target in enumerate(targets, 1)
+        if target.c_interval
+        and target.c_interval[1] > max(_UNDETERMINED * target.c_interval[0], target.c_interval[0] + 0.4)
+    ]
+    if not loose:
+        return ""
+    which = "" if len(targets) == 1 else f" of target{'s' * (len(loose) > 1)} {', '.join(loose)}"
+    return f"The data do not determine c{which}: read the interval, and not the value."
+
+
+def assumptions(experiments: Experiments) -> str:
+    space = "3D" if experiments.dimension == 3 else "2D, with targets that are long across the plane"
+    source = "the beam of the reference scan" if experiments.soundings[0].beam else "ideal sources"
+    common = (
+        f"in {space}, from {source} to point receivers at the stated positions, in a uniform background. "
+        "Each target has one c and one loss at all frequencies, or is a conductor."
+    )
+    if experiments.components > 1:
+        return f"Maxwell's equations {common} That leaves out magnetic and dispersive materials, and layers."
+    return (
+        f"The scalar Helmholtz equation {common} That leaves out dispersion and layers. For microwaves in "
+        "3D it "
+        "leaves out polarisation. For sound it leaves out contrasts of density and rigid bodies: either can "
+        "pass for a target with another c."
     )

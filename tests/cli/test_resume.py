@@ -24,7 +24,7 @@ save, (log, key, *arguments) = FileCheckpoint.save, sys.argv[1:]
 def watched_save(self, state):
     from mpi4py import MPI
     save(self, state)
-    stage = "refine/" if any(name.startswith("refine/") for name in state) else "convexify/"
+    stage = "model/" if any(name.startswith("model/") for name in state) else "radiating/"
     if launcher_rank() == 0:
         with open(log, "a") as file:
             print(stage, file=file)
@@ -73,7 +73,7 @@ def interrupt(arguments, still, number):
         return job.returncode, output
 
 
-@pytest.mark.parametrize(("stage", "number"), [("convexify/", signal.SIGKILL), ("refine/", signal.SIGTERM)])
+@pytest.mark.parametrize(("stage", "number"), [("radiating/", signal.SIGKILL), ("model/", signal.SIGTERM)])
 def test_a_stopped_run_resumes_on_one_rank(tmp_path, scan, uninterrupted, stage, number):
     folder, first, second = tmp_path / "result", tmp_path / "first.log", tmp_path / "second.log"
     status, _ = interrupt(inversion(scan, folder, first, stop_at=stage), first.with_suffix(".still"), number)
@@ -97,7 +97,7 @@ def test_a_requeued_job_finds_its_run_finished(scan, uninterrupted):
 
 def test_ctrl_c_says_once_how_to_go_on(tmp_path, scan):
     log = tmp_path / "saves.log"
-    arguments = inversion(scan, tmp_path / "result", log, stop_at="convexify/")
+    arguments = inversion(scan, tmp_path / "result", log, stop_at="radiating/")
     status, output = interrupt(arguments, log.with_suffix(".still"), signal.SIGINT)
     assert status != 0 and output.count("--resume") == 1 and "Traceback" not in output
     assert (tmp_path / "result" / "checkpoint.npz").exists()

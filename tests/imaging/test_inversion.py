@@ -1,10 +1,10 @@
-"""Whole inversions, with the defaults. Spheres come from the Mie series, the rest from a finer lattice."""
+"""Whole inversions, with the defaults. Spheres come from the exact series, the rest from a finer lattice."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from exact_scans import exact_scan, small_scene, sphere_scene
+from exact_scans import exact_scan, noisy, small_scene, sphere_scene
 
 from femconvex import Box, InputError, InversionSettings, Sphere, invert, simulate
 from femconvex.imaging.refine import problem
@@ -49,6 +49,35 @@ def test_a_sphere_is_recovered(setup):
     assert target.c_interval[0] < truth.c < target.c_interval[1]
     assert dice(result, scene) > 0.85
     assert result.c.min() >= 1
+
+
+@pytest.mark.parametrize(
+    ("c", "loss", "polarisation"),
+    [(3.0, 0.2, None), (0.4, 0, None), (np.inf, 0, None), (3.5, 0, "x"), (np.inf, 0, "y")],
+)
+def test_the_material_is_told_without_a_hint(c, loss, polarisation):
+    ball = Sphere(c=c, loss=loss, centre=(0.15, -0.1, -0.55), radius=0.22)
+    result = invert(replace(exact_scan(small_scene([ball], polarisation=polarisation), 0.02), du_dn=None))
+    assert_found(result, small_scene([ball]))
+    (target,) = result.targets
+    assert target.kind == ("conductor" if np.isinf(c) else "dielectric")
+    assert target.loss == pytest.approx(loss, abs=0.05) and result.loss.max() == pytest.approx(loss, abs=0.05)
+    assert np.isinf(c) or target.c_interval[0] < c < target.c_interval[1]
+    assert ("Maxwell" in result.assumptions) == bool(polarisation)
+
+
+def test_a_beam_is_taken_from_the_reference():
+    # Three sources side by side, whose wave falls to two thirds across the aperture.
+    scenes = [sphere_scene(3.4, (0.35, -0.2, -0.5), source=(x, 0, -4)) for x in (-0.55, 0, 0.55)]
+    scans = [exact_scan(scene) for scene in scenes]
+    empty = np.mean([scan.incident()[0] for scan in scans], axis=0)
+    echo = np.mean([scan.u for scan in scans], axis=0) - empty
+    scan = replace(
+        scans[1], u=noisy(scans[1].incident()[0] + echo, 0.02), du_dn=None, reference=noisy(empty, 0.02, 5)
+    )
+    result = invert(scan)
+    assert_found(result, scenes[1], tolerance=0.03)
+    assert "beam" in result.assumptions
 
 
 def test_results_are_in_the_users_units_and_coordinates():

@@ -1,4 +1,4 @@
-"""Stage one alone on the paper's three examples, with 10 % noise and the default settings."""
+"""Stage one on the paper's three examples, with 10 % noise by the logarithmic method."""
 
 from functools import cache
 
@@ -20,7 +20,7 @@ def scan_of(name):
 def imaged(name, **settings):
     """The result, its c - 1, and the true c - 1."""
     scene, scan = scan_of(name)
-    result = invert(scan, InversionSettings(refine=False, **settings))
+    result = invert(scan, InversionSettings(refine=False, method="logarithmic", **settings))
     return result, result.c - 1, scene.dielectric(result.x, result.y, result.z) - 1
 
 
@@ -70,3 +70,12 @@ def test_the_papers_settings_run_and_are_recorded(carleman, used):
     assert (result.settings["carleman"], result.settings["regularization"]) == (used, 1e-6)
     assert np.isfinite(result.c).all() and result.c.min() == 1 < result.c.max()
     assert (np.diff(result.history["convexification"]) < 0).all()
+
+
+@pytest.mark.parametrize("minimiser", ["gradient", "lbfgs"])
+def test_the_other_minimisers_descend_and_find_the_sphere(minimiser):
+    scan = mie_scan(sphere_scene(c=2, half_width=0.4, wavenumbers=np.linspace(4.5, 2 * np.pi, 9)))
+    result = invert(scan, InversionSettings(refine=False, method="logarithmic", minimiser=minimiser))
+    history = result.history["convexification"]
+    assert result.settings["minimiser"] == minimiser and history[-1] < 0.9 * history[0]
+    assert np.linalg.norm(np.subtract(result.targets[0].centre, (0.15, -0.1, -0.68))) < 0.15

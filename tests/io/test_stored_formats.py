@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from mpi4py import MPI
-from small_scan import FORMATS, SPHERE
+from small_scan import FORMATS, LOSSY, SPHERE
 
 from femconvex import InversionSettings, invert, load_result, read_measurement
 from femconvex.io.checkpoints import FileCheckpoint, fingerprint
@@ -39,3 +39,28 @@ def test_a_later_version_resumes_a_checkpoint_of_format_1(tmp_path, monkeypatch,
     assert resumed.history["convexification"] == stored.history["convexification"]
     assert resumed.verdict == "explained"
     assert resumed.targets[0].c == pytest.approx(stored.targets[0].c, rel=0.02)
+
+
+def test_a_result_of_format_2_opens():
+    result = load_result(FORMATS / "result-2")
+    by_kind = {target.kind: target for target in result.targets}
+    assert (result.verdict, result.z, by_kind["conductor"].c) == ("explained", None, np.inf)
+    assert (by_kind["dielectric"].c, result.loss.max()) == pytest.approx((LOSSY.c, LOSSY.loss), abs=0.1)
+    assert np.isinf(result.c).any() and result.receivers.shape == (192, 2)
+
+
+@pytest.mark.parametrize(
+    "stages", [("radiating/",), ("radiating/", "model/")], ids=["stage one", "stage two"]
+)
+def test_a_checkpoint_of_format_2_resumes(tmp_path, stages):
+    scan = read_measurement(FORMATS / "checkpoint-2" / "scan.npz")
+    path = Path(shutil.copy(FORMATS / "checkpoint-2" / "checkpoint.npz", tmp_path))
+    checkpoint = FileCheckpoint(
+        path, MPI.COMM_SELF, data=fingerprint(scan), settings=InversionSettings(), resume=True
+    )
+    checkpoint.save({name: array for name, array in checkpoint.load().items() if name.startswith(stages)})
+    resumed, stored = invert(scan, checkpoint=checkpoint), load_result(FORMATS / "result-2")
+    assert resumed.history["convexification"] == stored.history["convexification"]
+    assert sorted(a.c for a in resumed.targets) == pytest.approx(
+        sorted(a.c for a in stored.targets), rel=0.02
+    )

@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 from scipy.interpolate import make_interp_spline
 
 from femconvex.convexify.basis import FrequencyBasis
+from femconvex.fem.hermite_grid import HermiteGrid
 from femconvex.fem.parallel import on_every_rank, share
 from femconvex.fem.tensor import along_axes
-from femconvex.imaging.logarithmic.grid import HermiteGrid
 from femconvex.limits import require_memory
 from femconvex.scan.echo import Echo
 from femconvex.scan.frame import Scan
-from femconvex.waves.green import radiation
+from femconvex.scan.free_space import green, green_slope
 
 _WAVENUMBERS = 48
 _SOURCE_SPACING = 0.16
@@ -47,6 +47,17 @@ def _resampling(old: NDArray, new: NDArray) -> NDArray:
     return make_interp_spline(old, np.eye(len(old)), k=min(3, len(old) - 1))(new)
 
 
+def _radiation(lateral_squared: NDArray, depth: NDArray, k: float, flux: bool) -> NDArray:
+    """G on a plane from sources ``depth`` behind it, stacked with its outward derivative if asked."""
+    r = np.sqrt(lateral_squared + depth * depth).astype(np.float32)
+    field = green(3, float(k), r)
+    return (
+        np.stack([field, green_slope(3, float(k), r, field) * (depth / r).astype(np.float32)])
+        if flux
+        else field[None]
+    )
+
+
 def _continued(scan: Scan, echo: Echo, grid: HermiteGrid) -> NDArray:
     """The echo's field and flux on Γ, where the flux was not measured or Γ is not the detector plane.
 
@@ -64,7 +75,7 @@ def _continued(scan: Scan, echo: Echo, grid: HermiteGrid) -> NDArray:
     for index in share(len(echo.k), comm):
         k, data = echo.k[index], echo.data[index].ravel()
         # Deep sources are scaled up, or shallow ones would always be the cheaper explanation.
-        to_plane = radiation(lateral_squared, top + depth, k, echo.has_flux) * depth
+        to_plane = _radiation(lateral_squared, top + depth, k, echo.has_flux) * depth
         matrix = (echo.from_field[index][..., None] * to_plane).reshape(len(data), -1)
         gram = matrix @ matrix.conj().T
         signal = np.clip(np.vdot(data, data).real - len(data), 1.0, 1e5 * len(data))
@@ -72,6 +83,6 @@ def _continued(scan: Scan, echo: Echo, grid: HermiteGrid) -> NDArray:
         strengths = matrix.conj().T @ scipy.linalg.solve(gram, data, assume_a="pos")
         u0, slope = scan.illumination.wave(echo.x[:, None], echo.y, top, k)
         continued[index] = (
-            (radiation(lateral_squared, depth, k, flux=True) * depth) @ strengths / [u0, -slope]
+            (_radiation(lateral_squared, depth, k, flux=True) * depth) @ strengths / [u0, -slope]
         )
     return echo.interpolate(comm.allreduce(continued), lag=2 * top)

@@ -1,7 +1,7 @@
 """Stage one from end to end: the system, its linear start, its minimisation and its images."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, replace
 
 import numpy as np
 from mpi4py import MPI
@@ -10,14 +10,15 @@ from petsc4py import PETSc
 
 from femconvex.convexify.basis import FrequencyBasis
 from femconvex.convexify.minimise import gauss_newton
-from femconvex.convexify.tao import Minimisation, Reason
-from femconvex.errors import SolverError
+from femconvex.convexify.tao import Reason
+from femconvex.fem.hermite_grid import HermiteGrid, Line
 from femconvex.fem.parallel import on_every_rank
-from femconvex.hooks import Progress
+from femconvex.hooks import Progress, Saver
+from femconvex.imaging.descent import checked, descend
+from femconvex.imaging.image import Convexified, Image
 from femconvex.imaging.logarithmic.cauchy_data import cauchy_lift
 from femconvex.imaging.logarithmic.coefficients import Coefficients
 from femconvex.imaging.logarithmic.forms import FormAssembly
-from femconvex.imaging.logarithmic.grid import HermiteGrid, Line
 from femconvex.imaging.logarithmic.image import contrast_image
 from femconvex.imaging.logarithmic.kernel import TunedAssembly
 from femconvex.imaging.logarithmic.preconditioner import ModalPreconditioner
@@ -25,13 +26,16 @@ from femconvex.imaging.logarithmic.system import PAPER_TUNING, STANDARD_DEPTH, F
 from femconvex.imaging.settings import InversionSettings
 from femconvex.limits import MAX_CELLS, require_at_most, require_memory
 from femconvex.scan.echo import Echo
-from femconvex.scan.frame import Scan, SearchBox
+from femconvex.scan.frame import Scan
+from femconvex.scan.region import Region
 
 _CELL_SIZE = (0.2, 0.2, 0.15)
 _BYTES_PER_CELL_AND_INDEX = 40_000
 _STANDOFF = 0.2
 # The image settles within these steps. Later ones fit the error of the truncated basis, and blur it.
 _MAX_STEPS = 3
+# The same work, for the other minimisers.
+_EVALUATIONS, _STEPS_BETWEEN_SAVES = 40, 10
 _MAX_CG_ITERATIONS, _MAX_START_ITERATIONS = 10, 30
 _DECREASE_TOLERANCE = 1e-2
 # CG is stopped early, and its short recurrence would blow rounding up to several per cent of the image,
@@ -43,20 +47,10 @@ _FULLY_CONJUGATE = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Convexified:
-    """Images of c - 1 from the minimiser and from the linear start, and how the minimisation went."""
-
-    image: NDArray
-    linear_image: NDArray
-    history: list[float]
-    reason: Reason
-
-
 def build_system(
     scan: Scan,
     echo: Echo,
-    box: SearchBox,
+    box: Region,
     settings: InversionSettings,
     comm: MPI.Comm,
     size: int | None = None,
@@ -114,7 +108,7 @@ def convexify(
     axes: list[NDArray],
     progress: Progress,
     resumed: Mapping[str, NDArray],
-    save: Callable[[dict[str, NDArray]], None] | None,
+    save: Saver,
 ) -> Convexified:
     """Minimise the functional, going on from a ``resumed`` state if it has one. Collective."""
     grid = system.grid
@@ -126,14 +120,18 @@ def convexify(
 
     def after_step() -> None:
         progress("convexifying", len(history), None)
-        if save is not None:
-            state = {
-                "step": len(history) - 1,
-                "history": history,
-                "start": grid.gather(start),
-                "iterate": grid.gather(x),
-            }
-            save({f"convexify/{name}": np.asarray(value) for name, value in state.items()})
+        state = {
+            "step": len(history) - 1,
+            "history": history,
+            "start": grid.gather(start),
+            "iterate": grid.gather(x),
+        }
+        save({f"convexify/{name}": np.asarray(value) for name, value in state.items()})
+
+    def record(value: float) -> None:
+        history.append(value)
+        if len(history) % _STEPS_BETWEEN_SAVES == 0:
+            after_step()
 
     try:
         if history:
@@ -142,13 +140,38 @@ def convexify(
         else:
             _solve_linear_part(assembly, preconditioner, start)
             start.copy(x)
-        reason = _minimise(_Objective(assembly, preconditioner), x, history, after_step)
-        images = (contrast_image(system, vector, vector is x, axes) for vector in (x, start))
-        image, linear_image = (np.maximum(a.real, 0) if settings.paper else abs(a) for a in images)
+        objective, minimiser = _Objective(assembly, preconditioner), settings.minimiser or "gauss-newton"
+        if minimiser == "gauss-newton":
+            reason = _minimise(objective, x, history, after_step)
+        else:
+            left = max(_EVALUATIONS - len(history), 1)
+            reason = descend(objective, x, minimiser, evaluations=left, least_fall=0.0, on_step=record)
+        image = contrast_image(system, x, axes)
     finally:
         for each in (start, x, preconditioner):
             each.destroy()
-    return Convexified(image, linear_image, history, reason)
+    used = {
+        **asdict(system.tuning),
+        "method": "logarithmic",
+        "minimiser": minimiser,
+        "basis_size": system.basis.size,
+        "cells": [line.cells for line in grid.lines],
+        "convexification_stopped": str(reason),
+    }
+    values = np.maximum(image.real, 0) if settings.paper else abs(image)
+    return Convexified(Image(axes, values + 0j), history, used, _note(reason))
+
+
+def _note(reason: Reason) -> str:
+    stopped = ""
+    if reason is Reason.MAX_ITERATIONS:
+        stopped = " Its minimisation ends after a few steps by design, since later ones blur it."
+    elif not reason.converged:
+        stopped = f" Its minimisation did not converge: {reason}."
+    return (
+        "This is the convexified image alone: it locates strong, shallow targets, "
+        f"but its values are unreliable.{stopped}"
+    )
 
 
 def _solve_linear_part(
@@ -166,7 +189,7 @@ def _solve_linear_part(
         petsc_options=_FULLY_CONJUGATE,
     )
     assembly.nonlinear = True
-    _checked(run)
+    checked(run)
 
 
 def _minimise(
@@ -194,10 +217,4 @@ def _minimise(
     )
     if not history:
         history.append(objective.values[0])
-    return _checked(run).reason
-
-
-def _checked(run: Minimisation) -> Minimisation:
-    if run.reason is Reason.NOT_FINITE:
-        raise SolverError(f"convexification failed: {run.reason}. Check the scan with `femconvex inspect`")
-    return run
+    return checked(run).reason

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from femconvex.fem.forms import compile_form, integrate
-from femconvex.imaging.logarithmic.grid import GAUSS_POINTS
+from femconvex.fem.hermite_grid import GAUSS_POINTS
 from femconvex.imaging.logarithmic.system import FourierSystem, weight_exponent
 
 # isort: split

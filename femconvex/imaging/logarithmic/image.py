@@ -14,7 +14,7 @@ _RIM = (0.15, 0.15, 0.1)
 _CELLS_AT_ONCE = 64
 
 
-def contrast_image(system: FourierSystem, x: PETSc.Vec, nonlinear: bool, axes: list[NDArray]) -> NDArray:
+def contrast_image(system: FourierSystem, x: PETSc.Vec, axes: list[NDArray]) -> NDArray:
     """The complex mean over k of c - 1 = -(Δv + k²(∇v)² + 2∇v·∇u₀/u₀) on a grid. Collective."""
     grid = system.grid
     counts = np.maximum(np.round(grid.steps / _SPACING).astype(int), 1)
@@ -37,8 +37,7 @@ def contrast_image(system: FourierSystem, x: PETSc.Vec, nonlinear: bool, axes: l
         along_ray = (ray[:, None] * fields[:3]).sum(axis=0)
         total = np.tensordot(mean, fields[3] - 2 * curvature * along_ray, 1)
         total += 2j * np.tensordot(first_moment, along_ray, 1)
-        if nonlinear:
-            total += np.einsum("dipc,ij,djpc->pc", fields[:3], second_moment, fields[:3], optimize=True)
+        total += np.einsum("dipc,ij,djpc->pc", fields[:3], second_moment, fields[:3], optimize=True)
         i, j, level = grid.cell_index[:, cells] - first[:, None]
         samples[i, :, j, :, level, :] = -total.T.reshape(-1, *counts)
 

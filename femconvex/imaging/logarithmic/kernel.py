@@ -12,7 +12,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from femconvex.imaging.logarithmic.grid import gauss_rule
+from femconvex.fem.hermite_grid import gauss_rule
 from femconvex.imaging.logarithmic.system import FourierSystem
 
 _BLOCK_CELLS = 16

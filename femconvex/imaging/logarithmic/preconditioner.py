@@ -6,8 +6,8 @@ import scipy.sparse
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from femconvex.fem.hermite_grid import Line
 from femconvex.fem.parallel import share
-from femconvex.imaging.logarithmic.grid import Line
 from femconvex.imaging.logarithmic.system import FourierSystem
 
 # Rays fan out sideways, which couples the modes. This share of that term stays on the diagonal.

@@ -1,4 +1,7 @@
-"""A compact target in a few parameters: from a sphere to an ellipsoid, a cylinder, a box or a bump."""
+"""A compact target in a few parameters: from a sphere to an ellipsoid, a cylinder, a box or a bump.
+
+In 2D it is the section z = 0 of such a body, with the parameters that leave that plane held.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,19 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
-from femconvex.fem.tensor import along_axes
-from femconvex.imaging.refine.part import SPLIT, Part, Pullback, restrictions, step, step_slope
+from femconvex.fem.tensor import along_last_axes
+from femconvex.imaging.refine.part import LOG_MASS, MATERIAL, SPLIT, Part, restrictions, step, step_slope
 from femconvex.waves.lattice import Lattice
 
-# The parameters. At low contrast the data fix the mass (c - 1)·volume long before the size, so with
-# its logarithm as a parameter the valley of the misfit is straight.
-CENTRE, LOG_RADIUS, LOG_MASS = slice(0, 3), 3, 4
-STRETCH = slice(5, 10)  # The traceless logarithm of the matrix that makes a ball an ellipsoid.
-CORNERS = slice(10, 17)  # Shares of three cylinders and a box in the gauge, then a turn of their axes.
-SOFTNESS = slice(17, 18)  # The squared width of the surface, over the radius.
-_SPREADS = np.r_[[np.inf] * 5, [0.3] * 5, [0.5] * 7, 0.5]
-_STEP_SIZES = np.r_[[0.04] * 3, 0.12, 0.3, [0.15] * 5, [0.4] * 4, [0.3] * 3, 0.2]
-_TYPICAL_LOG_PEAK, _LOG_PEAK_SPREAD = 0.7, 1.5
+_CENTRE, _LOG_RADIUS = slice(2, 5), 5
+_STRETCH = slice(6, 11)  # The traceless logarithm of the matrix that makes a ball an ellipsoid.
+_CORNERS = slice(11, 18)  # Shares of three cylinders and a box in the gauge, then a turn of their axes.
+SOFTNESS = slice(18, 19)  # The squared width of the surface, over the radius.
+_IN_THE_PLANE = np.isin(np.arange(19), [0, 1, 2, 3, 5, 6, 8, 14, 17, 18])
+_SPREADS = np.r_[[np.inf] * 6, [0.3] * 5, [0.5] * 7, 0.5]
+_STEP_SIZES = np.r_[0, 0, [0.04] * 3, 0.12, [0.15] * 5, [0.4] * 4, [0.3] * 3, 0.2]
 _DIFFERENCE_STEP = 1e-6
 
 
@@ -29,7 +30,8 @@ def _even_directions(count: int) -> NDArray:
     return np.array([np.sqrt(1 - z * z) * np.cos(angle), np.sqrt(1 - z * z) * np.sin(angle), z])
 
 
-_DIRECTIONS = _even_directions(400)
+_ANGLES = np.linspace(0, 2 * np.pi, 96, endpoint=False)
+_DIRECTIONS = {2: np.array([np.cos(_ANGLES), np.sin(_ANGLES), 0 * _ANGLES]), 3: _even_directions(400)}
 
 
 def _gauge(y: NDArray, shares: NDArray) -> tuple[NDArray, NDArray]:
@@ -57,59 +59,76 @@ class Body(Part):
     """``frame`` holds the axes that its corners start from, as rows."""
 
     frame: NDArray
+    dimension: int
 
     @classmethod
-    def sphere(cls, centre: NDArray, radius: float, contrast: float) -> "Body":
-        parameters = np.r_[centre, np.log(radius), np.log(contrast * radius**3), np.zeros(13)]
-        return cls(parameters, np.arange(len(parameters)) <= LOG_MASS, np.eye(3))
+    def ball(cls, centre: NDArray, radius: float, contrast: complex) -> "Body":
+        parameters, free = np.zeros(len(_SPREADS)), np.arange(len(_SPREADS)) <= _LOG_RADIUS
+        parameters[_CENTRE][: len(centre)], parameters[_LOG_RADIUS] = centre, np.log(radius)
+        free &= _IN_THE_PLANE | (len(centre) == 3)
+        return cls(parameters, free, False, np.eye(3), len(centre)).made_of(contrast)
 
     @classmethod
-    def ellipsoid(cls, centre: NDArray, covariance: NDArray, contrast: float) -> "Body":
-        """The uniform ellipsoid with these first and second moments."""
-        variances, axes = np.linalg.eigh(covariance)
-        logarithms = np.log(5 * variances) / 2
-        body = cls.sphere(centre, np.exp(logarithms.mean()), contrast).freeing(STRETCH)
-        s = (axes * (logarithms - logarithms.mean())) @ axes.T
-        body.parameters[STRETCH] = (s[0, 0] - s[1, 1]) / 2, -s[2, 2] * 3**0.5 / 2, s[0, 1], s[0, 2], s[1, 2]
-        return body
+    def ellipsoid(cls, points: NDArray, contrast: complex) -> "Body":
+        """The uniform ellipsoid with the first and second moments of the points (d, n)."""
+        d = len(points)
+        variances, axes = np.linalg.eigh(np.cov(points, bias=True) + 1e-4 * np.eye(d))
+        logarithms = np.log((d + 2) * variances) / 2
+        body = cls.ball(points.mean(axis=1), np.exp(logarithms.mean()), contrast)
+        s = np.pad((axes * (logarithms - logarithms.mean())) @ axes.T, (0, 3 - d))
+        body.parameters[_STRETCH] = (s[0, 0] - s[1, 1]) / 2, -s[2, 2] * 3**0.5 / 2, s[0, 1], s[0, 2], s[1, 2]
+        return body.freeing(body.stretch)
+
+    @property
+    def stretch(self) -> NDArray:
+        """The parameters that make a ball an ellipsoid."""
+        return self._group(_STRETCH)
+
+    @property
+    def corners(self) -> NDArray:
+        """The parameters that make an ellipsoid a cylinder or a box."""
+        return self._group(_CORNERS)
+
+    def _group(self, span: slice) -> NDArray:
+        numbers = np.arange(len(_SPREADS))[span]
+        return numbers if self.dimension == 3 else numbers[_IN_THE_PLANE[span]]
 
     @property
     def model(self) -> str:
         if self._softness > 0.1:
             return "smooth bump"
-        return "rounded block" if self.has(CORNERS) else "ellipsoid" if self.has(STRETCH) else "sphere"
+        names = ("sphere", "ellipsoid") if self.dimension == 3 else ("disc", "ellipse")
+        return "rounded block" if self.has(self.corners) else names[self.has(self.stretch)]
 
     @property
     def centre(self) -> NDArray:
-        return self.parameters[CENTRE]
+        return self.parameters[_CENTRE][: self.dimension]
 
     @property
     def radius(self) -> float:
         """Of the ball with its volume."""
-        return float(np.exp(np.clip(self.parameters[LOG_RADIUS], -4, 2)))
+        return float(np.exp(np.clip(self.parameters[_LOG_RADIUS], -4, 2.5)))
 
-    def has(self, group: slice) -> bool:
-        return bool(self.free[group].all())
-
-    def freeing(self, *groups: slice) -> "Body":
-        free = self.free.copy()
-        for group in groups:
-            free[group] = True
-        return replace(self, free=free)
-
-    def without(self, group: slice) -> "Body":
-        free, parameters = self.free.copy(), self.parameters.copy()
-        free[group], parameters[group] = False, 0
-        return replace(self, free=free, parameters=parameters)
+    @property
+    def price(self) -> int:
+        # A shape needs only about four of the seven parameters of corners, and soft targets are rare.
+        return (
+            int(self.free.sum()) + 5 * self.has(SOFTNESS) - 3 * (self.dimension == 3 and self.has(_CORNERS))
+        )
 
     def aligned(self) -> "Body":
-        """With corners to start from its principal axes, if it has clear ones."""
+        """With corners to start from its principal axes, if it has clear ones and no corners yet."""
+        if self.has(self.corners):
+            return self
         logarithms, axes = self._principal
+        if self.dimension == 2:
+            # The axis that is not stretched must stay the third.
+            axes = axes[:, np.argsort(abs(axes[2]))]
         return replace(self, frame=axes.T if np.ptp(logarithms) > 0.1 else np.eye(3))
 
     @cached_property
     def _principal(self) -> tuple[NDArray, NDArray]:
-        a, b, xy, xz, yz = np.clip(self.parameters[STRETCH], -2, 2)
+        a, b, xy, xz, yz = np.clip(self.parameters[_STRETCH], -2, 2)
         b = b / 3**0.5
         return np.linalg.eigh([[b + a, xy, xz], [xy, b - a, yz], [xz, yz, -2 * b]])
 
@@ -118,85 +137,73 @@ class Body(Part):
         """The matrix from an offset to the gauge's coordinates, and the gauge's shares."""
         logarithms, axes = self._principal
         matrix = self.frame @ (axes * np.exp(-logarithms)) @ axes.T / self.radius
-        shares, turn = np.split(self.parameters[CORNERS], [4])
+        shares, turn = np.split(self.parameters[_CORNERS], [4])
         if turn.any():
             matrix = Rotation.from_rotvec(turn).as_matrix() @ matrix
         if shares.any():
-            matrix = matrix * np.mean(_gauge(_DIRECTIONS, shares)[0] ** -3) ** (1 / 3)
+            d = self.dimension
+            matrix = matrix * np.mean(_gauge(_DIRECTIONS[d], shares)[0] ** -d) ** (1 / d)
         return matrix, shares
 
     @property
     def _softness(self) -> float:
         return float(np.clip(self.parameters[SOFTNESS][0], 0, 1))
 
-    def log_peak_weights(self) -> NDArray:
+    def log_size_weights(self) -> NDArray:
         weights = np.zeros(len(self.parameters))
-        weights[[LOG_MASS, LOG_RADIUS]] = 1, -3
+        weights[[LOG_MASS, _LOG_RADIUS]] = 1, -self.dimension
         return weights
 
-    def bounds(self) -> tuple[NDArray, NDArray]:
-        matrix, shares = self._shape
-        surface = np.linalg.solve(matrix, _DIRECTIONS / _gauge(_DIRECTIONS, shares)[0])
-        reach = abs(surface).max(axis=1) * (1 + 0.8 * self._softness**0.5)
-        return self.centre - reach, self.centre + reach
+    @cached_property
+    def _reach(self) -> NDArray:
+        (matrix, shares), directions = self._shape, _DIRECTIONS[self.dimension]
+        surface = np.linalg.solve(matrix, directions / _gauge(directions, shares)[0])
+        return abs(surface[: self.dimension]).max(axis=1) * (1 + 0.8 * self._softness**0.5)
 
-    def _inwardness(self, points: NDArray, blur: float) -> NDArray:
+    def bounds(self) -> NDArray:
+        return np.array([self.centre - self._reach, self.centre + self._reach])
+
+    def _inwardness(self, points: NDArray, blur: float, swelling: float) -> NDArray:
         """The depth below the surface, in widths of the surface."""
         matrix, shares = self._shape
+        matrix = matrix[:, : self.dimension]
         gauge, gradient = _gauge(matrix @ (points - self.centre[:, None]), shares)
         gradient = matrix.T @ gradient
-        return (1 - gauge) / np.sqrt(blur**2 * (gradient * gradient).sum(axis=0) + self._softness + 1e-12)
+        width = np.sqrt(blur**2 * (gradient * gradient).sum(axis=0) + self._softness + 1e-12)
+        return (1 - gauge) / width + swelling / blur
 
-    def _near(self, axes: list[NDArray], blur: float) -> tuple[NDArray, NDArray]:
+    def _near(self, axes: list[NDArray], margin: float) -> tuple[NDArray, NDArray]:
         """The flat indices and the coordinates of the grid points that it may cover."""
         inside = [
-            np.flatnonzero(abs(axis - centre) < 1.15 * (high - centre) + 1.5 * blur)
-            for axis, centre, high in zip(axes, self.centre, self.bounds()[1], strict=True)
+            np.flatnonzero(abs(axis - centre) < 1.15 * reach + 1.5 * margin)
+            for axis, centre, reach in zip(axes, self.centre, self._reach, strict=True)
         ]
         indices = np.ravel_multi_index(np.ix_(*inside), [len(axis) for axis in axes]).ravel()
         grids = np.meshgrid(*(axis[part] for axis, part in zip(axes, inside, strict=True)), indexing="ij")
-        return indices, np.reshape(grids, (3, len(indices)))
+        return indices, np.reshape(grids, (len(axes), len(indices)))
 
-    def image(self, axes: list[NDArray], blur: float) -> NDArray:
+    def cover(self, axes: list[NDArray], blur: float, swelling: float = 0.0) -> NDArray:
         image = np.zeros([len(axis) for axis in axes])
-        indices, points = self._near(axes, blur)
-        image.reshape(-1)[indices] = self.peak * step(self._inwardness(points, blur))
+        indices, points = self._near(axes, blur + abs(swelling))
+        image.reshape(-1)[indices] = step(self._inwardness(points, blur, swelling))
         return image
 
-    def pullback(self, patch: Lattice) -> Pullback:
+    def cover_slopes(self, patch: Lattice, swelling: float) -> NDArray:
         axes, blur = patch.fine_axes(SPLIT), patch.spacing / SPLIT
-        indices, points = self._near(axes, blur)
-        inwardness = self._inwardness(points, blur)
+        indices, points = self._near(axes, blur + abs(swelling))
+        inwardness = self._inwardness(points, blur, swelling)
         surface = abs(inwardness) < 1
-        on_surface, points, slope = (
-            indices[surface],
-            points[:, surface],
-            self.peak * step_slope(inwardness[surface]),
+        indices, points, inwardness = indices[surface], points[:, surface], inwardness[surface]
+        numbers = MATERIAL + np.flatnonzero(self.free[MATERIAL:])
+        fine = np.zeros((len(numbers), *map(len, axes)), np.float32)
+        rate = step_slope(inwardness) / _DIFFERENCE_STEP
+        for row, nudge in zip(fine, _DIFFERENCE_STEP * np.eye(len(self.free))[numbers], strict=True):
+            moved = replace(self, parameters=self.parameters + nudge)
+            row.reshape(-1)[indices] = rate * (moved._inwardness(points, blur, swelling) - inwardness)
+        return along_last_axes([a.astype(np.float32) for a in restrictions(patch)], fine).reshape(
+            len(fine), -1
         )
-        values, interior = self.parameters[self.free], self.peak * step(inwardness)
-        matrices = [matrix.astype(np.float32) for matrix in restrictions(patch)]
-        columns = []
-        for nudge, weight in zip(np.eye(len(values)), self.log_peak_weights()[self.free], strict=True):
-            fine = np.zeros([len(axis) for axis in axes], np.float32)
-            moved = self.moved_to(values + _DIFFERENCE_STEP * nudge)._inwardness(points, blur)
-            if weight:
-                fine.reshape(-1)[indices] = weight * interior
-            fine.reshape(-1)[on_surface] += slope * (moved - inwardness[surface]) / _DIFFERENCE_STEP
-            columns.append(along_axes(matrices, fine).ravel())
-        derivative = np.array(columns).T
-        return lambda rows: rows @ derivative
 
-    def prior(self) -> tuple[NDArray, NDArray]:
-        weights = self.log_peak_weights()
-        precision = np.diag(_SPREADS**-2.0) + np.outer(weights, weights) / _LOG_PEAK_SPREAD**2
-        offset = self.parameters.copy()
-        offset[LOG_MASS] -= _TYPICAL_LOG_PEAK
-        return precision[np.ix_(self.free, self.free)], offset[self.free]
-
-    def step_sizes(self) -> NDArray:
-        return _STEP_SIZES[self.free]
-
-
-def resonates(part: Part) -> bool:
-    """Whether it is a body more than a wavelength across, measured inside it."""
-    return isinstance(part, Body) and 2 * part.radius * np.sqrt(1 + part.peak) > 1
+    def shape_prior(self) -> tuple[NDArray, NDArray, NDArray]:
+        free = self.free & (np.arange(len(self.free)) >= MATERIAL)
+        return np.diag(_SPREADS[free] ** -2.0), np.zeros(free.sum()), _STEP_SIZES[free]

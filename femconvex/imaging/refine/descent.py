@@ -1,7 +1,7 @@
-"""Fit the parameters of a few parts to the echo, by damped Gauss–Newton in TAO."""
+"""Fit the parameters of a few parts to the data, by damped Gauss–Newton in TAO."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
@@ -13,32 +13,32 @@ from femconvex.convexify.minimise import gauss_newton
 from femconvex.convexify.tao import Reason, Stop
 from femconvex.imaging.refine.fit import Fit, chi2_unit
 from femconvex.imaging.refine.part import Part
-from femconvex.imaging.refine.problem import Problem, spacing_for
+from femconvex.imaging.refine.patch import spacing_for
+from femconvex.imaging.refine.problem import Problem
+from femconvex.imaging.refine.waveform import Waveform
 
 logger = logging.getLogger(__name__)
 
 _MOST_EVALUATIONS_A_STEP = 5
+# A fit that would need more than this many of its latest step to reach its goal is given up.
+_PATIENCE = 8
 
 
 class Objective:
     """χ² plus the priors, over the free parameters. Each rank holds them all, and gets the same values."""
 
-    def __init__(self, problem: Problem, parts: Sequence[Part], spacing: float) -> None:
-        self.parts, self.patches = tuple(parts), problem.patches(parts, spacing)
-        self.waveform, self._effort = problem.waveform(self.patches), problem.effort
+    def __init__(self, problem: Problem, parts: Sequence[Part], stride: float = 1.0) -> None:
+        self.parts, self.waveform, self._problem = tuple(parts), Waveform(problem, parts), problem
         self.start = np.concatenate([part.parameters[part.free] for part in parts])
-        precisions, offsets = zip(*(part.prior() for part in parts), strict=True)
-        # The priors gain weight with the model's error, which makes the data say less than they seem to.
-        self.precision = chi2_unit(
-            float(np.linalg.norm(problem.echo.data) ** 2), parts
-        ) * scipy.linalg.block_diag(*precisions)
-        self._mean = self.start - np.concatenate(offsets)
-        self._metric = np.concatenate([part.step_sizes() for part in parts]) ** -2
+        precisions, means, steps = zip(*(part.prior() for part in parts), strict=True)
+        # The priors gain weight with the errors, which make the data say less than they seem to.
+        self.unit = chi2_unit(problem.experiments, parts)
+        self.precision = self.unit * scipy.linalg.block_diag(*precisions)
+        self._mean, self._metric = np.concatenate(means), np.concatenate(steps) ** -2
         self._splits = np.cumsum([part.free.sum() for part in parts])[:-1]
         self._point: NDArray | None = None
-        self._stride, self._promise = 1.0, (0.0, 0.0)
+        self.stride, self._promise = stride, (0.0, 0.0)
         self._evaluations, self._length = 0, 0.0
-        self._data_curvature: NDArray | None = None
 
     def evaluate(self, point: NDArray) -> None:
         """Sets ``parts``, ``chi2``, ``value`` and ``gradient``."""
@@ -48,24 +48,24 @@ class Objective:
         self.parts = tuple(
             a.moved_to(b) for a, b in zip(self.parts, np.split(point, self._splits), strict=True)
         )
-        pairs = list(zip(self.parts, self.patches, strict=True))
-        self.chi2 = self.waveform.misfit([part.contrast(patch) for part, patch in pairs])
-        self.excess = self.chi2 - self.waveform.residual.size
+        self.chi2 = self.waveform.misfit(self.parts)
         pull = self.precision @ (point - self._mean)
         self.value = self.chi2 + float(pull @ (point - self._mean))
-        self._pullbacks = [part.pullback(patch) for part, patch in pairs]
-        by_node = (a.reshape(1, -1) for a in self.waveform.gradient())
-        self.gradient = 2 * pull + np.concatenate(
-            [f(a)[0] for f, a in zip(self._pullbacks, by_node, strict=True)]
-        )
+        self.gradient = 2 * pull + self.waveform.gradient()
 
     def curvature(self) -> NDArray:
         """Half the Gauss–Newton Hessian of χ², at the point last evaluated."""
-        rows = self.waveform.sensitivities()
-        self._data_curvature = self.waveform.hessian(
-            [f(a) for f, a in zip(self._pullbacks, rows, strict=True)]
-        )
-        return self._data_curvature
+        return self.waveform.hessian()
+
+    def has_outgrown(self) -> bool:
+        """Whether the parts have left their lattices, or need others."""
+        problem = self._problem
+        region, k = problem.experiments.region, problem.experiments.k[-1]
+        for patch in self.waveform.layouts[0]:
+            wanted = spacing_for([self.parts[number] for number in patch.members], region, problem.fine, k)
+            if not (0.88 < wanted / patch.lattice.spacing < 1.4 and patch.holds(self.parts, region)):
+                return True
+        return False
 
     def value_and_gradient(self, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
         self._evaluations += 1
@@ -81,26 +81,24 @@ class Objective:
         before, promised = self._promise
         if promised:
             achieved = (before - self.value) / promised if self._evaluations == 1 else 0.0
-            self._stride = min(
+            self.stride = min(
                 self._length * (2.0 if achieved > 0.6 else 1.0 if achieved > 0.25 else 0.4), 3.0
             )
         self._evaluations = 0
-        self._effort.count_factorisation(len(self.start))
         hessian = 2 * (self.curvature() + self.precision)
-        damping = 1e-9 * np.trace(hessian / self._metric)
+        damping = 1e-9 * np.trace(hessian / self._metric) + 1e-12
         for _ in range(4):
             self._hessian = hessian + np.diag(damping * self._metric)
             self._factor = scipy.linalg.cho_factor(self._hessian, check_finite=False)
             newton = scipy.linalg.cho_solve(self._factor, self.gradient, check_finite=False)
             self._length = float(np.sqrt(newton @ (self._metric * newton)))
-            if self._length <= 1.3 * self._stride:
+            if self._length <= 1.3 * self.stride:
                 break
             # Moré and Sorensen's update.
             rate = (self._metric * newton) @ scipy.linalg.cho_solve(self._factor, self._metric * newton)
-            damping += self._length**2 / rate * (self._length / self._stride - 1)
+            damping += self._length**2 / rate * (self._length / self.stride - 1)
         self._promise = self.value, float(self.gradient @ newton - newton @ hessian @ newton / 2)
-        if self._length < self._stride / 2:
-            self._length = self._stride / 2
+        self._length = max(self._length, self.stride / 2)
 
     def hessian_action(self, direction: PETSc.Vec, out: PETSc.Vec) -> None:
         out.array[:] = self._hessian @ direction.array_r
@@ -110,75 +108,79 @@ class Objective:
 
     def as_fit(self, history: Sequence[float]) -> Fit:
         waveform = self.waveform
-        complexity = float(len(self.start))
-        if complexity > 60 and (curvature := self._data_curvature) is not None:
-            complexity = float(np.trace(np.linalg.solve(curvature + self.precision, curvature)))
         return Fit(
+            self._problem.experiments,
             self.parts,
             self.chi2,
             waveform.residual,
-            waveform.echoes,
-            waveform.gain,
-            complexity,
+            waveform.shares(),
+            waveform.gains,
             waveform.solved,
             tuple(history),
         )
 
 
 def fit_parts(
-    problem: Problem,
-    parts: Sequence[Part],
-    steps: int,
-    fine: bool = False,
-    history: Sequence[float] = (),
-    abandon: Callable[[Sequence[Part]], bool] = lambda parts: False,
+    problem: Problem, parts: Sequence[Part], steps: int, history: Sequence[float] = (), goal: float = np.inf
 ) -> Fit:
-    """At most ``steps`` steps from ``parts``. The lattice is laid anew when they outgrow it. Collective."""
-    values = list(history)
+    """At most ``steps`` steps from ``parts``, and fewer if χ² will not reach ``goal``. Collective."""
+    if not parts:
+        return Fit.empty(problem.experiments)
+    values, stride = list(history), 1.0
     limit = len(values) + steps
     while True:
-        objective = Objective(problem, parts, spacing_for(parts, fine, problem.echo.k[-1]))
-        outgrown = _minimise(problem, objective, limit - len(values), fine, values)
-        parts = objective.parts
-        logger.debug("%s: excess %.0f after %d steps", parts, objective.excess, len(values) - len(history))
-        if not outgrown or len(values) >= limit or abandon(parts) or problem.effort.is_gone():
-            return objective.as_fit(values)
+        objective = Objective(problem, parts, stride)
+        unfinished = _minimise(problem, objective, limit - len(values), values, goal)
+        parts, stride = objective.parts, objective.stride
+        if not unfinished or len(values) >= limit:
+            fit = objective.as_fit(values)
+            logger.debug(
+                "  excess %.0f of %.0f after %d steps: %s",
+                fit.excess,
+                fit.signal,
+                len(values) - len(history),
+                parts,
+            )
+            return fit
 
 
-def _minimise(problem: Problem, objective: Objective, steps: int, fine: bool, history: list[float]) -> bool:
-    """Returns whether it stopped because the parts outgrew their patches."""
-    spacing = objective.patches[0].spacing
+def _minimise(problem: Problem, objective: Objective, steps: int, history: list[float], goal: float) -> bool:
+    """Returns whether it stopped only because the lattices must be laid anew."""
     objective.evaluate(objective.start)
-    values, outgrown = [objective.value], False
+    values, unfinished, experiments = [objective.value], False, problem.experiments
 
     def after_step(number: int, x: PETSc.Vec) -> None:
-        nonlocal outgrown
+        nonlocal unfinished
         objective.evaluate(x.array_r)
-        history.append(objective.chi2)
+        history.append(objective.chi2 / len(experiments.data))
         values.append(objective.value)
         problem.tick()
-        outgrown = not 0.88 < spacing_for(
-            objective.parts, fine, problem.echo.k[-1]
-        ) / spacing < 1.4 or not all(
-            problem.holds(patch, part) for patch, part in zip(objective.patches, objective.parts, strict=True)
-        )
+        fall, excess = values[-2] - values[-1], max(objective.chi2 - experiments.noise, 0)
         # A fall that is small beside the noise, or beside what is still unexplained, changes no decision.
-        settled = values[-2] - values[-1] < 0.5 + (0.004 if fine else 0.02) * max(objective.excess, 0)
-        if outgrown or settled or problem.effort.is_gone():
+        settled = (
+            fall < objective.unit * (2 if problem.fine else 4) + (0.006 if problem.fine else 0.02) * excess
+        )
+        hopeless = objective.chi2 - _PATIENCE * fall > goal
+        strayed = not all(experiments.region.holds(part.middle, 0.2) for part in objective.parts)
+        if hopeless or strayed or problem.effort.exceeds(1.5):
+            raise Stop(Reason.SMALL_DECREASE)
+        unfinished = objective.has_outgrown()
+        if settled or unfinished:
             raise Stop(Reason.SMALL_DECREASE)
 
     x = PETSc.Vec().createWithArray(objective.start.copy(), comm=MPI.COMM_SELF)
     try:
-        gauss_newton(
-            objective,
-            x,
-            max_iterations=steps,
-            decrease_tolerance=0.0,
-            cg_tolerance=1e-6,
-            max_cg_iterations=2,
-            on_iteration=after_step,
-        )
+        if steps:
+            gauss_newton(
+                objective,
+                x,
+                max_iterations=steps,
+                decrease_tolerance=0.0,
+                cg_tolerance=1e-6,
+                max_cg_iterations=2,
+                on_iteration=after_step,
+            )
         objective.evaluate(x.array_r)
     finally:
         x.destroy()
-    return outgrown
+    return unfinished

@@ -1,4 +1,4 @@
-"""A fitted medium, and how to compare two."""
+"""A fitted medium, and the one criterion by which two are compared."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,16 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femconvex.imaging.refine.part import Part
-from femconvex.imaging.refine.waveform import fit_gain
-from femconvex.scan.echo import Echo
+from femconvex.imaging.refine.waveform import fit_gains
+from femconvex.scan.experiments import Experiments
 
-DETECTION = 35.0
-"""The least fall of χ² that shows a target. The best sphere in pure noise gives about 10."""
-HOPELESS_ABOVE = 0.3
-"""A model that leaves this share of the echo is not worth refining."""
-_LEAST_MODEL_ERROR, _MOST_MODEL_ERROR = 3e-3, 0.02
-# The model's error lies in about this many directions of the data, not in all as noise does.
-_MODEL_ERROR_DIRECTIONS = 25
+_LEAST_MODEL_ERROR, _MOST_MODEL_ERROR, _CONDUCTOR_ERROR = 4.5e-3, 0.02, 7e-3
+# An error of the lattice lies in about this many directions of the data, not in all as noise does, and
+# an instrument's in this many.
+_MODEL_ERROR_DIRECTIONS, _INSTRUMENT_ERROR_DIRECTIONS = 25, 80
+# Far above the noise, a parameter must lower the excess by about log(data)/this of itself.
+_EXCESS_DIRECTIONS = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,36 +23,38 @@ class Fit:
     """A medium and how it fits.
 
     Attributes:
-        chi2: The squared norm of ``residual``; about the number of data for pure noise.
-        echoes: The modelled echo of each part.
-        complexity: The number of parameters that the data determine.
-        history: χ² at each step that led here.
+        echoes: The modelled echo of each part, at the ``gains`` of the wavenumbers.
+        history: χ² a datum at each step that led here.
     """
 
+    experiments: Experiments
     parts: tuple[Part, ...]
     chi2: float
     residual: NDArray
     echoes: NDArray
-    gain: complex
-    complexity: float = 0.0
+    gains: NDArray
     solved: bool = True
     history: tuple[float, ...] = ()
 
     @classmethod
-    def empty(cls, echo: Echo) -> "Fit":
-        gain, residual = fit_gain(echo, np.zeros_like(echo.data))
-        chi2 = float(np.vdot(residual, residual).real)
-        return cls((), chi2, residual, np.zeros((0, *residual.shape), complex), gain, history=(chi2,))
+    def empty(cls, experiments: Experiments) -> "Fit":
+        gains, residual, chi2 = fit_gains(experiments, 0 * experiments.data)
+        nothing = np.zeros((0, len(residual)), complex)
+        return cls(experiments, (), chi2, residual, nothing, gains, history=(chi2 / len(residual),))
+
+    @property
+    def complexity(self) -> int:
+        return sum(part.price for part in self.parts)
 
     @property
     def excess(self) -> float:
         """The part of χ² that noise does not account for."""
-        return self.chi2 - self.residual.size
+        return self.chi2 - self.experiments.noise
 
     @property
     def chance(self) -> float:
-        """The standard deviation of ``excess`` for pure noise."""
-        return float(np.sqrt(2 * self.residual.size))
+        """The standard deviation of ``excess`` for pure noise, whose level is itself an estimate."""
+        return self.experiments.noise * float(np.sqrt(2 / len(self.residual)))
 
     @property
     def signal(self) -> float:
@@ -61,38 +62,57 @@ class Fit:
 
     @property
     def unit(self) -> float:
-        """The fall of χ² that one needless parameter may bring, from noise and from the model's error."""
-        return chi2_unit(self.signal, self.parts)
+        return chi2_unit(self.experiments, self.parts)
 
     @property
     def doubt(self) -> float:
-        """The same, if all that is left unexplained is an error of the model."""
-        return max(self.unit, 0.5 + (self.excess - 2 * self.chance) / _MODEL_ERROR_DIRECTIONS)
+        """As ``unit``, if all that is left unexplained is an error of the model."""
+        # It differs in part from one source to the next.
+        directions = _MODEL_ERROR_DIRECTIONS * np.sqrt(len(self.experiments.soundings[0].sources))
+        return float(max(self.unit, 0.5 + (self.excess - 2 * self.chance) / directions))
 
-    @property
-    def least_gain(self) -> float:
-        """How much a new target must lower χ², to be neither noise nor an error in the others' shapes."""
-        return max(DETECTION, model_error(self.parts) ** 2 * self.signal / 4, 0.12 * self.excess)
+    def worth(self, fall: float, parameters: float) -> float:
+        """What a fall of χ² at the cost of so many parameters gains, by the Bayesian information criterion.
 
-    def penalty(self, parameters: float) -> float:
-        """What the Bayesian information criterion charges for them, in χ²."""
-        return float(self.unit * np.log(2 * self.residual.size) * parameters)
+        What is left above the noise counts as an error of unknown size. So a change must remove a share of
+        it.
+        """
+        floor = _EXCESS_DIRECTIONS * self.unit
+        before = max(self.excess - 2 * self.chance, 0.0)
+        after = max(before - fall, 0.0)
+        within_noise = fall - (before - after)
+        gain = _EXCESS_DIRECTIONS * np.log((floor + before) / (floor + after)) + within_noise / self.unit
+        return float(gain - np.log(2 * len(self.residual)) * parameters)
 
     def improves_on(self, other: "Fit") -> bool:
-        return self.chi2 + self.penalty(self.complexity - other.complexity) < other.chi2
+        # Judged from the side of the plainer fit, so that no two improve on each other.
+        if (other.complexity, other.chi2) > (self.complexity, self.chi2):
+            return self.worth(self.chi2 - other.chi2, other.complexity - self.complexity) < -1
+        return other.worth(other.chi2 - self.chi2, self.complexity - other.complexity) > 1
 
     def is_within(self, share: float) -> bool:
-        """Whether only noise, the model's error and this share of the echo are left."""
-        return self.excess <= 3 * self.chance + (share**2 + 4 * model_error(self.parts) ** 2) * self.signal
+        """Whether only noise, the errors of lattice and instrument, and this share of the echo are left."""
+        known = 4 * model_error(self.parts) ** 2 + self.experiments.instrument_error**2
+        return self.excess <= 3 * self.chance + (share**2 + known) * self.signal
 
 
 def model_error(parts: Sequence[Part]) -> float:
-    """The share of an echo that the lattice misses. It grows with c, as resonances sharpen."""
-    c = 1 + max((part.peak for part in parts), default=0.0)
-    return float(np.clip(_LEAST_MODEL_ERROR * (c / 4.5) ** 2.2, _LEAST_MODEL_ERROR, _MOST_MODEL_ERROR))
+    """The share of an echo that the lattice misses.
+
+    It grows with a target's size and c, as resonances sharpen.
+    """
+    # In wavelengths inside it. A weak target rings little, however large.
+    sizes = [
+        np.ptp(a.bounds(), axis=0).min() * abs(1 + a.contrast) ** 0.5 * min(abs(a.contrast) / 2, 1)
+        for a in parts
+    ]
+    least = _CONDUCTOR_ERROR if any(part.conductor for part in parts) else _LEAST_MODEL_ERROR
+    return float(np.clip(_LEAST_MODEL_ERROR * (max(sizes, default=0) / 0.9) ** 3, least, _MOST_MODEL_ERROR))
 
 
-def chi2_unit(signal: float, parts: Sequence[Part]) -> float:
-    # The error is mostly the strongest part's, and the others' parameters can take up little of it.
-    share = 1.0 if len(parts) < 2 else 0.25
-    return 0.5 + share * model_error(parts) ** 2 * signal / _MODEL_ERROR_DIRECTIONS
+def chi2_unit(experiments: Experiments, parts: Sequence[Part]) -> float:
+    """The fall of χ² that one needless parameter may bring, from noise and from errors."""
+    signal = max(float(np.linalg.norm(experiments.data) ** 2) - experiments.noise, 0.0) if parts else 0.0
+    # The lattice's error is mostly the strongest part's, and the others' parameters can take up little of it.
+    lattice = model_error(parts) ** 2 / _MODEL_ERROR_DIRECTIONS / (1 if len(parts) < 2 else 4)
+    return 0.5 + (lattice + (experiments.instrument_error / 2) ** 2 / _INSTRUMENT_ERROR_DIRECTIONS) * signal

@@ -1,4 +1,4 @@
-"""Targets of one value inside a free surface: a plate of any outline, or any shape at all."""
+"""Targets of one material inside a free surface: a plate of any outline, or any shape at all."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,118 +8,118 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from femconvex.imaging.refine.part import SPLIT, Part, Pullback, restrictions, step, step_slope
-from femconvex.imaging.refine.spline import Region, points_of
+from femconvex.imaging.image import Image
+from femconvex.imaging.refine.part import MATERIAL, SPLIT, Part, restrictions, step, step_slope
+from femconvex.imaging.refine.spline import Outline
 from femconvex.waves.lattice import Lattice
 
-_COEFFICIENT_STEP = 0.15
+_COEFFICIENT_STEP = 1.5
+# Of an outline's hundreds of coefficients, the data determine about this many combinations.
+_DETERMINED = 28
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LevelSet(Part):
-    """The parameters are log(c - 1), then the coefficients of a ``Region`` on ``knots``."""
+    """Its last parameters are the coefficients of an ``Outline`` on ``knots``. They began at ``start``."""
 
     knots: Lattice
     start: NDArray
 
     model = "level set"
-    # Of the parameters before the coefficients.
-    _spreads: ClassVar[tuple[float, ...]] = (1.0,)
-    _step_sizes: ClassVar[tuple[float, ...]] = (0.3,)
+    # Of the parameters between the material and the coefficients.
+    _spreads: ClassVar[tuple[float, ...]] = ()
+    _step_sizes: ClassVar[tuple[float, ...]] = ()
 
     @classmethod
-    def around(cls, axes: list[NDArray], inside: NDArray, mass: float) -> Self:
-        """From a mask on an even grid, and the sum of c - 1 over that grid."""
-        return cls._of([np.log(mass / inside.sum())], *Region.around(axes, inside))
+    def around(cls, mask: Image, contrast: complex) -> Self:
+        """From a mask on an even grid."""
+        return cls._of([], *Outline.around(mask)).made_of(contrast)
 
     @classmethod
-    def _of(cls, leading: list[float], region: Region, movable: NDArray) -> Self:
-        parameters = np.r_[leading, region.coefficients]
-        return cls(parameters, np.r_[[True] * len(leading), movable], region.knots, parameters)
+    def _of(cls, leading: list[float], outline: Outline, movable: NDArray) -> Self:
+        parameters = np.r_[np.zeros(MATERIAL), leading, outline.coefficients]
+        return cls(
+            parameters, np.r_[[True] * (MATERIAL + len(leading)), movable], False, outline.knots, parameters
+        )
 
     @property
-    def _region(self) -> Region:
-        return Region(self.knots, self.parameters[len(self._spreads) :])
+    def price(self) -> int:
+        return _DETERMINED + int(self.free[:MATERIAL].sum())
 
     @cached_property
-    def _region_bounds(self) -> tuple[NDArray, NDArray]:
-        return self._region.bounds()
+    def _outline(self) -> Outline:
+        return Outline(self.knots, self.parameters[-self.knots.size :])
 
-    def log_peak_weights(self) -> NDArray:
+    @cached_property
+    def _outline_bounds(self) -> NDArray:
+        return self._outline.bounds()
+
+    def log_size_weights(self) -> NDArray:
         return np.eye(1, len(self.parameters))[0]
 
-    def bounds(self) -> tuple[NDArray, NDArray]:
-        return self._region_bounds
+    def bounds(self) -> NDArray:
+        return self._outline_bounds
 
-    def image(self, axes: list[NDArray], blur: float) -> NDArray:
-        return self.peak * self._region.cover(axes, blur)
+    def cover(self, axes: list[NDArray], blur: float, swelling: float = 0.0) -> NDArray:
+        return self._outline.cover(axes, blur, swelling)
 
-    def pullback(self, patch: Lattice) -> Pullback:
-        contrast = self.contrast(patch).ravel()
-        pull = self._region.pullback(patch.fine_axes(SPLIT), patch.spacing / SPLIT, restrictions(patch))
-        return lambda rows: np.column_stack([rows @ contrast, self.peak * pull(rows)])[:, self.free]
+    def cover_slopes(self, patch: Lattice, swelling: float) -> NDArray:
+        axes, blur = patch.fine_axes(SPLIT), patch.spacing / SPLIT
+        return self._outline.cover_slopes(axes, blur, swelling, restrictions(patch))[self.free[MATERIAL:]]
 
-    def prior(self) -> tuple[NDArray, NDArray]:
-        leading = np.diag(np.array(self._spreads) ** -2)
-        precision = scipy.sparse.block_diag([leading, self._region.precision()], format="csr")
-        return precision[self.free][:, self.free].toarray(), (self.parameters - self.start)[self.free]
-
-    def step_sizes(self) -> NDArray:
-        return np.r_[self._step_sizes, np.full(self.free.sum() - len(self._step_sizes), _COEFFICIENT_STEP)]
+    def shape_prior(self) -> tuple[NDArray, NDArray, NDArray]:
+        free = self.free[MATERIAL:]
+        blocks = [*([[spread**-2]] for spread in self._spreads), self._outline.precision()]
+        precision = scipy.sparse.block_diag(blocks, format="csr")[free][:, free].toarray()
+        steps = np.r_[self._step_sizes, np.full(self.knots.size, _COEFFICIENT_STEP)]
+        return precision, self.start[MATERIAL:][free], steps[free]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plate(LevelSet):
-    """A 2D region with a thickness, parallel to the plane. It has sharp edges and far fewer parameters.
+    """A 2D outline with a thickness along z. It has sharp edges and far fewer parameters.
 
-    Before the coefficients come log((c - 1) × thickness), log(thickness) and the depth of its middle.
+    Before the coefficients come log(thickness) and the z of its middle. Its mass is that of a unit of area.
     """
 
     model = "plate"
-    _spreads = (2.0, 1.0, 1.0)
-    _step_sizes = (0.3, 0.3, 0.04)
+    _spreads = (1.0, 1.0)
+    _step_sizes = (0.3, 0.04)
 
     @classmethod
-    def around(cls, axes: list[NDArray], inside: NDArray, mass: float) -> Self:
-        depths, heights = points_of(axes, inside)[2], inside.sum(axis=2)
-        footprint = heights > 0.4 * heights.max()
-        layer = axes[2][1] - axes[2][0]
-        thickness = np.hypot(np.sqrt(12) * depths.std(), layer)
-        leading = [np.log(mass * layer / footprint.sum()), np.log(thickness), depths.mean()]
-        return cls._of(leading, *Region.around(axes[:2], footprint))
+    def around(cls, mask: Image, contrast: complex) -> Self:
+        depths, heights = mask.points(mask.values)[2], mask.values.sum(axis=2)
+        thickness = np.hypot(np.sqrt(12) * depths.std(), mask.steps[2])
+        footprint = Image(mask.axes[:2], heights > 0.4 * heights.max())
+        return cls._of([np.log(thickness), depths.mean()], *Outline.around(footprint)).made_of(contrast)
 
-    def log_peak_weights(self) -> NDArray:
-        return np.r_[1.0, -1.0, np.zeros(len(self.parameters) - 2)]
+    def log_size_weights(self) -> NDArray:
+        return np.r_[1.0, 0.0, -1.0, np.zeros(len(self.parameters) - 3)]
 
     @property
     def _faces(self) -> NDArray:
-        return self.parameters[2] + np.exp(np.clip(self.parameters[1], -5, 2)) * np.array([-0.5, 0.5])
+        return self.parameters[3] + np.exp(np.clip(self.parameters[2], -5, 2)) * np.array([-0.5, 0.5])
 
-    def bounds(self) -> tuple[NDArray, NDArray]:
-        lower, upper = self._region_bounds
-        return np.r_[lower, self._faces[0]], np.r_[upper, self._faces[1]]
+    def bounds(self) -> NDArray:
+        return np.c_[self._outline_bounds, self._faces]
 
-    def _profile(self, z: NDArray, blur: float) -> NDArray:
-        return self.peak * (step((z - self._faces[0]) / blur) - step((z - self._faces[1]) / blur))
+    def _past_faces(self, z: NDArray, blur: float, swelling: float) -> NDArray:
+        return (z - (self._faces + [-swelling, swelling])[:, None]) / blur
 
-    def image(self, axes: list[NDArray], blur: float) -> NDArray:
-        return self._region.cover(axes[:2], blur)[..., None] * self._profile(axes[2], blur)
+    def cover(self, axes: list[NDArray], blur: float, swelling: float = 0.0) -> NDArray:
+        near, far = step(self._past_faces(axes[2], blur, swelling))
+        return self._outline.cover(axes[:2], blur, swelling)[..., None] * (near - far)
 
-    def pullback(self, patch: Lattice) -> Pullback:
+    def cover_slopes(self, patch: Lattice, swelling: float) -> NDArray:
         (*lateral, z), blur = patch.fine_axes(SPLIT), patch.spacing / SPLIT
         along_x, along_y, along_z = restrictions(patch)
-        footprint = (along_x @ self._region.cover(lateral, blur) @ along_y.T).ravel()
-        pull = self._region.pullback(lateral, blur, [along_x, along_y])
-        profile = self._profile(z, blur)
-        top, bottom = (self.peak / blur * step_slope((z - face) / blur) for face in self._faces)
-        by_leading = along_z @ np.column_stack(
-            [profile, np.ptp(self._faces) / 2 * (top + bottom) - profile, bottom - top]
+        footprint = along_x @ self._outline.cover(lateral, blur, swelling) @ along_y.T
+        by_knots = self._outline.cover_slopes(lateral, blur, swelling, [along_x, along_y])
+        past = self._past_faces(z, blur, swelling)
+        near, far = step_slope(past) / blur
+        by_faces = np.array([np.ptp(self._faces) / 2 * (near + far), far - near]) @ along_z.T
+        profile = (along_z @ np.subtract(*step(past))).astype(np.float32)
+        leading = (footprint.reshape(-1, 1) * by_faces[:, None]).astype(np.float32)
+        return np.r_[leading, by_knots[self.free[-self.knots.size :], :, None] * profile].reshape(
+            -1, patch.size
         )
-
-        def pulled(rows: NDArray) -> NDArray:
-            projected = rows.reshape(len(rows), len(footprint), patch.shape[2]) @ by_leading.astype(
-                rows.dtype
-            )
-            return np.column_stack([footprint @ projected, pull(projected[..., 0])])[:, self.free]
-
-        return pulled

@@ -1,7 +1,6 @@
-"""What the models of one target have in common."""
+"""What the models of one target have in common: one material inside a surface."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,14 +8,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femconvex.fem.tensor import along_axes
+from femconvex.imaging.image import Image
 from femconvex.waves.lattice import Lattice
 
 SPLIT = 2
 """Surfaces are sampled this much finer than the lattice, and blurred over one fine step each way."""
 _BLUR_VARIANCE = 1 / 3 - 2 / np.pi**2
 
-type Pullback = Callable[[NDArray], NDArray]
-"""Takes rows over a patch's nodes to rows over a part's free parameters."""
+# The first two parameters give c - 1. At low contrast the data fix the mass, |c - 1| × volume, long
+# before the size, so with its logarithm as a parameter the valley of the misfit is straight. The phase of
+# c - 1 is 0 for a dielectric, π for a void, and between them with loss.
+LOG_MASS, PHASE, MATERIAL = 0, 1, 2
+LOSS = slice(PHASE, PHASE + 1)
+# The mean and the spread of log |c - 1|. That of a void cannot be much above 0.
+_DENSE_PRIOR, _VOID_PRIOR, _PHASE_SPREAD = (0.5, 1.5), (-0.6, 0.3), 0.4
 
 
 def step(t: NDArray) -> NDArray:
@@ -37,64 +42,124 @@ def restrictions(patch: Lattice) -> list[NDArray]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Part(ABC):
-    """One term of the medium. A fit changes those ``parameters`` that are ``free``."""
+    """One term of the medium: parts that overlap add up.
+
+    A fit changes the ``parameters`` that are ``free``.
+    """
 
     parameters: NDArray
     free: NDArray
+    conductor: bool
 
     @property
     @abstractmethod
     def model(self) -> str:
         """Its kind, in the user's words."""
 
+    @abstractmethod
+    def log_size_weights(self) -> NDArray:
+        """log |c - 1| is this combination of the parameters."""
+
+    @abstractmethod
+    def bounds(self) -> NDArray:
+        """The lower and upper corners of the smallest box around it."""
+
+    @abstractmethod
+    def cover(self, axes: list[NDArray], blur: float, swelling: float = 0.0) -> NDArray:
+        """1 inside and 0 outside on a grid, with the surface spread ``blur`` each way and moved out."""
+
+    @abstractmethod
+    def cover_slopes(self, patch: Lattice, swelling: float) -> NDArray:
+        """The derivatives of ``cover_on`` by the free parameters of its shape: (parameters, nodes)."""
+
+    @abstractmethod
+    def shape_prior(self) -> tuple[NDArray, NDArray, NDArray]:
+        """For the free parameters of its shape: a Gaussian's precision and mean, and steps over which
+        the echo stays about linear."""
+
     @property
-    def peak(self) -> float:
-        """The greatest c - 1."""
-        return float(np.exp(np.clip(self.log_peak_weights() @ self.parameters, -8, 5)))
+    def contrast(self) -> complex:
+        """c - 1 + i loss; 0 for a conductor."""
+        logarithm = np.clip(self.log_size_weights() @ self.parameters, -8, 4.5)
+        return 0j if self.conductor else complex(np.exp(logarithm + 1j * self.parameters[PHASE]))
 
-    @abstractmethod
-    def log_peak_weights(self) -> NDArray:
-        """log(peak) is this combination of the parameters."""
+    def contrast_slopes(self) -> NDArray:
+        """By the free parameters."""
+        logarithmic = self.log_size_weights() + 1j * (np.arange(len(self.free)) == PHASE)
+        return self.contrast * logarithmic[self.free]
 
-    @abstractmethod
-    def bounds(self) -> tuple[NDArray, NDArray]:
-        """The corners of the smallest box around it."""
+    def prior(self) -> tuple[NDArray, NDArray, NDArray]:
+        """As ``shape_prior``, for all the free parameters."""
+        count, (of_shape, mean, steps) = int(self.free[:MATERIAL].sum()), self.shape_prior()
+        precision = np.pad(of_shape, (count, 0))
+        if not self.conductor:
+            weights = self.log_size_weights()[self.free]
+            typical, spread = _VOID_PRIOR if self.contrast.real < 0 else _DENSE_PRIOR
+            precision += np.outer(weights, weights) / spread**2
+            precision[1, 1] += self.free[PHASE] / _PHASE_SPREAD**2
+            lossless = np.pi * (self.contrast.real < 0)
+            mean = np.r_[np.array([typical - weights[count:] @ mean, lossless])[:count], mean]
+        return precision, mean, np.r_[[0.3, 0.2][:count], steps]
 
-    @abstractmethod
-    def image(self, axes: list[NDArray], blur: float) -> NDArray:
-        """c - 1 on a grid, with surfaces spread ``blur`` each way."""
-
-    @abstractmethod
-    def pullback(self, patch: Lattice) -> Pullback:
-        """The transposed derivative of ``contrast``."""
-
-    @abstractmethod
-    def prior(self) -> tuple[NDArray, NDArray]:
-        """A Gaussian over the free parameters: its precision, and their offset from its mean."""
-
-    @abstractmethod
-    def step_sizes(self) -> NDArray:
-        """For each free parameter, a change over which the echo stays about linear."""
+    @property
+    def price(self) -> int:
+        """The number of parameters that it is charged for."""
+        return int(self.free.sum())
 
     @property
     def middle(self) -> NDArray:
-        return np.mean(self.bounds(), axis=0)
+        return self.bounds().mean(axis=0)
 
-    def contrast(self, patch: Lattice) -> NDArray:
-        return along_axes(restrictions(patch), self.image(patch.fine_axes(SPLIT), patch.spacing / SPLIT))
+    def cover_on(self, patch: Lattice, swelling: float = 0.0) -> NDArray:
+        fine = self.cover(patch.fine_axes(SPLIT), patch.spacing / SPLIT, swelling)
+        return along_axes(restrictions(patch), fine).ravel()
 
-    def sampled(self, margin: float = 0.05) -> tuple[list[NDArray], NDArray]:
-        """A fine grid around it, and its image there with a sharp surface."""
+    def sampled(self, margin: float = 0.05) -> Image:
+        """Its cover on a fine grid around it, with a sharp surface."""
         lower, upper = self.bounds()
-        spacing = max(float(np.prod(upper - lower + 2 * margin) / 3e5) ** (1 / 3), 0.01)
+        spacing = max(float(np.prod(upper - lower + 2 * margin) / 1e5) ** (1 / len(lower)), 0.01)
         axes = [np.arange(a - margin, b + margin, spacing) for a, b in zip(lower, upper, strict=True)]
-        return axes, self.image(axes, spacing / 2)
+        return Image(axes, self.cover(axes, spacing / 2))
 
-    def __repr__(self) -> str:
-        centre, size = (np.round(a, 2) for a in (self.middle, np.ptp(self.bounds(), axis=0)))
-        return f"{self.model} of c = {1 + self.peak:.2f} at {centre}, size {size}"
+    def covers(self, point: NDArray) -> bool:
+        return bool(self.cover([np.array([a]) for a in point], 0.005).item() > 0.5)
+
+    def has(self, group: slice | NDArray) -> bool:
+        return bool(self.free[group].all())
+
+    def freeing(self, *groups: slice | NDArray) -> Self:
+        free = self.free.copy()
+        for group in groups:
+            free[group] = True
+        return replace(self, free=free)
+
+    def without(self, group: slice | NDArray) -> Self:
+        """With those parameters held at their plain values."""
+        plain = np.where(np.arange(len(self.free)) == PHASE, np.pi * (self.contrast.real < 0), 0.0)
+        free, parameters = self.free.copy(), self.parameters.copy()
+        free[group], parameters[group] = False, plain[group]
+        return replace(self, free=free, parameters=parameters)
+
+    def made_of(self, contrast: complex) -> Self:
+        """The same shape in another material. An infinite one is a conductor."""
+        free, parameters, conductor = self.free.copy(), self.parameters.copy(), bool(np.isinf(contrast))
+        free[:MATERIAL] = not conductor, not conductor and contrast.imag > 0
+        if not conductor:
+            parameters[LOG_MASS] += np.log(abs(contrast)) - self.log_size_weights() @ parameters
+            parameters[PHASE] = abs(np.angle(contrast))
+        return replace(self, parameters=parameters, free=free, conductor=conductor)
 
     def moved_to(self, free_values: NDArray) -> Self:
         parameters = self.parameters.copy()
         parameters[self.free] = free_values
         return replace(self, parameters=parameters)
+
+    def __repr__(self) -> str:
+        material = (
+            "metal"
+            if self.conductor
+            else f"{1 + (self.contrast if self.has(LOSS) else self.contrast.real):.2f}"
+        )
+        return (
+            f"{self.model} {material} at {self.middle.round(2)} size {np.ptp(self.bounds(), axis=0).round(2)}"
+        )

@@ -1,4 +1,4 @@
-"""A region of any shape in two or three dimensions: where a cubic spline is positive."""
+"""An outline of any shape in two or three dimensions: where a cubic spline is positive."""
 
 from dataclasses import dataclass
 
@@ -8,15 +8,15 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from femconvex.fem.tensor import along_axes
-from femconvex.imaging.refine.part import Pullback, step, step_slope
+from femconvex.imaging.image import Image
+from femconvex.imaging.refine.part import step, step_slope
 from femconvex.waves.lattice import Lattice
 
-_KNOT_SPACING = 0.1
-_SAMPLING = 0.025
-# The spline is about the distance from the surface. Outside, it levels off at minus this.
-_FARTHEST = 0.25
+_KNOT_SPACING, _MOST_KNOTS = 0.1, {2: 500, 3: 700}
+# These are in knot spacings. The spline is about the distance from the surface, and levels off outside.
+_FARTHEST = 2.5
 # Knots this near the first surface may move. The prior on their moves: its size, and its curvature.
-_FREE_BAND, _MOVE_SPREAD, _BEND_SPREAD = 0.16, 0.08, 0.03
+_FREE_BAND, _MOVE_SPREAD, _BEND_SPREAD = 1.6, 0.8, 0.3
 
 
 def _basis(points: NDArray, knots: NDArray, derivative: bool = False) -> NDArray:
@@ -29,39 +29,33 @@ def _basis(points: NDArray, knots: NDArray, derivative: bool = False) -> NDArray
     return (outer**3 - 4 * inner**3) / 6
 
 
-def points_of(axes: list[NDArray], mask: NDArray) -> NDArray:
-    """The coordinates (dimensions, points) where a mask on a grid is true."""
-    return np.array([axis[index] for axis, index in zip(axes, np.nonzero(mask), strict=True)])
-
-
 @dataclass(frozen=True, eq=False)
-class Region:
+class Outline:
     """The spline is divided by its slope, so the surface stays sharp: a fit cannot buy size with value."""
 
     knots: Lattice
     coefficients: NDArray
 
     @classmethod
-    def around(cls, axes: list[NDArray], inside: NDArray) -> tuple["Region", NDArray]:
-        """From a mask on an even grid that leaves room around it. Also says which knots may move."""
-        steps = [axis[1] - axis[0] for axis in axes]
-        distance = ndimage.distance_transform_edt(inside, steps) - ndimage.distance_transform_edt(
-            ~inside, steps
+    def around(cls, mask: Image) -> tuple["Outline", NDArray]:
+        """From a mask on an even grid. Also says which knots may move."""
+        points = mask.points(mask.values)
+        lower, upper = points.min(axis=1), points.max(axis=1)
+        spacing = max(
+            _KNOT_SPACING, float(np.prod(upper - lower) / _MOST_KNOTS[len(lower)]) ** (1 / len(lower))
         )
-        distance = np.maximum(distance - np.sign(distance) * min(steps) / 2, -_FARTHEST)
-        points = points_of(axes, inside)
-        spacing = max(_KNOT_SPACING, float(inside.sum() * np.prod(steps)) ** (1 / len(axes)) / 12)
-        knots = Lattice.around(
-            points.min(axis=1) - 1.5 * spacing, points.max(axis=1) + 1.5 * spacing, spacing
-        )
+        knots = Lattice.around(lower - 1.5 * spacing, upper + 1.5 * spacing, spacing)
+        axes = [
+            np.arange(a - spacing, b + spacing, spacing / 4)
+            for a, b in zip(knots.lower, knots.upper, strict=True)
+        ]
+        inside = Image(mask.axes, mask.values * 1.0).on(axes).values > 0.4
+        depth = (ndimage.distance_transform_edt(inside) - ndimage.distance_transform_edt(~inside)) / 4
+        depth = np.maximum(depth - np.sign(depth) / 8, -_FARTHEST) + _FARTHEST
         bases = [_basis(axis, along) for axis, along in zip(axes, knots.axes(), strict=True)]
         fits = [np.linalg.solve(basis.T @ basis + 1e-3 * np.eye(basis.shape[1]), basis.T) for basis in bases]
-        places = ((along - axis[0]) / h for along, axis, h in zip(knots.axes(), axes, steps, strict=True))
-        at_knots = ndimage.map_coordinates(
-            distance, np.meshgrid(*places, indexing="ij"), order=1, cval=-_FARTHEST
-        )
-        coefficients = along_axes(fits, distance + _FARTHEST) - _FARTHEST
-        return cls(knots, coefficients.ravel()), abs(at_knots.ravel()) < _FREE_BAND
+        at_knots = Image(axes, depth).on(knots.axes()).values.ravel() - _FARTHEST
+        return cls(knots, along_axes(fits, depth).ravel() - _FARTHEST), abs(at_knots) < _FREE_BAND
 
     def _bases(self, axes: list[NDArray], derivative: int | None = None) -> list[NDArray]:
         pairs = enumerate(zip(axes, self.knots.axes(), strict=True))
@@ -71,43 +65,40 @@ class Region:
         raised = self.coefficients.reshape(self.knots.shape) + _FARTHEST
         return along_axes(self._bases(axes, derivative), raised) - (_FARTHEST if derivative is None else 0)
 
-    def _surface(self, axes: list[NDArray], blur: float) -> tuple[NDArray, NDArray, NDArray]:
-        """The depth below the surface in units of ``blur``, the spline's gradient, and its length."""
+    def _surface(self, axes: list[NDArray]) -> tuple[NDArray, NDArray, NDArray]:
+        """The depth below the surface, the spline's gradient, and its length."""
         gradient = np.array([self._spline(axes, axis) for axis in range(len(axes))])
-        slope = np.sqrt((gradient * gradient).sum(axis=0) + 0.01)
-        return self._spline(axes) / (blur * slope), gradient, slope
+        slope = np.sqrt((gradient * gradient).sum(axis=0) + (0.1 / self.knots.spacing) ** 2)
+        return self._spline(axes) / slope, gradient, slope
 
-    def bounds(self) -> tuple[NDArray, NDArray]:
-        axes = [np.arange(a, b, _SAMPLING) for a, b in zip(self.knots.lower, self.knots.upper, strict=True)]
-        spline = self._spline(axes)
-        points = points_of(axes, spline >= min(0, spline.max()))
-        return points.min(axis=1) - _SAMPLING / 2, points.max(axis=1) + _SAMPLING / 2
+    def bounds(self) -> NDArray:
+        sampling = self.knots.spacing / 4
+        axes = [np.arange(a, b, sampling) for a, b in zip(self.knots.lower, self.knots.upper, strict=True)]
+        spline = Image(axes, self._spline(axes))
+        points = spline.points(spline.values >= min(0, spline.values.max()))
+        return np.array([points.min(axis=1) - sampling / 2, points.max(axis=1) + sampling / 2])
 
-    def cover(self, axes: list[NDArray], blur: float) -> NDArray:
-        """1 inside and 0 outside, with the surface spread ``blur`` each way."""
-        return step(self._surface(axes, blur)[0])
+    def cover(self, axes: list[NDArray], blur: float, swelling: float) -> NDArray:
+        return step((self._surface(axes)[0] + swelling) / blur)
 
-    def pullback(self, axes: list[NDArray], blur: float, restrictions: list[NDArray]) -> Pullback:
-        """The transposed derivative of the restricted ``cover`` by the coefficients."""
-        inwardness, gradient, slope = self._surface(axes, blur)
-        rate = step_slope(inwardness)
-        by_value = (rate / (blur * slope)).astype(np.float32)
-        to_fine = [matrix.T.astype(np.float32) for matrix in restrictions]
-        to_knots = [basis.T.astype(np.float32) for basis in self._bases(axes)]
-
-        def pull(rows: NDArray) -> NDArray:
-            pulled = np.empty((len(rows), self.knots.size), np.float32)
-            for number, row in enumerate(rows):
-                fine = along_axes(to_fine, row.reshape([len(matrix) for matrix in restrictions]))
-                at_knots = along_axes(to_knots, by_value * fine)
-                # The change of slope only reshapes the blur. A gradient needs it; a Jacobian does not.
-                for axis in range(len(axes) if len(rows) == 1 else 0):
-                    by_slope = -rate * inwardness * gradient[axis] / slope**2
-                    at_knots = at_knots + along_axes([b.T for b in self._bases(axes, axis)], by_slope * fine)
-                pulled[number] = at_knots.ravel()
-            return pulled
-
-        return pull
+    def cover_slopes(
+        self, axes: list[NDArray], blur: float, swelling: float, restrictions: list[NDArray]
+    ) -> NDArray:
+        """The derivatives of the restricted ``cover`` by the coefficients: (knots, nodes)."""
+        depth, gradient, slope = self._surface(axes)
+        rate = step_slope((depth + swelling) / blur) / (blur * slope)
+        total = np.zeros((), np.float32)
+        for axis in (None, *range(len(axes))):
+            weight = rate if axis is None else -rate * depth * gradient[axis] / slope
+            pairs = zip(self._bases(axes, axis), restrictions, strict=True)
+            products = [
+                (basis.T[:, None] * matrix).reshape(-1, len(basis)).astype(np.float32)
+                for basis, matrix in pairs
+            ]
+            total = total + along_axes(products, weight.astype(np.float32))
+        shape = [n for pair in zip(self.knots.shape, map(len, restrictions), strict=True) for n in pair]
+        order = [*range(0, len(shape), 2), *range(1, len(shape), 2)]
+        return total.reshape(shape).transpose(order).reshape(self.knots.size, -1)
 
     def precision(self) -> scipy.sparse.csr_array:
         """Of the prior on changes of the coefficients."""

@@ -1,222 +1,298 @@
-"""The misfit between the echo and the Lippmann–Schwinger model, and its derivatives.
+"""The misfit between the data and the Lippmann–Schwinger model, and its derivatives."""
 
-The medium is a sum of contrasts on small patches of one lattice. The ranks share the wavenumbers.
-"""
-
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
 from femconvex.fem.parallel import on_every_rank
-from femconvex.imaging.refine.effort import Effort
+from femconvex.imaging.refine.part import Part
+from femconvex.imaging.refine.patch import Painting, Patch, patches_for
+from femconvex.imaging.refine.problem import Problem
 from femconvex.limits import require_memory
-from femconvex.scan.echo import Echo
-from femconvex.waves.green import radiation
-from femconvex.waves.lattice import Lattice
-from femconvex.waves.lippmann_schwinger import Potential, total_fields
+from femconvex.scan.experiments import Experiments, Sounding
+from femconvex.waves.green import Potential
+from femconvex.waves.lippmann_schwinger import Factorised, total_fields
+from femconvex.waves.medium import Medium, Responses
 
-_MAX_ITERATIONS = 150
-_PATCH_SWEEPS = 4
-# The Jacobian only steers the minimiser, so it is cheap: few receiver modes, loosely solved.
-_MOST_MODES, _WEAKEST_MODE, _MODE_TOLERANCE = 48, 4e-3, 0.02
-
-
-@dataclass
-class _Receivers:
-    """One patch at one wavenumber. ``matrix`` takes a density on it to the data."""
-
-    potential: Potential
-    matrix: NDArray
-    modes: NDArray | None = None
-    mode_waves: NDArray = field(init=False)
-    mode_fields: NDArray = field(init=False)
+_MAX_ITERATIONS = 250
+# With a conductor and many sources, a direct solve is the cheaper up to this many nodes of the medium.
+_MOST_DIRECT_NODES = 2400
+# The Hessian only steers the minimiser, so it is cheap: few sources, and few receiver modes, loosely solved.
+_MOST_SOURCES, _MOST_MODES, _WEAKEST_MODE, _MODE_TOLERANCE = 6, 48, 4e-3, 0.02
+# An instrument's gain at one wavenumber is held to 1 this firmly, against the pull of the echo there.
+_GAIN_FIRMNESS = 0.05
 
 
-@dataclass
 class _Wavenumber:
-    index: int
-    potential: Potential
-    patches: list[_Receivers]
-    incident: NDArray
-    total: NDArray
-    adjoint: NDArray | None = None
+    """The fields of one sounding on its patches."""
 
-
-class Waveform:
-    """χ² = ‖residual‖², with the best constant gain. The methods are collective.
-
-    ``misfit`` fixes the medium. Its attributes and the other methods refer to that medium.
-
-    Attributes:
-        echoes: The modelled echo of each patch, in the units and shape of the data.
-        gain, residual: data = gain × (incident + echoes) + residual.
-        solved: Whether every field met the tolerance.
-    """
-
-    def __init__(
-        self, echo: Echo, patches: list[Lattice], comm: MPI.Comm, effort: Effort, tolerance: float = 2e-4
-    ) -> None:
-        self._echo, self._comm, self._tolerance, self.patches = echo, comm, tolerance, patches
-        corners = np.array([corner for patch in patches for corner in (patch.lower, patch.upper)])
-        self._whole = Lattice.around(corners.min(0), corners.max(0), patches[0].spacing)
-        self._windows = [self._whole.window(patch) for patch in patches]
-        # Dealt out in turn, since higher wavenumbers take more iterations.
-        mine = range(comm.rank, len(echo.k), comm.size)
-        each = 8 * echo.data[0].size * sum(patch.size for patch in patches) + 100 * self._whole.size
-        on_every_rank(comm, lambda: require_memory(each * (len(mine) + 3), "the waveform fit"))
-        self._mine = [self._prepare(index, effort) for index in mine]
-
-    def _prepare(self, index: int, effort: Effort) -> _Wavenumber:
-        echo, k = self._echo, self._echo.k[index]
-        potentials = {a.shape: effort.potential(a, k) for a in {self._whole, *self.patches}}
-        x, y, z = np.ix_(*self._whole.axes())
-        incident = echo.illumination.wave(x, y, z, k)[0].astype(np.complex64).reshape(1, -1)
-        receivers = []
-        for patch in self.patches:
-            x, y, z = patch.axes()
-            lateral = (echo.x[:, None, None, None] - x[:, None]) ** 2 + (echo.y[:, None, None] - y) ** 2
-            matrix = radiation(lateral[..., None], z, k, echo.has_flux).reshape(-1, patch.size)
-            matrix *= (patch.spacing**3 * echo.from_field[index]).astype(np.complex64).reshape(-1, 1)
-            receivers.append(_Receivers(potentials[patch.shape], matrix))
-        return _Wavenumber(index, potentials[self._whole.shape], receivers, incident, incident.copy())
-
-    def _on_patches(self, whole: NDArray) -> list[NDArray]:
-        return [whole.reshape(self._whole.shape)[window] for window in self._windows]
-
-    def misfit(self, contrasts: list[NDArray]) -> float:
-        echo = self._echo
-        self._contrasts = [contrast.astype(np.float32).ravel() for contrast in contrasts]
-        self._medium = np.zeros(self._whole.size, np.float32)
-        for part, contrast in zip(self._on_patches(self._medium), contrasts, strict=True):
-            part += contrast
-        self.solved = True
-        self.echoes = np.zeros((len(contrasts), *echo.data.shape), complex)
-        for each in self._mine:
-            each.total = self._solve(each, each.incident, each.total, self._tolerance)
-            for number, total in enumerate(self._on_patches(each.total)):
-                density = self._contrasts[number] * total.ravel()
-                self.echoes[number, each.index].flat = each.patches[number].matrix @ density
-        self._comm.Allreduce(MPI.IN_PLACE, self.echoes)
-        self.solved = self._comm.allreduce(self.solved, op=MPI.LAND)
-        self._with_incident = echo.unit_gain + self.echoes.sum(axis=0)
-        self.gain, self.residual = fit_gain(echo, self.echoes.sum(axis=0))
-        return float(np.vdot(self.residual, self.residual).real)
-
-    def _solve(self, each: _Wavenumber, incident: NDArray, start: NDArray, tolerance: float) -> NDArray:
-        if len(self.patches) > 1:
-            start = self._sweep_patches(each, incident, start.copy(), tolerance)
-        total, solved = total_fields(
-            each.potential, self._medium, incident, start, tolerance, _MAX_ITERATIONS
+    def __init__(self, problem: Problem, index: int, patches: list[Patch], tolerance: float) -> None:
+        self.index, self.patches, self._tolerance = index, patches, tolerance
+        self._sounding = sounding = problem.experiments.soundings[index]
+        self._potential = Potential(
+            [patch.lattice for patch in patches],
+            [patch.conducting for patch in patches],
+            sounding.k,
+            sounding.sources.components,
         )
+        self._effort, self._counting = problem.effort, problem.effort.counting
+        points = [np.ix_(*patch.lattice.axes()) for patch in patches]
+        self._incident = np.concatenate(
+            [sounding.incident(at).reshape(len(sounding.sources), -1) for at in points], 1
+        )
+        heard = [
+            sounding.receivers.waves(sounding.k, at).reshape(len(sounding.receivers), -1) for at in points
+        ]
+        self._heard = np.concatenate(heard, axis=1) * np.float32(sounding.k**2)
+        self._total, self._adjoint = self._incident, 0 * self._incident
+        self._modes: dict[int, tuple[NDArray, NDArray, NDArray]] = {}
+
+    def _solve(self, incident: NDArray, start: NDArray, tolerance: float) -> NDArray:
+        if self._direct:
+            return self._direct(incident)
+        potential = self._counting(self._potential)
+        total, solved = total_fields(potential, self._responses, incident, start, tolerance, _MAX_ITERATIONS)
         self.solved &= solved
         return total if np.isfinite(total).all() else incident
 
-    def _sweep_patches(
-        self, each: _Wavenumber, incident: NDArray, total: NDArray, tolerance: float
-    ) -> NDArray:
-        """Solve each patch in the field of the others, which saves most convolutions on the whole lattice."""
-        weight = np.sqrt(abs(self._medium))
-        goal, previous = tolerance * np.linalg.norm(weight * incident), np.inf
-        for _ in range(_PATCH_SWEEPS):
-            residual = incident - total + each.potential(self._medium * total)
-            size = np.linalg.norm(weight * residual)
-            if size <= goal or size > previous / 2:
-                break
-            previous = size
-            views = (self._on_patches(a) for a in (residual, total, self._medium))
-            for patch, contrast, left, part, medium in zip(
-                each.patches, self._contrasts, *views, strict=True
+    def echo(self, paintings: list[Painting]) -> NDArray:
+        self._paintings, self.solved = paintings, True
+        self._responses = Responses([painting.medium for painting in paintings], self._sounding.k)
+        self._direct = self._factorised()
+        self._total = self._solve(self._incident, self._total, self._tolerance)
+        return self._sounding.recorded(self._responses(self._total) @ self._heard.T)
+
+    def _factorised(self) -> Factorised | None:
+        medium, weight = self._paintings[0].medium, self._responses.weight
+        if len(self._paintings) > 1 or len(self._incident) < 4 or self._potential.components > 1:
+            return None
+        nodes = np.flatnonzero(weight > 10 * self._tolerance * weight.max())
+        if not isinstance(medium, Medium) or not medium.metal.any() or len(nodes) > _MOST_DIRECT_NODES:
+            return None
+        self._effort.own += len(nodes) ** 3 / 3000
+        return Factorised(self._potential.convolutions[medium.lattice], self._responses, nodes)
+
+    def shares(self, count: int) -> NDArray:
+        """The echo of each part."""
+        echoes, moments = np.zeros((count, len(self._sounding.data)), complex), self._responses(self._total)
+        for patch, painting, span in zip(self.patches, self._paintings, self._potential.spans, strict=True):
+            weights = np.maximum(abs(painting.covers), 1e-6)
+            for number, weight in zip(
+                patch.members, np.tile(weights / weights.sum(axis=0), self._potential.components), strict=True
             ):
-                wave = left.reshape(1, -1)
-                change = total_fields(patch.potential, contrast, wave, wave, max(0.02, goal / size / 2), 60)[
-                    0
-                ]
-                part += (change * (abs(contrast) > abs(medium.ravel()) / 2)).reshape(part.shape)
-        return total
+                echoes[number] = self._sounding.recorded(
+                    (moments[:, span] * weight.astype(np.float32)) @ self._heard[:, span].T
+                )
+        return echoes
 
-    def gradient(self) -> list[NDArray]:
-        """The derivative of χ² by the contrast at each node of each patch, from one adjoint solve."""
-        gradient = np.zeros(self._whole.size)
-        for each in self._mine:
-            weights = (self.gain * self.residual[each.index].conj()).astype(np.complex64).ravel()
-            wave = np.zeros_like(each.incident)
-            for part, patch in zip(self._on_patches(wave), each.patches, strict=True):
-                part[:] = (weights @ patch.matrix).reshape(part.shape)
-            # The adjoint wave changes with the residual; only its scattered part is worth keeping.
-            start = (
-                wave
-                if each.adjoint is None or abs(each.adjoint).max() > 3 * abs(wave).max()
-                else wave + each.adjoint
-            )
-            adjoint = self._solve(each, wave, start, 10 * self._tolerance)
-            each.adjoint = adjoint - wave
-            gradient -= 2 * (adjoint * each.total).real[0]
-        self._comm.Allreduce(MPI.IN_PLACE, gradient)
-        return self._on_patches(gradient)
+    def pulled_back(self, weights: NDArray, slopes: list[dict[str, NDArray]]) -> list[NDArray]:
+        """The derivatives of weights · echo by each patch's parameters, from one adjoint solve a source."""
+        sounding = self._sounding
+        wave = np.array(
+            [weights[span] @ mix for span, mix in zip(sounding.spans, sounding.mixes, strict=True)]
+        )
+        wave = wave.astype(np.complex64) @ self._heard
+        # The adjoint wave changes with the residual; only its scattered part is worth keeping.
+        start = wave + self._adjoint * (abs(self._adjoint).max() < 3 * abs(wave).max())
+        adjoint = self._solve(wave, start, 10 * self._tolerance)
+        self._adjoint = adjoint - wave
+        derivatives = []
+        for response, span, by_name in zip(self._responses.each, self._potential.spans, slopes, strict=True):
+            rows = response.sensitivities(self._total[:, span], adjoint[:, span], list(by_name))
+            derivatives.append(np.sum([by_name[name] @ rows[name].sum(axis=0) for name in rows], axis=0))
+        return derivatives
 
-    def sensitivities(self) -> list[NDArray]:
-        """For each patch, real rows (rows, nodes) from a change of contrast to one of this rank's modes.
+    def jacobian(self, slopes: list[dict[str, NDArray]], echo: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """For a few sources: the rows over each patch's parameters, the echo, and the unit gain.
 
         By reciprocity a row is the total field times the field that a receiver mode would send in. The
-        latter is solved on its patch alone. Not collective.
+        latter is solved on its patch alone.
         """
-        rows: list[list[NDArray]] = [[np.zeros((0, patch.size), np.float32)] for patch in self.patches]
-        for each in self._mine:
-            for number, (patch, total) in enumerate(
-                zip(each.patches, self._on_patches(each.total), strict=True)
-            ):
-                contrast = self._contrasts[number]
-                if patch.modes is None:
-                    patch.modes = _leading_modes(patch.matrix, contrast)
-                    patch.mode_waves = patch.mode_fields = patch.modes.conj().T @ patch.matrix
-                strength = np.linalg.norm(patch.mode_waves * np.sqrt(abs(contrast)), axis=1)
-                tolerance = np.minimum(_MODE_TOLERANCE * (strength[0] / (strength + 1e-30)) ** 0.4, 0.2)
-                patch.mode_fields = total_fields(
-                    patch.potential, contrast, patch.mode_waves, patch.mode_fields, tolerance, 40
-                )[0]
-                product = patch.mode_fields * total.ravel()
-                rows[number] += [product.real, product.imag]
-        return [np.concatenate(parts) for parts in rows]
-
-    def hessian(self, pulled_back: list[NDArray]) -> NDArray:
-        """Half the Gauss–Newton Hessian, from the ``sensitivities`` as rows over each patch's parameters."""
-        size = sum(rows.shape[1] for rows in pulled_back)
-        blocks, along_gain = [np.zeros((0, size))], np.zeros(size, complex)
-        starts = [0] * len(pulled_back)
-        for each in self._mine:
+        sounding, fields = self._sounding, [self._mode_fields(number) for number in range(len(self.patches))]
+        count = len(sounding.sources)
+        # Sources with few receivers each must make up for that in number.
+        wanted = min(count, max(_MOST_SOURCES, 120 * count // max(len(sounding.data), 1)))
+        chosen = [(n * count // wanted + self.index) % count for n in range(wanted)]
+        blocks = []
+        for source in chosen:
+            seen = [sounding.mixes[source] @ patterns for patterns, _ in fields]
             columns = []
-            modes = [np.asarray(patch.modes) for patch in each.patches]
-            common, triangle = np.linalg.qr(np.concatenate(modes, axis=1))
-            counts = [basis.shape[1] for basis in modes]
-            for number, part in enumerate(np.split(triangle, np.cumsum(counts)[:-1], axis=1)):
-                real, imaginary = np.split(pulled_back[number][starts[number] :][: 2 * counts[number]], 2)
-                columns.append(part @ (real + 1j * imaginary))
-                starts[number] += 2 * counts[number]
-            jacobian = np.concatenate(columns, axis=1).astype(complex)
-            along_gain += (self._with_incident[each.index].ravel().conj() @ common) @ jacobian
-            blocks += [jacobian.real, jacobian.imag]
-        stacked = np.concatenate(blocks)
-        hessian = stacked.T @ stacked
+            for mix, (_, modes), response, span, by_name in zip(
+                seen, fields, self._responses.each, self._potential.spans, slopes, strict=True
+            ):
+                if len(mix) < len(modes):
+                    mix, modes = np.eye(len(mix)), mix.astype(np.complex64) @ modes
+                rows = response.sensitivities(self._total[source : source + 1, span], modes, list(by_name))
+                columns.append(mix @ np.sum([rows[name] @ by_name[name].T for name in rows], axis=0))
+            span = sounding.spans[source]
+            block = np.column_stack([*columns, echo[span], sounding.unit_gain[span]])
+            if len(block) > sum(a.shape[1] for a in seen) + 2 < block.shape[1]:
+                block = np.linalg.qr(np.column_stack([*seen, block[:, -2:]]))[0].conj().T @ block
+            blocks.append(block)
+        self._effort.own += (
+            wanted
+            * sum(len(m) * sum(a.size for a in s.values()) for (_, m), s in zip(fields, slopes, strict=True))
+            / 1000
+        )
+        rows = np.concatenate(blocks) * np.sqrt(count / wanted)
+        return rows[:, :-2], rows[:, -2], rows[:, -1]
+
+    def _mode_fields(self, number: int) -> tuple[NDArray, NDArray]:
+        """The patterns that sources in a patch give on the receivers, and the total fields of those modes."""
+        response, heard = self._responses.each[number], self._heard[:, self._potential.spans[number]]
+        if number not in self._modes:
+            patterns, combinations = _leading_modes(self._sounding, heard, response.weight)
+            waves = combinations.astype(np.complex64) @ heard
+            self._modes[number] = patterns, waves, waves
+        patterns, waves, fields = self._modes[number]
+        if self._direct:
+            return patterns, self._direct(waves)
+        strength = np.linalg.norm(waves * np.sqrt(response.weight), axis=1)
+        tolerance = np.minimum(_MODE_TOLERANCE * (strength[0] / (strength + 1e-30)) ** 0.4, 0.2)
+        fields = total_fields(
+            self._counting(self._potential.own[number]), response, waves, fields, tolerance, 60
+        )[0]
+        self._modes[number] = patterns, waves, fields
+        return patterns, fields
+
+
+def _leading_modes(sounding: Sounding, heard: NDArray, weight: NDArray) -> tuple[NDArray, NDArray]:
+    """P and C with heard ≈ P C heard inside the target, as far as the data can tell."""
+    inside = np.flatnonzero(weight >= 0.2 * weight.max())
+    sample = heard[:, np.random.default_rng(0).permutation(inside)[: 2 * _MOST_MODES]].astype(complex)
+    # With one source the modes are those of its data, whose noise is white. With more, of the receivers.
+    mix = sounding.mixes[0] if len(sounding.mixes) == 1 else None
+    seen = sample if mix is None else mix @ sample
+    energies, vectors = np.linalg.eigh(seen.conj().T @ seen)
+    kept = np.flatnonzero(energies >= _WEAKEST_MODE**2 * energies[-1])[::-1][:_MOST_MODES]
+    vectors = vectors[:, kept] / np.sqrt(energies[kept] + 1e-60)
+    combinations = (seen @ vectors).conj().T
+    return sample @ vectors, combinations if mix is None else combinations @ mix
+
+
+class Waveform:
+    """χ² = ‖residual‖² for parts near ``parts``. The methods are collective.
+
+    ``misfit`` fixes the medium. The attributes and the other methods refer to that medium.
+
+    Attributes:
+        echo: The modelled echo, in the units of the data.
+        residual: What is left of the data, at the best gains.
+        solved: Whether every field met the tolerance.
+    """
+
+    def __init__(self, problem: Problem, parts: Sequence[Part], tolerance: float = 3e-4) -> None:
+        self._experiments = experiments = problem.experiments
+        self._comm, top = problem.comm, experiments.k[-1]
+        # Each part of the band has lattices of its own. In 2D they are cheap to paint.
+        ratio = 1.4 if experiments.dimension == 2 else 2.05
+        levels = (np.log(top / experiments.k) / np.log(ratio)).astype(int)
+        self.layouts = {
+            n: patches_for(parts, experiments.region, problem.fine, top / ratio**n, experiments.components)
+            for n in set(levels)
+        }
+        # Dealt out in turn, since higher wavenumbers take more iterations.
+        mine = range(self._comm.rank, len(levels), self._comm.size)
+        nodes = experiments.components * sum(patch.lattice.size for patch in self.layouts[0])
+        rows = max(
+            len(each.receivers) + 12 * len(each.sources) + 4 * _MOST_MODES for each in experiments.soundings
+        )
+        on_every_rank(
+            self._comm, lambda: require_memory(8 * rows * nodes * (len(mine) + 3), "the waveform fit")
+        )
+        self._mine = [(levels[n], _Wavenumber(problem, n, self.layouts[levels[n]], tolerance)) for n in mine]
+        ends = np.cumsum([part.free.sum() for part in parts])
+        self._columns = [np.arange(end - part.free.sum(), end) for end, part in zip(ends, parts, strict=True)]
+
+    def _columns_of(self, patches: Sequence[Patch]) -> NDArray:
+        return np.concatenate([self._columns[number] for patch in patches for number in patch.members])
+
+    def misfit(self, parts: Sequence[Part]) -> float:
+        experiments = self._experiments
+        self._paintings = {
+            level: [Painting(patch, parts, experiments.components) for patch in self.layouts[level]]
+            for level in {level for level, _ in self._mine}
+        }
+        self._slopes: dict[int, list[dict[str, NDArray]]] = {}
+        self.echo = np.zeros(len(experiments.data), complex)
+        for level, each in self._mine:
+            self.echo[experiments.spans[each.index]] = each.echo(self._paintings[level])
+        self._comm.Allreduce(MPI.IN_PLACE, self.echo)
+        self.solved = self._comm.allreduce(all(each.solved for _, each in self._mine), op=MPI.LAND)
+        self.gains, self.residual, chi2 = fit_gains(experiments, self.echo)
+        return chi2
+
+    def _slopes_at(self, level: int) -> list[dict[str, NDArray]]:
+        if level not in self._slopes:
+            self._slopes[level] = [painting.slopes() for painting in self._paintings[level]]
+        return self._slopes[level]
+
+    def shares(self) -> NDArray:
+        """The echo of each part: (parts, data)."""
+        echoes = np.zeros((len(self._columns), len(self.echo)), complex)
+        for _, each in self._mine:
+            echoes[:, self._experiments.spans[each.index]] = self.gains[each.index] * each.shares(len(echoes))
+        self._comm.Allreduce(MPI.IN_PLACE, echoes)
+        return echoes
+
+    def gradient(self) -> NDArray:
+        """Of χ², by the free parameters."""
+        gradient = np.zeros(self._columns[-1][-1] + 1)
+        for level, each in self._mine:
+            weights = self.gains[each.index] * self.residual[self._experiments.spans[each.index]].conj()
+            gradient[self._columns_of(each.patches)] -= (
+                2 * np.concatenate(each.pulled_back(weights, self._slopes_at(level))).real
+            )
+        return self._comm.allreduce(gradient)
+
+    def hessian(self) -> NDArray:
+        """Half the Gauss–Newton Hessian, less what the gains can take up."""
+        experiments, size = self._experiments, self._columns[-1][-1] + 1
+        hessian, along_gain = np.zeros((size, size)), np.zeros(size + 1, complex)
+        for level, each in self._mine:
+            rows, echo, unit_gain = each.jacobian(
+                self._slopes_at(level), self.echo[experiments.spans[each.index]]
+            )
+            rows = self.gains[each.index] * rows[:, np.argsort(self._columns_of(each.patches))]
+            if experiments.instrument_error:
+                # The share of each column that the gain at this wavenumber leaves, as ``fit_gains`` holds it.
+                taken = (1 - np.sqrt(_GAIN_FIRMNESS / (1 + _GAIN_FIRMNESS))) / (
+                    np.vdot(echo, echo).real + 1e-30
+                )
+                rows -= np.outer(taken * echo, echo.conj() @ rows)
+            total = unit_gain + (0 if experiments.instrument_error else echo)
+            along_gain += total.conj() @ np.column_stack([rows, total])
+            stacked = np.concatenate([rows.real, rows.imag])
+            hessian += stacked.T @ stacked
         self._comm.Allreduce(MPI.IN_PLACE, hessian)
-        along_gain = self._comm.allreduce(along_gain) / np.linalg.norm(self._with_incident)
-        explained_by_gain = np.array([along_gain.real, along_gain.imag])
-        return abs(self.gain) ** 2 * (hessian - explained_by_gain.T @ explained_by_gain)
+        along_gain = self._comm.allreduce(along_gain)
+        explained = np.array([along_gain[:-1].real, along_gain[:-1].imag])
+        return hessian - explained.T @ explained / (along_gain[-1].real + experiments.gain_precision + 1e-30)
 
 
-def fit_gain(echo: Echo, modelled: NDArray) -> tuple[complex, NDArray]:
-    """The constant gain that best fits a modelled echo to the data, and the residual."""
-    total = echo.unit_gain + modelled
-    change = np.vdot(total, echo.data - modelled) / np.vdot(total, total)
-    return complex(1 + change), echo.data - modelled - change * total
+def fit_gains(experiments: Experiments, echo: NDArray) -> tuple[NDArray, NDArray, float]:
+    """The gain at each wavenumber that best fits a modelled echo to the data; the residual; and χ².
 
-
-def _leading_modes(matrix: NDArray, contrast: NDArray) -> NDArray:
-    """An orthonormal basis of the data that sources inside the target can give."""
-    inside = np.flatnonzero(contrast >= 0.2 * contrast.max())
-    sample = matrix[:, inside[np.unique(np.linspace(0, len(inside) - 1, 2 * _MOST_MODES + 1).astype(int))]]
-    sample = sample.astype(complex)
-    energies, vectors = np.linalg.eigh(sample.conj().T @ sample)
-    keep = np.flatnonzero(energies > _WEAKEST_MODE**2 * energies[-1])[::-1][:_MOST_MODES]
-    return (sample @ (vectors[:, keep] / np.sqrt(energies[keep]))).astype(np.complex64)
+    The whole scan has one unknown gain. An instrument with an error of its own also gets the size and
+    the phase of the echo a little wrong at each wavenumber.
+    """
+    gains, own_errors = np.ones(len(experiments.k), complex), bool(experiments.instrument_error)
+    total = experiments.unit_gain + (0 if own_errors else echo)
+    # Both columns less what the gains at the wavenumbers take up. The scan's gain then fits one to the other.
+    left = np.array([experiments.data - echo, total])
+    shares = np.zeros((2, len(gains)), complex)
+    for number, span in enumerate(experiments.spans if own_errors else []):
+        firmness = _GAIN_FIRMNESS * np.linalg.norm(experiments.data[span]) ** 2
+        shares[:, number] = (
+            left[:, span] @ echo[span].conj() / (np.linalg.norm(echo[span]) ** 2 + firmness + 1e-30)
+        )
+        left[:, span] -= np.outer(shares[:, number], echo[span])
+    change = np.vdot(total, left[0]) / (np.vdot(total, left[1]).real + experiments.gain_precision + 1e-30)
+    residual = left[0] - change * left[1]
+    chi2 = (
+        np.vdot(experiments.data - echo - change * total, residual).real
+        + experiments.gain_precision * abs(change) ** 2
+    )
+    return gains + (shares[0] - change * shares[1] if own_errors else change), residual, float(chi2)

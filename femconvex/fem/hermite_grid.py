@@ -1,4 +1,4 @@
-"""The box of Hermite cells that stage one works on, shared among the ranks."""
+"""A box of Hermite cells with one basis along each axis, shared among the ranks."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy.interpolate import CubicHermiteSpline
 
-from femconvex.fem.boxes import box_mesh
+from femconvex.fem.boxes import box_mesh, uniform_cell_edges
 from femconvex.fem.hermite import hermite_element, hermite_space
 
 # isort: split
@@ -65,9 +65,9 @@ class HermiteGrid:
     """A DOLFINx mesh and space for ``components`` complex fields, each a real and an imaginary part.
 
     Attributes:
-        cell_index: (3, cells), the place of each of this rank's cells along the axes.
-        dofs: (64, cells), their dofs.
-        dof_index: (3, dofs), which basis function of each ``Line`` a dof is the product of.
+        cell_index: (d, cells), the place of each of this rank's cells along the axes.
+        dofs: (4^d, cells), their dofs.
+        dof_index: (d, dofs), which basis function of each ``Line`` a dof is the product of.
     """
 
     def __init__(self, lines: tuple[Line, ...], components: int, comm: MPI.Comm) -> None:
@@ -77,16 +77,17 @@ class HermiteGrid:
         upper, cells = [line.upper for line in lines], [line.cells for line in lines]
         self.mesh = box_mesh(self.lower.tolist(), upper, cells, comm, ghosts=False)
         self.space = hermite_space(self.mesh, (2 * components,))
-        corners = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][:, 0]]
+        corners = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][:, 0], : len(lines)]
         self.cell_index = np.rint((corners - self.lower) / self.steps).astype(int).T
         self.dofs = self.space.dofmap.list.T
         index_map = self.space.dofmap.index_map
         self.owned = index_map.size_local
-        self.dof_index = np.zeros((3, self.owned + index_map.num_ghosts), int)
-        vertex, pattern = np.divmod(np.arange(64)[:, None], 8)
-        for axis in range(3):
-            node = self.cell_index[axis] + (vertex >> axis & 1)
-            self.dof_index[axis, self.dofs] = 2 * node + (pattern >> axis & 1)
+        self.dof_index = np.zeros((len(lines), self.owned + index_map.num_ghosts), int)
+        vertex, pattern = np.divmod(np.arange(4 ** len(lines))[:, None], 2 ** len(lines))
+        # DOLFINx may lay a cell's own axes along the box's in another order.
+        for bit, axis in enumerate(abs(np.asarray(uniform_cell_edges(self.mesh))).argmax(axis=1)):
+            node = self.cell_index[axis] + (vertex >> bit & 1)
+            self.dof_index[axis, self.dofs] = 2 * node + (pattern >> bit & 1)
         self._ghosted = dolfinx.la.vector(index_map, 2 * components)
 
     def new_vector(self) -> PETSc.Vec:

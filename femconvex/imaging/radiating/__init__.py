@@ -1,0 +1,1 @@
+"""Stage one for any geometry: convexification of the radiating field."""

@@ -1,0 +1,218 @@
+"""The data's part in stage one's functional, and the inner product that it gives."""
+
+import itertools
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+from femconvex.imaging.radiating.system import System, Wavenumber, summed
+
+# The data's weight is 1/(τs)², with s the largest singular value of an experiment's map from y to its data.
+# τ is this over the norm of a typical experiment's data in units of their noise, within the limits.
+TAU_TIMES_SIGNAL, _LARGEST_TAU = 17.0, 1.5
+# Modes with less weight than this, against the equation's 1, are left out.
+_FAINTEST_MODE = 0.25
+_MOST_PATTERNS = 240
+_GAIN_SPREAD = 0.5
+
+
+class DataTerm:
+    """‖A c - d‖² for the team's coefficients c, at the best gain. The methods are collective.
+
+    Data are kept as (sources, k, modes), filled up with zeros.
+
+    Attributes:
+        noise: The weight, as the size in these units of the noise of one datum.
+    """
+
+    def __init__(self, system: System, least_tau: float) -> None:
+        self._system, experiments = system, system.experiments
+        seen = [_SeenModes(system, each) for each in system.mine]
+        largest = np.concatenate(system.comm.allgather([s for each in seen for s in each.strengths[:, 0]]))
+        data = [
+            each.data[span] for each in experiments.soundings for span in each.spans if span.stop > span.start
+        ]
+        signal = np.mean([np.vdot(d, d).real for d in data]) - experiments.noise / len(data)
+        self.tau = float(np.clip(TAU_TIMES_SIGNAL / np.sqrt(max(signal, 1.0)), least_tau, _LARGEST_TAU))
+        self.noise = float(1 / (self.tau * np.median(largest[largest > 0])))
+        for each in seen:
+            each.weigh(self.noise, least_tau)
+        self._width = max(system.comm.allgather(max((each.mixes.shape[1] for each in seen), default=1)))
+        self._seen = seen
+        self._data, self._unit_gain = (
+            self._collected([each.reduced(name) for each in seen]) for name in ("data", "unit_gain")
+        )
+        # What the region cannot give tells the gain.
+        dropped = system.comm.allreduce(np.sum([each.unseen for each in seen], axis=0))
+        self._gain_precision = self.noise**2 * (dropped[0].real + experiments.gain_precision)
+        # In transmission a shadow can pass for a gain, so that is charged for as an echo would be.
+        self._gain_precision += self._total(np.vdot(self._data, self._data)).real / _GAIN_SPREAD**2
+        self._gain_pull = self.noise**2 * dropped[1]
+        self._gain_norm = (
+            self._total(np.vdot(self._unit_gain, self._unit_gain)).real + self._gain_precision + 1e-30
+        )
+        self.count = round(self._total(int(np.count_nonzero(self._data))).real)
+        self.energy = self.misfit(np.zeros(system.shape, np.complex64))[0]
+        self._roots, self._grams = self._inverse_root()
+
+    def _total(self, value: complex) -> complex:
+        """The sum over the teams of a number that each of their ranks holds."""
+        return self._system.comm.allreduce(complex(value) if self._system.team.rank == 0 else 0j)
+
+    def _collected(self, parts: list[NDArray]) -> NDArray:
+        system = self._system
+        whole = np.zeros((len(system.sources), len(system.basis), self._width), complex)
+        for each, part in zip(system.mine, parts, strict=True):
+            whole[:, each.index, : part.shape[1]] = part
+        return summed(system.team, whole)
+
+    def look(self, fields: NDArray) -> NDArray:
+        """The data of y."""
+        return self._collected([seen.look(y) for seen, y in zip(self._seen, fields, strict=True)])
+
+    def look_back(self, data: NDArray) -> NDArray:
+        """The adjoint of ``look``."""
+        fields = self._system.like_fields()
+        for number, (each, seen) in enumerate(zip(self._system.mine, self._seen, strict=True)):
+            fields[number] = seen.look_back(data[:, each.index])
+        return fields
+
+    def misfit(self, coefficients: NDArray) -> tuple[float, NDArray]:
+        return self.misfit_of(self.look(self._system.at_wavenumbers(coefficients)))
+
+    def misfit_of(self, modelled: NDArray) -> tuple[float, NDArray]:
+        """The term's value, and half its gradient by the modelled data."""
+        residual = modelled - self._data
+        gain = (self._total(np.vdot(self._unit_gain, residual)) - self._gain_pull) / self._gain_norm
+        residual -= gain * self._unit_gain
+        elsewhere = abs(self._gain_precision * gain + self._gain_pull) ** 2 / (self._gain_precision + 1e-30)
+        return self._total(np.vdot(residual, residual)).real + elsewhere, residual
+
+    def _inverse_root(self) -> tuple[NDArray, NDArray]:
+        """K with T = I - AᴴKA and T Tᴴ = (I + AᴴA)⁻¹, and the Gram matrix AAᴴ, for each source."""
+        system, width = self._system, self._width
+        overlaps, count = system.basis @ system.basis.T, len(system.basis)
+        roots, grams = [], []
+        for source in range(len(system.sources)):
+            own = {each.index: seen.rows(source) for each, seen in zip(system.mine, self._seen, strict=True)}
+            rows = {index: a for part in system.team.allgather(own) for index, a in part.items()}
+            gram = np.zeros((count, width, count, width), complex)
+            pairs = [
+                (i, j) for i, j in itertools.combinations_with_replacement(range(count), 2) if overlaps[i, j]
+            ]
+            for i, j in pairs[system.team.rank :: system.team.size]:
+                block = (
+                    overlaps[i, j] * scipy.linalg.blas.cgemm(1, rows[j].T, rows[i].T, trans_a=2).T
+                    if rows[i].size and rows[j].size
+                    else np.zeros((len(rows[i]), len(rows[j])))
+                )
+                gram[i, : len(rows[i]), j, : len(rows[j])] = block
+                gram[j, : len(rows[j]), i, : len(rows[i])] = block.conj().T
+            square = summed(system.team, gram).reshape(count * width, -1)
+            identity = np.eye(len(square))
+            lower = np.linalg.cholesky(identity + square)
+            inner = scipy.linalg.solve_triangular(lower + identity, identity, lower=True)
+            roots.append(scipy.linalg.solve_triangular(lower, inner, lower=True, trans="C"))
+            grams.append(square)
+        return np.array(roots, np.complex64), np.array(grams, np.complex64)
+
+    def _mixed(self, matrices: NDArray, data: NDArray, adjoint: bool = False) -> NDArray:
+        flat = data.reshape(len(data), -1).astype(np.complex64)
+        return (np.vecmat(flat, matrices).conj() if adjoint else np.matvec(matrices, flat)).reshape(
+            data.shape
+        )
+
+    def coefficients(self, x: NDArray) -> tuple[NDArray, NDArray]:
+        """c = T x, and its data. In x, the Hessian of the linear problem is the identity."""
+        system, data = self._system, self.look(self._system.at_wavenumbers(x))
+        mixed = self._mixed(self._roots, data)
+        return x - system.by_basis_index(self.look_back(mixed)), data - self._mixed(self._grams, mixed)
+
+    def pulled_back(self, by_coefficients: NDArray, by_data: NDArray) -> NDArray:
+        """The adjoint of ``coefficients``."""
+        system = self._system
+        data = self.look(system.at_wavenumbers(by_coefficients)) + self._mixed(self._grams, by_data)
+        mixed = by_data - self._mixed(self._roots, data, adjoint=True)
+        return by_coefficients + system.by_basis_index(self.look_back(mixed))
+
+
+def _leading_patterns(rows: NDArray) -> tuple[NDArray, NDArray]:
+    """The eigenvalues of rows rowsᴴ, ascending, and its eigenvectors. Of many, only the leading ones."""
+    if len(rows) <= 2 * _MOST_PATTERNS:
+        energies, patterns = scipy.linalg.eigh(rows @ rows.conj().T, driver="evd", check_finite=False)
+        return energies.astype(float), patterns.astype(complex)
+    sketch = np.random.default_rng(0).normal(size=(rows.shape[1], _MOST_PATTERNS)).astype(np.complex64)
+    basis = np.linalg.qr(rows @ sketch)[0]
+    energies, patterns = _leading_patterns(basis.conj().T @ rows)
+    return energies, basis @ patterns
+
+
+class _SeenModes:
+    """At one wavenumber, the few patterns of w that each source's data see."""
+
+    def __init__(self, system: System, each: Wavenumber) -> None:
+        self._each, self._system, sounding = each, system, each.sounding
+        # Every second point shows the patterns well enough.
+        thinned = [axis[1::2] for axis in system.axes]
+        shape = [len(axis) for axis in system.axes]
+        scales = (
+            abs(each.scale)
+            .reshape(-1, *shape)[:, *[slice(1, None, 2)] * len(shape)]
+            .reshape(len(each.scale), -1)
+        )
+        self._factor = sounding.k**2 * system.cell
+        waves = sounding.receivers.waves(sounding.k, np.ix_(*thinned))
+        count = max(max(mix.shape[0] for mix in sounding.mixes), 1)
+        self.strengths, self._patterns = np.zeros((len(scales), count)), []
+        for number, (mix, scale) in enumerate(zip(sounding.mixes, scales, strict=True)):
+            rows = (mix.astype(np.complex64) @ waves.reshape(len(waves), -1)) * np.tile(scale, waves.shape[1])
+            energies, patterns = _leading_patterns(rows)
+            self.strengths[number, : len(energies)] = self._factor * np.sqrt(
+                2 ** len(shape) * energies[::-1].clip(0)
+            )
+            self._patterns.append(patterns[:, ::-1].conj().T)
+
+    def weigh(self, noise: float, least_tau: float) -> None:
+        """Keep the modes that matter at this weight, and build their rows."""
+        sounding = self._each.sounding
+        weights = np.minimum(noise, 1.5 / (least_tau * self.strengths[:, 0] + 1e-30))
+        counts = (weights[:, None] * self.strengths > _FAINTEST_MODE).sum(axis=1)
+        self.unseen = np.zeros(2, complex)
+        mixes = np.zeros((len(counts), int(counts.max(initial=1)), len(sounding.receivers)), complex)
+        for number, (patterns, span, count) in enumerate(
+            zip(self._patterns, sounding.spans, counts, strict=True)
+        ):
+            # The next few are seen faintly, and would pass an echo off as a gain.
+            near = patterns[: 2 * count + 2]
+            gain, data = sounding.unit_gain[span], sounding.data[span]
+            if len(near) < len(gain):
+                far = gain - near.conj().T @ (near @ gain)
+                self.unseen += np.vdot(far, far), np.vdot(far, data)
+            self._patterns[number] = weights[number] * patterns[:count]
+            mixes[number, :count] = self._patterns[number] @ sounding.mixes[number]
+        waves = sounding.receivers.waves(sounding.k, np.ix_(*self._system.axes)).reshape(mixes.shape[2], -1)
+        # One source needs fewer patterns than there are receivers.
+        if len(self._system.experiments.soundings[0].sources) == 1:
+            waves, mixes = mixes[0].astype(np.complex64) @ waves, np.eye(mixes.shape[1], dtype=complex)[None]
+        self._waves = waves * np.float32(self._factor)
+        self.mixes = mixes.astype(np.complex64)
+
+    def reduced(self, name: str) -> NDArray:
+        sounding, data = self._each.sounding, np.zeros(self.mixes.shape[:2], complex)
+        for number, (patterns, span) in enumerate(zip(self._patterns, sounding.spans, strict=True)):
+            data[number, : len(patterns)] = patterns @ getattr(sounding, name)[span]
+        return data
+
+    def look(self, y: NDArray) -> NDArray:
+        return np.matvec(self.mixes, (y * self._each.scale).reshape(len(y), -1) @ self._waves.T)
+
+    def look_back(self, data: NDArray) -> NDArray:
+        pulled = np.vecmat(data[:, : self.mixes.shape[1]].astype(np.complex64), self.mixes) @ self._waves
+        pulled = pulled.reshape(self._each.incident.shape)
+        pulled *= self._each.scale
+        return np.conjugate(pulled, out=pulled)
+
+    def rows(self, source: int) -> NDArray:
+        rows = (self.mixes[source] @ self._waves).reshape(self.mixes.shape[1], -1, self._each.scale.shape[2])
+        return (rows * self._each.scale[source]).reshape(len(rows), -1)

@@ -1,0 +1,218 @@
+"""Stage one from end to end: from w = 0, in passes up the band and in toward the targets."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from femconvex.hooks import Progress, Saver
+from femconvex.imaging.image import Convexified, Image, pieces
+from femconvex.imaging.radiating.functional import LARGEST_CONTRAST, Material
+from femconvex.imaging.radiating.passes import CARLEMAN, FEWEST_SOURCES, Estimate, Pass, Prices
+from femconvex.imaging.settings import InversionSettings
+from femconvex.scan.experiments import Experiments
+from femconvex.scan.locate import scatterers
+from femconvex.scan.region import Region
+
+# Cells, in shortest wavelengths of the pass: to find the targets, to close in, and for the last image.
+_COARSE, _MEDIUM, _FINE = 0.24, 0.17, 0.1
+_MOST_POINTS, _FEWEST_POINTS, _MOST_VALUES = {2: 9000, 3: 6000}, 2500, 45_000
+# The next mesh holds what is joined to a piece by this share of its value, as foam is to a rod inside it.
+# A blurred image of that is wider in 3D, and a mesh dearer.
+_SKIRT = {2: 0.1, 3: 0.25}
+_FEWEST_WAVENUMBERS, _BAND_RATIO = 3, 2.1
+# A small τ finds the targets soonest. A larger one weighs the data more nearly by their noise, which fixes c.
+_SEEKING_TAU, _FINAL_TAU = 0.08, 0.25
+_SEEKING_PRICES, _FINAL_PRICES = Prices(edges=0.3, filling=0.9), Prices(edges=1.2, filling=0.36)
+# Loss, voids and metal are tried if the misfit is above this share of the noise, and kept if it falls so
+# much.
+_POOR_FIT, _CLEARLY_BETTER = 0.9, 1.15
+
+
+@dataclass
+class _State:
+    """Between two passes.
+
+    ``top`` is the highest k of the last one, and ``passes`` is -1 after the final one.
+    """
+
+    box: Region
+    image: Image | None = None
+    general: bool = False
+    top: float = 0.0
+    passes: int = 0
+    basis_size: int = 0
+    history: list[float] = field(default_factory=list)
+
+    def stored(self) -> dict[str, NDArray]:
+        assert self.image is not None
+        named = {name: getattr(self, name) for name in ("general", "top", "passes", "basis_size", "history")}
+        named |= {"box": [self.box.lower, self.box.upper], "image": self.image.values}
+        named |= {f"axis {number}": axis for number, axis in enumerate(self.image.axes)}
+        return {f"radiating/{name}": np.array(value) for name, value in named.items()}
+
+    @classmethod
+    def restored(cls, stored: Mapping[str, NDArray], region: Region) -> "_State":
+        values = stored["radiating/image"]
+        image = Image([stored[f"radiating/axis {number}"] for number in range(values.ndim)], values)
+        plain = (
+            stored[f"radiating/{name}"].tolist()
+            for name in ("general", "top", "passes", "basis_size", "history")
+        )
+        return cls(region.around(*stored["radiating/box"]), image, *plain)
+
+
+def convexify(
+    experiments: Experiments,
+    settings: InversionSettings,
+    comm: MPI.Comm,
+    progress: Progress,
+    resumed: Mapping[str, NDArray],
+    save: Saver,
+) -> Convexified:
+    """Goes on from the last pass that ``resumed`` holds, if any. Collective."""
+    resuming = "radiating/image" in resumed
+    state = _State.restored(resumed, experiments.region) if resuming else _State(_first_box(experiments))
+    progress("convexifying", len(state.history), None)
+
+    def on_step(value: float) -> None:
+        state.history.append(value)
+        progress("convexifying", len(state.history), None)
+
+    while state.passes >= 0:
+        reach = _highest_k(experiments, state.box, _MEDIUM if state.passes else _COARSE)
+        if state.passes == 0:
+            work, state.top, cell = _seek, _lowest_band(experiments, reach), _COARSE
+        elif state.passes == 1 or reach > 1.3 * state.top:
+            work, state.top, cell = _close_in, min(reach, _BAND_RATIO * state.top), _MEDIUM
+        else:
+            work, state.top, cell = _finish, reach, _FINE
+        wavelength = 2 * np.pi / state.top
+        affordable = 2 * (state.box.size.prod() / _most_points(experiments)) ** (1 / experiments.dimension)
+        band = experiments.keeping(lambda each: each.k <= state.top)
+        cell = float(np.clip(affordable, cell * wavelength, _COARSE * wavelength))
+        with Pass(
+            band, state.box, cell, _FINAL_TAU if work is _finish else _SEEKING_TAU, settings, comm, on_step
+        ) as run:
+            state.image, state.basis_size = work(run, state).image, run.system.basis.shape[1]
+            silent = (
+                run.data.energy < run.noise * (1 + 4 / np.sqrt(max(run.data.count, 1))) and state.top == reach
+            )
+        state.box = _around(state.image, state.box, (0.2 if state.passes == 0 else 0.12) * wavelength)
+        state.passes = -1 if work is _finish or silent else state.passes + 1
+        save(state.stored())
+    assert state.image is not None
+    used = {
+        "method": "radiating",
+        "minimiser": settings.minimiser or "lbfgs",
+        "carleman": CARLEMAN if settings.carleman is None else settings.carleman,
+        "basis_size": state.basis_size,
+        "cells": [len(axis) // 2 for axis in state.image.axes],
+    }
+    note = (
+        "This is the convexified image alone. Its values are low for strong or deep targets, and unchecked."
+    )
+    return Convexified(_levelled(state.image), state.history, used, note)
+
+
+def _seek(run: Pass, state: _State) -> Estimate:
+    estimate = run.minimise(run.zero, Material(2.0), 30)
+    return run.minimise(estimate, Material(1.3), 30, _SEEKING_PRICES)
+
+
+def _close_in(run: Pass, state: _State) -> Estimate:
+    assert state.image is not None
+    material = Material(1.0, state.general)
+    image = (
+        _concentrated(state.image)
+        if state.passes == 1 and run.system.experiments.dimension == 3
+        else state.image
+    )
+    estimate = run.minimise(run.take_up(image, material), material, 60, _SEEKING_PRICES)
+    saturated = _is_saturated(estimate)
+    if not state.general and (saturated or estimate.misfit > _POOR_FIT * run.noise):
+        material = Material(1.0, general=True)
+        other = run.minimise(run.minimise(run.zero, material, 25), material, 25, _SEEKING_PRICES)
+        state.general = bool(estimate.misfit > (0.5 if saturated else _CLEARLY_BETTER) * other.misfit)
+        return other if state.general else estimate
+    return estimate
+
+
+def _finish(run: Pass, state: _State) -> Estimate:
+    assert state.image is not None
+    # Contraction would make a spike cheap. Metal needs it all the same.
+    material = Material(1.0 if state.general else 0.1, state.general)
+    # Free steps first make the image too sharp. From that side, the prices reach their balance sooner.
+    estimate = run.minimise(run.take_up(state.image, material), material, 30)
+    if _is_saturated(estimate) and not state.general:
+        material = Material(1.0, general=True)
+        estimate = run.minimise(run.take_up(state.image, material), material, 30)
+    return run.minimise(estimate, material, 150, _FINAL_PRICES)
+
+
+def _first_box(experiments: Experiments) -> Region:
+    """The region, or if that is too large to mesh, its part around the echo's scatterers."""
+    region = experiments.region
+    if _highest_k(experiments, region, _COARSE) >= experiments.k[-1] or not len(
+        found := scatterers(experiments.soundings, region)
+    ):
+        return region
+    return region.around(found.min(axis=0) - 0.7, found.max(axis=0) + 0.7)
+
+
+def _highest_k(experiments: Experiments, box: Region, cell: float) -> float:
+    """The most at which a mesh of the box, with cells of that share of a wavelength, is small enough."""
+    dimension = len(box.size)
+    affordable = np.pi * cell * (_most_points(experiments) / box.size.prod()) ** (1 / dimension)
+    return float(np.clip(affordable, experiments.k[:_FEWEST_WAVENUMBERS][-1], 2 * np.pi + 1e-9))
+
+
+def _lowest_band(experiments: Experiments, top: float) -> float:
+    """The top of the first pass's band: about an octave, at which a large target is still simple."""
+    while np.count_nonzero(experiments.k <= top / _BAND_RATIO) >= _FEWEST_WAVENUMBERS:
+        top /= _BAND_RATIO
+    return top
+
+
+def _around(image: Image, box: Region, margin: float) -> Region:
+    """The part of the box that holds the image's pieces, and whatever faint medium clings to them."""
+    image = image.evenly(image.steps.min() / 1.5)
+    size, kept = abs(image.values), np.zeros(image.values.shape, bool)
+    for piece in pieces(image):
+        labels = ndimage.label(
+            size > min(_SKIRT[size.ndim] * abs(piece.value), size[piece.inside].max() / 2)
+        )[0]
+        kept |= piece.inside | np.isin(labels, labels[piece.inside & (labels > 0)])
+    if not kept.any():
+        return box
+    points = image.points(kept)
+    return box.around(points.min(axis=1) - margin, points.max(axis=1) + margin)
+
+
+def _is_saturated(estimate: Estimate) -> bool:
+    """Metal shows first as a dielectric with the largest c that is allowed."""
+    return bool(np.count_nonzero(estimate.image.values.real > 0.95 * LARGEST_CONTRAST) > 3)
+
+
+def _most_points(experiments: Experiments) -> float:
+    """In a mesh. With many experiments there must be fewer."""
+    fields = len(experiments.thinned(1, FEWEST_SOURCES).soundings[0].sources) * experiments.components
+    return float(np.clip(_MOST_VALUES / fields, _FEWEST_POINTS, _MOST_POINTS[experiments.dimension]))
+
+
+def _concentrated(image: Image) -> Image:
+    """With each target smaller and stronger. A descent widens one far sooner than it narrows it."""
+    size = abs(image.values)
+    return Image(image.axes, 1.7 * image.values * size / (ndimage.maximum_filter(size, 5) + 1e-9))
+
+
+def _levelled(image: Image) -> Image:
+    """Without the overshoot of each piece: its highest tenth is cut to the level of the rest."""
+    image = image.evenly(image.steps.min() / 1.5, image.steps.min() / 2)
+    limits = np.full(image.values.shape, np.inf)
+    for piece in reversed(pieces(image)):
+        limits[piece.inside] = np.quantile(abs(image.values[piece.inside]), 0.9)
+    return Image(image.axes, image.values / np.maximum(abs(image.values) / limits, 1))

@@ -1,0 +1,135 @@
+"""One pass of stage one: its mesh, its basis of the band, its weight, and each rank's share of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from femconvex.convexify.basis import FrequencyBasis
+from femconvex.fem.absorbing import OutgoingWaves, gauss_points
+from femconvex.fem.hermite_grid import Line
+from femconvex.fem.parallel import share
+from femconvex.scan.antennas import Antennas
+from femconvex.scan.experiments import Experiments, Sounding
+from femconvex.scan.region import Region, grid_points
+
+# No target is looked for this near an antenna, where its wave is too sharp for the mesh.
+_NEAREST = 0.08
+# The paper's weight is exp(2λ(R + r - z)²) at depths z from 0 to 2R, with R = 1 and r = 1.5.
+_FAR_POINT, _DEPTH = 2.5, 2.0
+# Where the equation weighs less than this, false targets cost nothing, and fill the far end of the region.
+_LEAST_WEIGHT = 0.05
+
+
+def carleman_weight(region: Region, points: NDArray, strength: float) -> NDArray:
+    """The paper's weight, which is 1 where the data are nearest.
+
+    Depth is the distance from the nearest antenna, past the least in the region. For a plane that is the
+    paper's z, and inside a ring it grows toward the centre.
+    """
+    everywhere = region.clearance(grid_points(region.voxel_centres(0.0 + region.size.max() / 24, 24)))
+    nearest, farthest = max(everywhere.min() - region.size.max() / 48, 0.0), everywhere.max()
+    depth = np.clip((region.clearance(points) - nearest) / max((farthest - nearest) / _DEPTH, 1), 0, _DEPTH)
+    return np.maximum(np.exp(2 * strength * ((_FAR_POINT - depth) ** 2 - _FAR_POINT**2)), _LEAST_WEIGHT)
+
+
+def band_basis(k: NDArray, size: int) -> NDArray:
+    """The paper's first ``size`` functions of k, made orthonormal over these wavenumbers: (k, size)."""
+    if size >= len(k):
+        # A complete basis spans the same space whatever its functions.
+        return np.eye(len(k), dtype=np.float32)
+    return np.linalg.qr(FrequencyBasis(size, k[0], k[-1])(k))[0].astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Wavenumber:
+    """This rank's experiments at one k. The unknown is y = w/scale, and fields are divided likewise.
+
+    Attributes:
+        scale: u₀/√μ, (sources, 1, points), and 0 where no target can be. ``unscale`` is its inverse, or 0.
+        incident: (sources, components, points), divided by the scale.
+    """
+
+    index: int
+    sounding: Sounding
+    waves: OutgoingWaves
+    scale: NDArray
+    unscale: NDArray
+    incident: NDArray
+
+
+class System:
+    """Collective to make.
+
+    The ranks form teams, which share the sources. The ranks of one team share the wavenumbers.
+
+    Attributes:
+        axes: The Gauss points along each axis.
+        weight: The Carleman weight μ at the points.
+        shape: Of the team's coefficients: (sources, basis functions, components × points).
+    """
+
+    def __init__(
+        self,
+        experiments: Experiments,
+        lines: tuple[Line, ...],
+        basis_size: int,
+        strength: float,
+        comm: MPI.Comm,
+    ) -> None:
+        self.experiments, self.lines, self.comm = experiments, lines, comm
+        self.axes = [gauss_points(line) for line in lines]
+        self.cell = float(np.prod([line.step / 2 for line in lines]))
+        self.basis = band_basis(experiments.k, basis_size)
+        points, count = grid_points(self.axes), len(experiments.soundings[0].sources)
+        self.allowed = experiments.region.clearance(points) > _NEAREST
+        self.weight = carleman_weight(experiments.region, points, strength)
+
+        teams = max(n for n in range(1, comm.size + 1) if comm.size % n == 0 and n <= count)
+        number = comm.rank % teams
+        self.team = comm.Split(number, comm.rank)
+        self.sources = np.arange(count * number // teams, count * (number + 1) // teams)
+        self.shape = (len(self.sources), self.basis.shape[1], experiments.components * len(points))
+        rows = share(len(experiments.k), self.team)
+        self.mine, self._rows = [self._prepare(index) for index in rows], slice(rows.start, rows.stop)
+
+    def _prepare(self, index: int) -> Wavenumber:
+        sounding = self.experiments.soundings[index].with_sources(self.sources)
+        sources, points = sounding.sources, np.ix_(*self.axes)
+        carrier = Antennas(sources.places, None, sources.plane_waves).waves(sounding.k, points)
+        scale = carrier / np.sqrt(self.weight, dtype=np.float32)
+        unscale = self.allowed / scale
+        waves = OutgoingWaves(self.lines, sounding.k, sources.components)
+        return Wavenumber(
+            index, sounding, waves, scale * self.allowed, unscale, sounding.incident(points) * unscale
+        )
+
+    def at_wavenumbers(self, coefficients: NDArray) -> NDArray:
+        """y at this rank's wavenumbers: (k, sources, components, points)."""
+        if self.basis.shape[0] > self.basis.shape[1]:
+            coefficients = (self.basis @ coefficients.view(np.float32)).view(np.complex64)
+        values = coefficients[:, self._rows]
+        return values.reshape(*values.shape[:2], self.experiments.components, len(self.weight)).swapaxes(0, 1)
+
+    def by_basis_index(self, values: NDArray) -> NDArray:
+        """The transpose of ``at_wavenumbers``, over the whole team. Collective."""
+        whole = values.swapaxes(0, 1).reshape(self.shape[0], len(self.mine), self.shape[2])
+        if self.team.size > 1:
+            own, whole = whole, np.zeros((self.shape[0], len(self.basis), self.shape[2]), np.complex64)
+            whole[:, self._rows] = own
+            summed(self.team, whole)
+        if self.basis.shape[0] > self.basis.shape[1]:
+            return (self.basis.T @ whole.view(np.float32)).view(np.complex64)
+        return whole
+
+    def like_fields(self) -> NDArray:
+        """An empty array with the shape and the layout that ``at_wavenumbers`` gives."""
+        shape = (self.shape[0], len(self.mine), self.experiments.components, len(self.weight))
+        return np.empty(shape, np.complex64).swapaxes(0, 1)
+
+
+def summed(comm: MPI.Comm, array: NDArray) -> NDArray:
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, array)
+    return array

@@ -1,0 +1,148 @@
+"""The ball, of any material, that best explains an echo.
+
+For a given centre the exact series is linear in a few reflection coefficients, so all radii and
+materials cost almost nothing more than one. That gets past the false minima of a resonant target.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femconvex.imaging.refine.body import Body
+from femconvex.imaging.refine.problem import Problem
+from femconvex.scan.experiments import Sounding
+from femconvex.waves.series import orders_for, partial_waves, reflection
+
+SMALL, LARGE = np.geomspace(0.07, 0.45, 36), np.geomspace(0.42, 1.0, 28)
+_LOSSLESS = np.r_[np.geomspace(0.03, 2, 22)[:-1], np.geomspace(2, 22, 41)]
+_LOSSY = np.geomspace(0.3, 22, 20)
+# Values of c - 1 in different groups lie in different basins of the misfit.
+_BASINS = [
+    *np.split(_LOSSLESS, np.searchsorted(_LOSSLESS, [0.5, 1.5, 3, 5.5, 9, 14])),
+    -np.linspace(0.1, 0.95, 8),
+    *np.split(np.outer(_LOSSY, np.exp([0.15j, 0.45j])).ravel(), [24]),
+    np.array([np.inf]),
+]
+_CONTRASTS = np.concatenate(_BASINS).astype(complex)
+_LEAST_GAP = 0.04
+_STRIDES = (0.05, 0.025, 0.012)
+
+
+@dataclass(frozen=True, eq=False)
+class Ball:
+    """A ball, and how much it lowers χ²."""
+
+    fall: float
+    body: Body
+
+
+class Balls:
+    """Of these radii. The methods are collective, and give the same answer on every rank."""
+
+    def __init__(self, problem: Problem, radii: NDArray) -> None:
+        self._comm, self._experiments, self._radii = problem.comm, problem.experiments, radii
+        self._mine = range(self._comm.rank, len(self._experiments.k), self._comm.size)
+        self._orders = {n: orders_for(radii[-1] * self._experiments.k[n]) - 1 for n in self._mine}
+
+    def _reflection(self, index: int, radii: NDArray, contrasts: NDArray) -> NDArray:
+        experiments = self._experiments
+        c = np.where(np.isinf(contrasts), np.inf, 1 + contrasts)
+        return reflection(
+            experiments.dimension,
+            experiments.components > 1,
+            self._orders[index],
+            radii * experiments.k[index],
+            c,
+        )
+
+    @cached_property
+    def _tables(self) -> dict[int, tuple[NDArray, NDArray]]:
+        """For each wavenumber, every ball's reflections, and their products: (waves or pairs, balls)."""
+        tables = {}
+        for index in self._mine:
+            table = self._reflection(index, self._radii[:, None], _CONTRASTS[None]).astype(np.complex64)
+            table = table.reshape(len(table), -1)
+            i, j = np.triu_indices(len(table))
+            products = table[i].conj() * table[j] * (2 - (i == j))[:, None].astype(np.float32)
+            tables[index] = table, np.r_[table.real, table.imag, products.real, products.imag]
+        return tables
+
+    def _waves(self, index: int, centres: NDArray) -> NDArray:
+        """The data of a unit reflection: (centres, waves, data)."""
+        sounding: Sounding = self._experiments.soundings[index]
+        k = np.full(len(centres), sounding.k)
+        waves = partial_waves(sounding.sources, sounding.receivers, centres, k, self._orders[index])
+        data = sounding.recorded(waves.transpose(2, 3, 1, 0)).transpose(1, 2, 0)
+        if sounding.beam is not None:
+            ideal, real = (
+                sounding.sources.waves(sounding.k, list(centres.T)),
+                sounding.incident(list(centres.T)),
+            )
+            data = (
+                data * (np.vecdot(ideal[0].T, real[0].T) / np.vecdot(ideal[0].T, ideal[0].T))[:, None, None]
+            )
+        return data
+
+    def _falls(self, data: NDArray, centres: NDArray) -> NDArray:
+        """The fall of χ² for each centre, radius and material."""
+        experiments = self._experiments
+        falls = np.zeros((len(centres), len(self._radii) * len(_CONTRASTS)), np.float32)
+        as_gain = np.zeros(falls.shape, np.complex64)
+        for index, (table, features) in self._tables.items():
+            waves, span = self._waves(index, centres), experiments.spans[index]
+            match, gram = 2 * waves @ data[span].conj(), waves.conj() @ waves.transpose(0, 2, 1)
+            gram = gram[:, *np.triu_indices(len(table))]
+            falls += np.c_[match.real, -match.imag, -gram.real, gram.imag].astype(np.float32) @ features
+            as_gain += (waves @ experiments.unit_gain[span].conj()).astype(np.complex64) @ table
+        # The gain is fitted too. With no flux and a narrow band, it can pass for much of a shallow echo.
+        firmness = (
+            np.vdot(experiments.unit_gain, experiments.unit_gain).real + experiments.gain_precision + 1e-30
+        )
+        falls = self._comm.allreduce(falls) + abs(self._comm.allreduce(as_gain)) ** 2 / np.float32(firmness)
+        falls = falls.reshape(len(centres), len(self._radii), -1)
+        falls[experiments.region.clearance(centres)[:, None] - self._radii < _LEAST_GAP] = -np.inf
+        return falls
+
+    def best(self, data: NDArray, places: Sequence[NDArray], reach: float) -> list[Ball]:
+        """The best ball of each basin near those places, best first.
+
+        Centres are tried as far as ``reach`` along the line of sight, on which a rough place is least sure.
+        """
+        data, region = self._experiments.without_gain(data), self._experiments.region
+        offsets = np.arange(-round(reach / 0.07), round(reach / 0.07) + 1)[:, None] * 0.07
+        centres = np.concatenate([place + offsets * region.line_of_sight(place) for place in places])
+        found: dict[int, Ball] = {}
+        for stride in (*_STRIDES, 0):
+            centres = centres[
+                [region.holds(each, 0.1) for each in centres] & (region.clearance(centres) > 0.1)
+            ]
+            if len(centres):
+                self._improve(found, self._falls(data, centres), centres)
+            ranked = sorted(found.values(), key=lambda ball: -ball.fall)
+            if not ranked or not stride:
+                break
+            leaders = np.array([ball.body.centre for ball in ranked if ball.fall >= 0.6 * ranked[0].fall][:5])
+            moves = stride * np.r_[np.eye(leaders.shape[1]), -np.eye(leaders.shape[1])]
+            centres = np.unique((leaders[:, None] + moves).reshape(-1, leaders.shape[1]).round(6), axis=0)
+        return ranked
+
+    def _improve(self, found: dict[int, Ball], falls: NDArray, centres: NDArray) -> None:
+        ends = np.cumsum([len(basin) for basin in _BASINS])[:-1]
+        for number, (basin, part) in enumerate(zip(_BASINS, np.split(falls, ends, axis=2), strict=True)):
+            place, radius, value = np.unravel_index(part.argmax(), part.shape)
+            if (fall := float(part[place, radius, value])) > (found[number].fall if number in found else 0):
+                found[number] = Ball(
+                    fall, Body.ball(centres[place], self._radii[radius], complex(basin[value]))
+                )
+
+    def echo_of(self, ball: Body) -> NDArray:
+        """In the units of the data, if it stood alone."""
+        echo = np.zeros(len(self._experiments.data), complex)
+        contrast = np.array(np.inf if ball.conductor else ball.contrast)
+        for index in self._mine:
+            weights = self._reflection(index, np.array(ball.radius), contrast)
+            echo[self._experiments.spans[index]] = weights @ self._waves(index, ball.centre[None])[0]
+        return self._comm.allreduce(echo)

@@ -1,0 +1,266 @@
+"""The models that stage two starts from, and the changes that it tries on one."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femconvex.imaging.image import Image, Piece
+from femconvex.imaging.refine.balls import LARGE, SMALL, Ball, Balls
+from femconvex.imaging.refine.body import Body
+from femconvex.imaging.refine.curvature import Curvature
+from femconvex.imaging.refine.fit import Fit
+from femconvex.imaging.refine.level_set import LevelSet, Plate
+from femconvex.imaging.refine.part import LOSS, Part
+from femconvex.imaging.refine.problem import Problem
+from femconvex.scan.locate import Focus
+
+type Model = tuple[Part, ...]
+
+_MOST_PARTS, _MOST_PIECES = 8, 4
+# How far from a place along the line of sight a ball is looked for: near a target, and anywhere.
+_NEAR, _ANYWHERE = 0.35, 0.7
+# A piece of the image is a body if the ellipsoid with its moments shares this much of it.
+_ROUND = 0.8
+# A ball of another basin is tried if it explains all but this share of what the best one does.
+_SLACK = 0.15
+# The costlier changes wait until more than this share of the echo is left.
+_ROUGH = 0.012
+
+
+class Moves:
+    """``pieces`` are those of stage one's image. The methods are collective."""
+
+    def __init__(self, problem: Problem, pieces: Sequence[Piece]) -> None:
+        self._problem = problem
+        # Stage one fills a conductor's hollow with a weak medium, which is no target.
+        self._pieces = [
+            a for a in pieces if a.is_metal or not any(b.is_metal and _surrounds(b, a) for b in pieces)
+        ]
+        self._balls = Balls(problem, SMALL)
+        self._focus = Focus(problem.experiments)
+
+    @cached_property
+    def _large_balls(self) -> Balls:
+        return Balls(self._problem, LARGE)
+
+    def starts(self, empty: Fit) -> Iterator[Model]:
+        """The image's main pieces as they are, and as the balls that best explain the data near them."""
+        balls, left = self._constellation(empty)
+        if balls:
+            yield balls
+        if left > 0.3 * empty.excess > 30 * empty.chance:
+            places = [part.middle for part in balls[:1]] + [piece.centre for piece in self._pieces[:1]]
+            for ball in self._large_balls.best(empty.residual, places, _ANYWHERE)[:1] if places else []:
+                if ball.fall > 0.85 * empty.excess:
+                    yield (ball.body,)
+        if self._pieces and empty.worth(empty.excess - 3 * empty.chance, 5) > 0:
+            # Fainter pieces may be ghosts of a strong target, or targets.
+            main = [a for a in self._pieces if abs(a.value) > 0.4 * abs(self._pieces[0].value) or a.is_wide]
+            every = self._pieces[:_MOST_PIECES]
+            for chosen in (main[:_MOST_PIECES], *([every] if len(main) < len(every) else [])):
+                yield tuple(_shaped_like(piece) for piece in chosen)
+
+    def _constellation(self, empty: Fit) -> tuple[Model, float]:
+        """Balls added in turn, each chosen again without the others' echoes; and the excess left."""
+        balls, echoes, residual = list[Body](), list[NDArray](), empty.residual
+        for _ in range(4):
+            found = self.leftover(residual)
+            excess = np.vdot(residual, residual).real - self._problem.experiments.noise
+            if not found or empty.worth(found.fall, 5) <= 0 or (balls and found.fall < 0.3 * excess):
+                break
+            if any(
+                np.linalg.norm(found.body.centre - a.centre) < found.body.radius + a.radius for a in balls
+            ):
+                break
+            balls.append(found.body)
+            echoes.append(self._balls.echo_of(found.body))
+            residual = residual - echoes[-1]
+            for number in range(len(balls) - 1):
+                if again := self._balls.best(residual + echoes[number], [balls[number].centre], _NEAR):
+                    balls[number], residual = again[0].body, residual + echoes[number]
+                    echoes[number] = self._balls.echo_of(balls[number])
+                    residual = residual - echoes[number]
+            residual = self._problem.experiments.without_gain(residual)
+        return tuple(balls), float(np.vdot(residual, residual).real - self._problem.experiments.noise)
+
+    def leftover(self, residual: NDArray) -> Ball | None:
+        """The ball that best explains a residual, at a piece of the image or where the residual focuses."""
+        found = self._balls.best(residual, self._places(residual), _NEAR)
+        return found[0] if found else None
+
+    def _places(self, residual: NDArray) -> list[NDArray]:
+        return [*(piece.centre for piece in self._pieces[:5]), *self._focus(residual)]
+
+    def changes(self, fit: Fit) -> Iterator[tuple[str, Model]]:
+        """Other models to try, each with a name that tells if it was tried before.
+
+        The likeliest come first.
+        """
+        parts = fit.parts
+        expected = []
+        if parts:
+            expected += [
+                (worth, f"{a.model} {a.free.sum()} for {_name(parts[n])}", _with(parts, n, a))
+                for worth, n, a in Curvature(self._problem, fit).changes()
+            ]
+        if (
+            len(parts) < _MOST_PARTS
+            and (ball := self.leftover(fit.residual))
+            and not _is_speck(ball.body, parts)
+        ):
+            expected.append(
+                (fit.worth(ball.fall, ball.body.price), f"add {_name(ball.body)}", (*parts, ball.body))
+            )
+        for worth, name, model in sorted(expected, key=lambda each: -each[0]):
+            if worth > 0:
+                yield name, model
+        yield from self._missing(fit)
+        yield from self._fewer(fit)
+        yield from self._other_materials(fit, self._balls, 0.02 if fit.is_within(_ROUGH) else _SLACK)
+        yield from self._outlines(fit)
+
+    def _missing(self, fit: Fit) -> Iterator[tuple[str, Model]]:
+        """With a piece of the image that no part stands for."""
+        for number, piece in enumerate([] if fit.is_within(_ROUGH) else self._pieces[:_MOST_PIECES]):
+            if all(np.linalg.norm(part.middle - piece.centre) > 0.2 for part in fit.parts):
+                yield f"piece {number} beside {len(fit.parts)}", (*fit.parts, _shaped_like(piece))
+
+    def _fewer(self, fit: Fit) -> Iterator[tuple[str, Model]]:
+        """Without a part that is faint, or that leans on another, whose shape it may only mend."""
+        for number in np.argsort(np.linalg.norm(fit.echoes, axis=1))[:-1]:
+            part, rest = fit.parts[number], _with(fit.parts, number)
+            faint = fit.worth(-(np.linalg.norm(fit.echoes[number]) ** 2) / 20, -part.price) > 0
+            if faint:
+                yield f"drop {_name(part)}", rest
+            elif any(gap(part, other) < 0.05 for other in rest):
+                yield (
+                    f"drop {_name(part)}",
+                    tuple(
+                        a.freeing(a.stretch) if isinstance(a, Body) and gap(part, a) < 0.05 else a
+                        for a in rest
+                    ),
+                )
+
+    def _other_materials(self, fit: Fit, balls: Balls, slack: float) -> Iterator[tuple[str, Model]]:
+        """With a ball from another basin of the misfit in place of one body."""
+        for number in np.argsort(-np.linalg.norm(fit.echoes, axis=1)):
+            body = fit.parts[number]
+            if not isinstance(body, Body):
+                continue
+            found = balls.best(fit.echoes[number] + fit.residual, [body.centre], _NEAR)
+            own = np.linalg.norm(fit.echoes[number]) ** 2
+            for ball in [each for each in found if differ(each.body, body)][:2]:
+                if ball.fall > max((1 - slack) * found[0].fall - 30 * fit.unit, (1 - 2 * _SLACK) * own):
+                    rival = ball.body.freeing(body.stretch) if body.has(body.stretch) else ball.body
+                    yield f"{_name(rival)} for {_name(body)}", _with(fit.parts, number, rival)
+
+    def _outlines(self, fit: Fit) -> Iterator[tuple[str, Model]]:
+        """With a free surface in place of the parts in one piece of the image, or of one part."""
+        rough = not fit.is_within(_ROUGH)
+        for number, piece in enumerate(
+            self._pieces[:3] if rough or fit.excess > 1.5 * fit.chance + 30 * fit.unit else []
+        ):
+            part = _shaped_like(piece)
+            if isinstance(part, LevelSet) and not any(
+                isinstance(a, LevelSet) and gap(a, part) < 0 for a in fit.parts
+            ):
+                near = [
+                    a
+                    for a in fit.parts
+                    if np.linalg.norm(piece.points.T - a.middle, axis=1).min() < 0.15
+                    or np.linalg.norm(a.middle - part.middle) < 0.15
+                ]
+                yield (
+                    f"piece {number} with {len(fit.parts) - len(near)}",
+                    (*(a for a in fit.parts if a not in near), part),
+                )
+        for number in np.argsort(-np.linalg.norm(fit.echoes, axis=1)):
+            part = fit.parts[number]
+            size = np.ptp(part.bounds(), axis=0)
+            if isinstance(part, LevelSet) and (body := _as_body(part)):
+                yield f"body for {_name(part)}", _with(fit.parts, number, body)
+            if (isinstance(part, LevelSet) and not fit.is_within(0)) or (
+                rough and size.max() > max(0.6, 2 * size.min())
+            ):
+                name = f"outline {_name(part)} {np.log(max(fit.excess, fit.chance)):.0f}"
+                yield name, _with(fit.parts, number, outlined(part))
+
+
+def _surrounds(outer: Piece, inner: Piece) -> bool:
+    return bool(
+        ((outer.points.min(axis=1) < inner.centre) & (inner.centre < outer.points.max(axis=1))).all()
+        and inner.width < np.ptp(outer.points, axis=1).max()
+    )
+
+
+def _is_speck(ball: Body, parts: Model) -> bool:
+    """Whether a ball is the smallest there is, on or in another part. It would only mend that one."""
+    return ball.radius < 1.1 * SMALL[0] and any(gap(ball, part) < 0 for part in parts)
+
+
+def outlined(part: Part) -> Part:
+    """A free surface that starts from the part's. For a level set, that frees the knots around it anew."""
+    mask = _mask_of(part)
+    return _outlined(mask, _material(part)) if mask.values.sum() > 8 else part
+
+
+def _as_body(part: Part) -> Body | None:
+    mask = _mask_of(part)
+    return _round(mask, _material(part)) if mask.values.sum() > 8 else None
+
+
+def _mask_of(part: Part) -> Image:
+    cover = part.sampled()
+    return Image(cover.axes, cover.values > 0.5)
+
+
+def _material(part: Part) -> complex:
+    return complex(np.inf if part.conductor else part.contrast if part.has(LOSS) else part.contrast.real)
+
+
+def _round(mask: Image, contrast: complex) -> Body | None:
+    """The ellipsoid with a mask's moments, if the two are much alike."""
+    body = Body.ellipsoid(mask.points(mask.values), contrast)
+    cover = body.cover(list(mask.axes), 0.005)
+    return body if cover[mask.values].sum() > _ROUND * max(cover.sum(), mask.values.sum()) else None
+
+
+def differ(a: Part, b: Part) -> bool:
+    """Whether two parts are of clearly different materials."""
+    return a.conductor != b.conductor or abs(a.contrast - b.contrast) > 0.2 * (
+        1 + min(abs(a.contrast), abs(b.contrast))
+    )
+
+
+def _shaped_like(piece: Piece) -> Part:
+    """A body if the piece is round enough, and else an outline."""
+    contrast = complex(np.inf) if piece.is_metal else piece.value - piece.host
+    mask = Image(piece.image.axes, piece.inside)
+    return _round(mask, contrast) or _outlined(mask, contrast)
+
+
+def _outlined(mask: Image, contrast: complex) -> LevelSet:
+    spreads = mask.points(mask.values).std(axis=1)
+    flat = len(spreads) == 3 and spreads[2] < 0.7 * spreads[:2].max()
+    return (Plate if flat else LevelSet).around(mask, contrast)
+
+
+def _with(parts: Model, number: int, *instead: Part) -> Model:
+    return (*parts[:number], *instead, *parts[number + 1 :])
+
+
+def _name(part: Part) -> str:
+    """About where and what it is."""
+    material = "metal" if part.conductor else f"{2 * np.log(abs(1 + part.contrast) + 0.1):.0f}"
+    return f"{material} at {(part.middle / 0.25).round().astype(int).tolist()}"
+
+
+def gap(a: Part, b: Part) -> float:
+    """About how far apart two parts are; negative if they overlap."""
+    offset = a.middle - b.middle
+    distance = np.linalg.norm(offset) + 1e-9
+    return float(
+        distance - sum(np.linalg.norm(np.ptp(c.bounds(), axis=0) / 2 * offset / distance) for c in (a, b))
+    )

@@ -1,0 +1,176 @@
+"""The lattices that a model's parts lie on, the medium there, and its derivatives."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femconvex.imaging.refine.part import Part
+from femconvex.scan.region import Region
+from femconvex.waves.conductor import Conductor
+from femconvex.waves.lattice import Lattice, clusters
+from femconvex.waves.medium import SKIN_DEPTH, Medium, surface_tensor
+
+# By dimension: the finest spacing, and the nodes in a wavelength inside a target. In 2D a resonance is
+# sharper, and a lattice cheaper.
+_FINEST_SPACING, _NODES_INSIDE = {2: 0.02, 3: 0.036}, {2: 8.0, 3: 5.2}
+_MARGIN, _REGION_MARGIN = 0.03, 0.25
+_MOST_NODES = 30_000
+# Up to this many nodes, one lattice for all the parts is the cheapest, and its Jacobian is the truest.
+_FEW_NODES = 6000
+_DIFFERENCE_STEP = 1e-3
+
+
+def host_of(part: Part, parts: Sequence[Part]) -> Part | None:
+    """The smallest dielectric that surrounds a part."""
+    middle, room = part.middle, np.ptp(part.bounds(), axis=0).prod()
+    hosts = [
+        a for a in parts if not a.conductor and np.ptp(a.bounds(), axis=0).prod() > room and a.covers(middle)
+    ]
+    return min(hosts, key=lambda host: np.ptp(host.bounds(), axis=0).prod(), default=None)
+
+
+def whole_contrast(part: Part, parts: Sequence[Part]) -> complex:
+    """c - 1 inside a part, which adds to that of its host."""
+    host = host_of(part, parts)
+    return part.contrast + (0 if host is None else whole_contrast(host, parts))
+
+
+def spacing_for(parts: Sequence[Part], region: Region, fine: bool, k: float) -> float:
+    """A spacing that resolves the wave inside the parts, their size, and their distance from the antennas."""
+    index = np.sqrt(max(abs(1 + part.contrast) for part in parts))
+    bounds = np.array([part.bounds() for part in parts])
+    sizes = np.ptp(bounds, axis=1)
+    gap = min(
+        region.clearance(box.mean(axis=0)) - size.min() / 2 for box, size in zip(bounds, sizes, strict=True)
+    )
+    spacing = min(
+        2 * np.pi / k / max(12.5, _NODES_INSIDE[len(region.lower)] * index),
+        max(gap / 1.6, 0.055),
+        max(sizes.min() / 4, 0.08),
+    )
+    spacing /= 1.25 if fine else 1
+    return float(
+        max(
+            spacing,
+            _FINEST_SPACING[len(region.lower)],
+            ((sizes + 0.15).prod(axis=1).max() / _MOST_NODES) ** (1 / sizes.shape[1]),
+        )
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """One lattice, and the numbers of the parts on it.
+
+    Conductors in an electric field have a ``Conductor``.
+    """
+
+    lattice: Lattice
+    members: list[int]
+    conducting: bool = False
+
+    def holds(self, parts: Sequence[Part], region: Region) -> bool:
+        corners = np.concatenate([_within(region, parts[number].bounds()) for number in self.members])
+        return bool(
+            (corners > self.lattice.lower - 1e-9).all() and (corners < self.lattice.upper + 1e-9).all()
+        )
+
+
+def _within(region: Region, box: NDArray) -> NDArray:
+    return np.clip(box, region.lower - _REGION_MARGIN, region.upper + _REGION_MARGIN)
+
+
+def patches_for(parts: Sequence[Part], region: Region, fine: bool, k: float, components: int) -> list[Patch]:
+    """Lattices that lie apart, each around one part or several."""
+    boxes = []
+    for part in parts:
+        box, spacing = part.bounds(), spacing_for([part], region, fine, k)
+        margin = _MARGIN + spacing * (1.0 if part.conductor else 0.25) + 0.03 * np.ptp(box, axis=0)
+        boxes.append(_within(region, box + [-margin, margin]))
+
+    def patch(members: list[int], box: NDArray) -> Patch:
+        spacing = spacing_for([parts[number] for number in members], region, fine, k)
+        return Patch(Lattice.centred(box[0], box[1], spacing), members)
+
+    (everything,) = (patch(*group) for group in clusters(boxes, np.inf))
+    few = len(region.lower) == 2 and everything.lattice.size <= _FEW_NODES
+    patches = [everything] if few else [patch(*group) for group in clusters(boxes, 0.02)]
+    if components == 1:
+        return patches
+    return [
+        Patch(each.lattice, members, metal)
+        for each in patches
+        for metal in (False, True)
+        if (members := [number for number in each.members if parts[number].conductor == metal])
+    ]
+
+
+class Painting:
+    """The medium that parts make on a patch. ``everyone`` includes the parts elsewhere."""
+
+    def __init__(self, patch: Patch, everyone: Sequence[Part], components: int) -> None:
+        lattice = patch.lattice
+        self._lattice = lattice.halved() if patch.conducting else lattice
+        self._parts = parts = [everyone[number] for number in patch.members]
+        self._swellings = [
+            SKIN_DEPTH * lattice.spacing * (part.conductor and components == 1) for part in parts
+        ]
+        self.covers = np.array(
+            [part.cover_on(lattice, s) for part, s in zip(parts, self._swellings, strict=True)]
+        )
+        self._values = {"contrast": np.array([part.contrast for part in parts])}
+        self._values["metal"] = np.array([float(part.conductor) for part in parts])
+        self._tensor = None
+        if components > 1 and not patch.conducting:
+            self._whole = np.array([1 + whole_contrast(part, parts) for part in parts])
+            self._values["inverse"] = 1 / self._whole - 1 / (self._whole - self._values["contrast"])
+            self._tensor = self._surface(self.covers)
+        means = {name: values @ self.covers for name, values in self._values.items()}
+        self.medium: Medium | Conductor
+        if patch.conducting:
+            self.medium = Conductor.of(
+                lambda *at: np.max([part.cover(*at) for part in parts], axis=0), lattice
+            )
+        else:
+            self.medium = Medium(
+                lattice, means["contrast"], means["metal"], means.get("inverse"), self._tensor
+            )
+
+    def _surface(self, outline: NDArray) -> NDArray:
+        return surface_tensor(
+            outline.reshape(*outline.shape[:-1], *self._lattice.shape), len(self._lattice.shape)
+        )
+
+    def slopes(self) -> dict[str, NDArray]:
+        """The derivatives of the medium's arrays by the parts' free parameters, each (parameters, values)."""
+        slopes: dict[str, list[NDArray]] = {name: [] for name in self._values if self._values[name].any()}
+        turns = []
+        for number, (part, cover) in enumerate(zip(self._parts, self.covers.astype(np.float32), strict=True)):
+            by_value, by_cover = (
+                part.contrast_slopes(),
+                part.cover_slopes(self._lattice, self._swellings[number]),
+            )
+            by_cover = np.pad(by_cover, [(len(by_value) - len(by_cover), 0), (0, 0)])
+            for name, rows in slopes.items():
+                rows.append(by_cover * np.complex64(self._values[name][number]))
+                moved = np.flatnonzero(by_value)
+                if name != "metal":
+                    rate = cover if name == "contrast" else self._inverse_rate(number)
+                    rows[-1][moved] += np.outer(by_value[moved], rate)
+            if self._tensor is not None:
+                steps = _DIFFERENCE_STEP / (abs(by_cover).max(axis=1, keepdims=True) + 1e-9)
+                covers = np.tile(self.covers, (len(by_cover), 1, 1))
+                covers[:, number] += steps * by_cover
+                moved_surface = self._surface(covers) - self._tensor
+                turns.append((moved_surface.reshape(len(by_cover), -1) / steps).astype(np.complex64))
+        return {name: np.concatenate(rows) for name, rows in (slopes | {"surface": turns}).items() if rows}
+
+    def _inverse_rate(self, number: int) -> NDArray:
+        """How the mean of 1/c follows the contrast of one part, which its guests share."""
+        part, rate = self._parts[number], -self.covers[number] / self._whole[number] ** 2
+        for guest, cover, whole in zip(self._parts, self.covers, self._whole, strict=True):
+            if host_of(guest, self._parts) is part:
+                rate = rate + cover * (self._whole[number] ** -2 - whole**-2)
+        return rate

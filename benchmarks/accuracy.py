@@ -1,4 +1,4 @@
-"""The accuracy of the inversion and of four controls, on the paper's tests and on random scenes.
+"""The accuracy of the inversion and of its controls, on the paper's tests and on random scenes.
 
 Run: python -m benchmarks.accuracy. Each core inverts its own cases, on one rank.
 """
@@ -8,25 +8,42 @@ import multiprocessing
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
 
 import femconvex
-from benchmarks.conventional import from_background
-from benchmarks.scenes import Match, dice, match, random_scene
+from benchmarks.measuring import print_table
+from benchmarks.scenes import Match, dice, match, mixed_scene, random_scene, random_set_up
+from femconvex.hooks import no_progress
+from femconvex.imaging import inversion
+from femconvex.imaging.image import Convexified, Image
+from femconvex.imaging.intake import take_in
+from femconvex.imaging.radiating.driver import convexify
+from femconvex.imaging.targets import targets_in_image
 from femconvex.waves.scene import PAPER_TARGETS
 from femconvex.waves.simulate import with_noise
 
-FULL, FROM_BACKGROUND = "full method", "waveform fit from c = 1"
+FULL, STAGE_ONE = "full method", "stage one alone"
+UNWEIGHTED, LOGARITHMIC, NO_STAGE_ONE = (
+    "stage one alone, λ = 0",
+    "logarithmic stage one alone",
+    "stage two alone",
+)
 CONTROLS = {
-    "stage one alone": femconvex.InversionSettings(refine=False),
-    "the paper's settings": femconvex.InversionSettings(refine=False, paper=True),
-    "full method, λ = 0": femconvex.InversionSettings(carleman=0),
+    UNWEIGHTED: femconvex.InversionSettings(refine=False, carleman=0),
+    LOGARITHMIC: femconvex.InversionSettings(refine=False, method="logarithmic"),
 }
-METHODS = (FULL, *CONTROLS, FROM_BACKGROUND)
 RIGHT_WITHIN = 0.15
+ALONE = MPI.COMM_SELF
+PARTS = {
+    "paper": "the paper's three tests",
+    "electric": "the same as electric fields",
+    "lossless": "random scenes in the paper's set-up",
+    "mixed": "random scenes of every material and geometry",
+    "empty": "scans with no target",
+}
 
 
 @dataclass(frozen=True)
@@ -42,129 +59,192 @@ class Score:
     def right(self):
         return sum(each.error <= RIGHT_WITHIN for each in self.matches)
 
+    @property
+    def misleads(self):
+        """Whether it is `explained` with a target lost, false or outside its interval."""
+        return self.verdict == "explained" and bool(
+            self.spurious or not all(each.covered for each in self.matches)
+        )
 
-def scores(scene, measurement, controls):
-    """By method."""
-    full = femconvex.invert(measurement, comm=MPI.COMM_SELF)
-    truth = scene.dielectric(full.x, full.y, full.z)
 
-    def score(c, targets, seconds, verdict):
-        matches = match(scene, targets)
-        spurious = len(targets) - sum(each.found is not None for each in matches)
-        error = abs(c.max() / truth.max() - 1)
-        return Score(matches, spurious, dice(c - 1, truth - 1), error, seconds, verdict)
+def results(scan, controls):
+    """By method, each with its processor time. Stage one runs once, for both of the methods that have it."""
+    settings, started = femconvex.InversionSettings(), time.process_time()
+    intake = take_in(scan, settings)
+    first = convexify(intake.experiments, settings, ALONE, no_progress, {}, lambda state: None)
+    unrefined = inversion.unrefined(intake, first, settings, ALONE)
+    yield (
+        STAGE_ONE,
+        replace(unrefined, targets=targets_in_image(intake.frame, first.image)),
+        time.process_time() - started,
+    )
+    full = inversion.refined(unrefined, intake, first, ALONE, no_progress, {}, lambda state: None)
+    yield FULL, full, time.process_time() - started
+    if not controls:
+        return
+    started, blank = (
+        time.process_time(),
+        Convexified(Image(first.image.axes, 0 * first.image.values), [], {}, ""),
+    )
+    blind = inversion.refined(unrefined, intake, blank, ALONE, no_progress, {}, lambda state: None)
+    yield NO_STAGE_ONE, blind, time.process_time() - started
+    for name, each in CONTROLS.items():
+        if name != LOGARITHMIC or (intake.planar and intake.experiments.components == 1):
+            started = time.process_time()
+            yield name, femconvex.invert(scan, each, comm=ALONE), time.process_time() - started
 
-    results = {FULL: full}
-    if controls:
-        results |= {
-            name: femconvex.invert(measurement, each, comm=MPI.COMM_SELF) for name, each in CONTROLS.items()
-        }
-    scored = {name: score(each.c, each.targets, each.seconds, each.verdict) for name, each in results.items()}
-    if controls:
-        started = time.perf_counter()
-        image = from_background(measurement, full)
-        scored[FROM_BACKGROUND] = score(*image, time.perf_counter() - started, "not checked")
+
+def scores(scene, scan, controls):
+    scored = {}
+    for name, result, seconds in results(scan, controls):
+        truth, c = (np.minimum(a, 100) for a in (scene.dielectric(result.x, result.y, result.z), result.c))
+        matches = match(scene, result.targets)
+        spurious = len(result.targets) - sum(each.found is not None for each in matches)
+        overlap, error = dice(abs(c - 1), abs(truth - 1)), abs(c.max() / truth.max() - 1)
+        scored[name] = Score(matches, spurious, overlap, error, seconds, result.verdict)
     return scored
 
 
-def paper_test(name, seeds, controls):
-    """The controls get the first noise draw only."""
-    scene = femconvex.Scene(targets=[PAPER_TARGETS[name]])
-    clean = femconvex.simulate(scene, comm=MPI.COMM_SELF)
-    return [scores(scene, with_noise(clean, 0.1, seed), controls and seed == 0) for seed in range(seeds)]
+def paper_test(name, polarisation, seed, controls):
+    scene = femconvex.Scene(targets=[PAPER_TARGETS[name]], polarisation=polarisation)
+    return scores(scene, femconvex.simulate(scene, noise=0.1, seed=seed, comm=ALONE), controls)
 
 
-def random_test(seed, controls):
-    scene, noise = random_scene(seed)
-    scored = scores(scene, femconvex.simulate(scene, noise=noise, seed=seed, comm=MPI.COMM_SELF), controls)
-    print(f"scene {seed} done", file=sys.stderr, flush=True)
+def random_test(draw, seed, controls):
+    scene, noise = draw(seed)
+    scored = scores(scene, femconvex.simulate(scene, noise=noise, seed=seed, comm=ALONE), controls)
+    print(*scene_row(draw, seed, scored), sep=" | ", file=sys.stderr, flush=True)
     return scored
 
 
 def empty_test(seed):
-    measurement = femconvex.simulate(femconvex.Scene(), noise=0.1, seed=seed, comm=MPI.COMM_SELF)
-    return femconvex.invert(measurement, comm=MPI.COMM_SELF).verdict
+    scan = femconvex.simulate(femconvex.Scene(**random_set_up(seed)[1]), comm=ALONE)
+    noise = np.exp(np.random.default_rng(seed).uniform(np.log(0.002), np.log(0.2)))
+    return femconvex.invert(with_noise(scan, noise, seed), comm=ALONE).verdict
 
 
-def print_table(header, rows):
-    for row in (header, ["---"] * len(header), *rows):
-        print("|", " | ".join(map(str, row)), "|")
-    print()
-
-
-def summary_row(method, paper, random):
-    row = [method]
-    for runs in paper.values():
-        error, overlap = np.median(
-            [(run[method].maximum_error, run[method].dice) for run in runs if method in run], axis=0
+def scene_row(draw, seed, scored):
+    def described(each):
+        found = f"{each.found.c:.2f}" if each.found else "lost"
+        loss = f" + {each.shape.loss:.2f}i" if np.any(each.shape.loss) else ""
+        return f"{type(each.shape).__name__.lower()} {np.max(each.shape.c):.2f}{loss} → {found}" + "*" * (
+            each.found is not None and not each.covered
         )
-        row.append(f"{100 * error:.1f} %, {overlap:.2f}")
-    runs = [run[method] for run in random.values()]
-    matches = [each for run in runs for each in run.matches]
-    return [
-        *row,
-        f"{sum(each.found is not None for each in matches)} of {len(matches)}",
-        f"{sum(run.right for run in runs)} of {len(matches)}",
-        sum(run.spurious for run in runs),
-        f"{np.median([run.seconds for run in runs]):.1f} s",
-    ]
 
-
-def scene_row(seed, scored):
-    full = scored[FULL]
-    targets = (
-        f"{type(each.shape).__name__.lower()} {np.max(each.shape.c):.2f} → "
-        + (f"{each.found.c:.2f}" if each.found else "lost")
-        for each in full.matches
-    )
-    right = ", ".join(str(each.right) for each in scored.values())
+    full, geometry = scored[FULL], "plane" if draw is random_scene else random_set_up(seed)[0]
+    targets = "; ".join([*map(described, full.matches), *["false"] * full.spurious])
+    located = sum(each.found is not None for each in scored[STAGE_ONE].matches)
     return [
         seed,
-        f"{100 * random_scene(seed)[1]:.0f} %",
-        "; ".join(targets),
+        geometry,
+        f"{100 * draw(seed)[1]:.1f} %",
+        targets,
         full.verdict,
-        right,
+        located,
         f"{full.seconds:.0f} s",
     ]
 
 
-def print_honesty(runs):
-    """Whether the verdicts and the intervals can be trusted."""
-    for verdict in ("explained", "unexplained", "no target"):
-        chosen = [run for run in runs if run.verdict == verdict]
-        matches = [each for run in chosen for each in run.matches]
-        if chosen:
-            located, covered = (
-                sum(bool(each.found) for each in matches),
-                sum(each.covered for each in matches),
-            )
-            print(
-                f"- `{verdict}`: {len(chosen)} scenes. {sum(run.right for run in chosen)} of their "
-                f"{len(matches)} targets are right, and {covered} of {located} intervals hold the truth."
-            )
+def by_method(runs):
+    methods = dict.fromkeys(name for run in runs for name in run)
+    return {name: [run[name] for run in runs if name in run] for name in methods}
+
+
+def print_paper(runs):
+    """The worst over the noise draws."""
+    cells = {name: by_method(each) for name, each in runs.items()}
+    rows = [
+        [
+            method,
+            *(
+                f"{100 * max(a.maximum_error for a in each[method]):.1f} %, "
+                f"{min(a.dice for a in each[method]):.2f}"
+                for each in cells.values()
+            ),
+        ]
+        for method in next(iter(cells.values()))
+    ]
+    print_table(["method", *runs], rows)
+
+
+def print_random(draw, runs):
+    rows = []
+    for method, each in by_method(list(runs.values())).items():
+        matches = [a for run in each for a in run.matches]
+        counts = sum(a.found is not None for a in matches), sum(run.right for run in each)
+        spurious, seconds = sum(run.spurious for run in each), np.median([run.seconds for run in each])
+        rows.append(
+            [method, len(each), *(f"{n} of {len(matches)}" for n in counts), spurious, f"{seconds:.0f} s"]
+        )
+    print_table(
+        ["method", "scenes", "targets located", "with c within 15 %", "false targets", "median time"], rows
+    )
+    full = [run[FULL] for run in runs.values()]
+    bounded = [a for run in full for a in run.matches if a.found and a.found.c_interval]
+    width = np.median([np.ptp(a.found.c_interval) / a.found.c for a in bounded])
+    print(
+        f"\n- {sum(a.covered for a in bounded)} of {len(bounded)} intervals hold the truth. Their median "
+        f"width is {width:.0%} of c."
+    )
+    explained = sum(run.verdict == "explained" for run in full)
+    print(
+        f"- {explained} scenes are `explained`, {sum(run.misleads for run in full)} of them with a target "
+        "lost, false or outside its interval.\n"
+    )
+    header = [
+        "seed",
+        "geometry",
+        "noise",
+        "true c → found c (* outside its interval)",
+        "verdict",
+        "located by stage one",
+        "time",
+    ]
+    print_table(header, [scene_row(draw, seed, scored) for seed, scored in runs.items()])
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of {', '.join(PARTS)} (default: all)")
     parser.add_argument("--first", type=int, default=20, help="the seed of the first random scene")
-    parser.add_argument("--scenes", type=int, default=20, help="how many random scenes, and empty scans")
-    parser.add_argument("--seeds", type=int, default=5, help="noise draws for each of the paper's tests")
-    parser.add_argument("--no-controls", dest="controls", action="store_false")
+    parser.add_argument("--scenes", type=int, help="how many (default: 20 lossless, 40 mixed and 100 empty)")
+    parser.add_argument("--draws", type=int, default=3, help="of the noise, for each of the paper's tests")
+    parser.add_argument(
+        "--controls", type=int, default=20, help="how many random scenes get the controls too"
+    )
     args = parser.parse_args()
-    seeds = range(args.first, args.first + args.scenes)
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()!r}: choose from {', '.join(PARTS)}")
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        paper = {name: pool.submit(paper_test, name, args.seeds, args.controls) for name in PAPER_TARGETS}
-        random = {seed: pool.submit(random_test, seed, args.controls) for seed in seeds}
-        empty = list(pool.map(empty_test, seeds))
-        paper, random = ({key: job.result() for key, job in jobs.items()} for jobs in (paper, random))
-
-    methods = METHODS if args.controls else (FULL,)
-    header = ["method", *paper, "random targets located", "with c within 15 %", "spurious", "median time"]
-    print_table(header, [summary_row(method, paper, random) for method in methods])
-    print_honesty([run[FULL] for run in random.values()])
-    print(f"- `no target` for {empty.count('no target')} of {len(empty)} empty scans.\n")
-    header = ["seed", "noise", "true c → found c", "verdict", "right, by method", "time"]
-    print_table(header, [scene_row(seed, scored) for seed, scored in random.items()])
+        for part in args.parts or PARTS:
+            print(f"\n## {PARTS[part].capitalize()}\n", flush=True)
+            seeds = range(
+                args.first, args.first + (args.scenes or {"lossless": 20, "mixed": 40}.get(part, 100))
+            )
+            if part == "empty":
+                verdicts = list(pool.map(empty_test, seeds))
+                print(f"`no target` for {verdicts.count('no target')} of {len(verdicts)}.")
+            elif part in ("paper", "electric"):
+                polarisation, draws = (None, args.draws) if part == "paper" else ("x", 1)
+                jobs = {
+                    name: [
+                        pool.submit(
+                            paper_test,
+                            name,
+                            polarisation,
+                            n,
+                            args.controls > 0 and n == 0 and part == "paper",
+                        )
+                        for n in range(draws)
+                    ]
+                    for name in PAPER_TARGETS
+                }
+                print_paper({name: [job.result() for job in each] for name, each in jobs.items()})
+            else:
+                draw = random_scene if part == "lossless" else mixed_scene
+                controlled = seeds[: args.controls if part == "lossless" else args.controls // 2]
+                jobs = {seed: pool.submit(random_test, draw, seed, seed in controlled) for seed in seeds}
+                print_random(draw, {seed: job.result() for seed, job in jobs.items()})
 
 
 if __name__ == "__main__":

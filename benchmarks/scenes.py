@@ -1,10 +1,11 @@
 """Seeded random scenes, and the scores of an inversion against their truth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from femconvex import Box, Cylinder, Ellipsoid, Ring, Scene, Sphere, Strokes, Target, Voxels
+from femconvex.waves.examples import ring_of
 from femconvex.waves.scene import sample_contrast
 from femconvex.waves.shapes import Shape
 
@@ -14,6 +15,8 @@ _LETTERS = (
     ((-0.2, 0.25, -0.2, -0.25), (-0.2, -0.25, 0.2, -0.25)),  # L
     ((-0.25, 0.25, 0.25, 0.25), (0, 0.25, 0, -0.25)),  # T
 )
+GEOMETRIES = ("plane", "ring", "line", "dome", "boreholes")
+MATERIALS, _MATERIAL_ODDS = ("lossless", "lossy", "void", "metal"), (0.45, 0.3, 0.1, 0.15)
 FOUND_WITHIN = 0.1
 """A target is found if a reported centre lies this near its own."""
 
@@ -49,20 +52,78 @@ def _bump(rng: np.random.Generator) -> Shape:
 
 
 def random_scene(seed: int) -> tuple[Scene, float]:
-    """A scene and its noise: one to three separate targets, or a smooth bump for every twentieth seed."""
+    """In the paper's set-up, a scene and its noise: one to three lossless targets, or sometimes a smooth
+    bump.
+    """
     rng = np.random.default_rng(seed)
     noise = float(np.exp(rng.uniform(np.log(0.01), np.log(0.2))))
-    count = 1 + seed % 3
-    targets = [_bump(rng)] if seed % 20 == 0 else []
-    while seed % 20 and len(targets) < count:
-        shape = _random_shape(rng)
-        lower, upper = shape.bounds()
-        apart = all(
-            np.maximum(lower - other.bounds()[1], other.bounds()[0] - upper).max() > 0.1 for other in targets
-        )
-        if apart and lower[2] > -0.9 and max(*-lower[:2], *upper[:2]) < 0.95:
-            targets.append(shape)
+    targets = (
+        [_bump(rng)]
+        if seed % 20 == 0
+        else _apart(1 + seed % 3, lambda: _random_shape(rng), _behind_the_plane)
+    )
     return Scene(targets=targets, wavenumbers=np.linspace(np.pi, 2 * np.pi, 61)), noise
+
+
+def _behind_the_plane(lower: np.ndarray, upper: np.ndarray) -> bool:
+    return lower[2] > -0.9 and max(*-lower[:2], *upper[:2]) < 0.95
+
+
+def _apart(count, draw, fits) -> list[Shape]:
+    targets = []
+    while len(targets) < count:
+        shape = draw()
+        lower, upper = shape.bounds()
+        gaps = [np.maximum(lower - other.bounds()[1], other.bounds()[0] - upper).max() for other in targets]
+        if min(gaps, default=1) > 0.1 and fits(lower, upper):
+            targets.append(shape)
+    return targets
+
+
+def random_set_up(seed: int) -> tuple[str, dict]:
+    """The name of a geometry, and the fields of a ``Scene`` that give it."""
+    rng, name = np.random.default_rng([seed, 1]), GEOMETRIES[seed % len(GEOMETRIES)]
+    line = np.column_stack([np.linspace(-1.6, 1.6, 28), np.full(28, -1.0)])
+    band = {"wavenumbers": np.linspace(np.pi, 2 * np.pi, 21)}
+    match name:
+        case "plane":
+            return name, {"wavenumbers": np.linspace(np.pi, 2 * np.pi, 61)}
+        case "ring":
+            return name, band | {"sources": ring_of(6, 3.0, rng.uniform(0, 1)), "receivers": ring_of(40, 2.4)}
+        case "line":
+            return name, band | {"sources": line[1::5] - [0, 0.3], "receivers": line}
+        case "boreholes":
+            return name, band | {"sources": line[1::5] * [1, -1.2], "receivers": line * [1, 1.2]}
+    places = rng.normal(size=(102, 3))
+    places *= np.sign(-places[:, 2:]) / np.linalg.norm(places, axis=1, keepdims=True)
+    return name, band | {
+        "sources": 3.5 * places[:2] - [0, 0, 0.3],
+        "receivers": 1.7 * places[2:] - [0, 0, 0.3],
+    }
+
+
+def mixed_scene(seed: int) -> tuple[Scene, float]:
+    """As ``random_scene``, in any of the ``GEOMETRIES``, and with loss, voids and conductors."""
+    rng, (name, set_up) = np.random.default_rng([seed, 2]), random_set_up(seed)
+    flat = name not in ("plane", "dome")
+
+    def draw() -> Shape:
+        shape, kind = _random_shape(rng), rng.choice(MATERIALS, p=_MATERIAL_ODDS)
+        if flat:
+            sizes = {field: getattr(shape, field)[:2] for field in ("radii", "size") if hasattr(shape, field)}
+            shape = replace(shape, centre=shape.centre[:2], rotation=(0, 0, shape.rotation[2]), **sizes)
+        if kind == "lossy":
+            return replace(shape, loss=shape.c * rng.uniform(0.03, 0.25))
+        return (
+            shape
+            if kind == "lossless"
+            else replace(shape, c=np.inf if kind == "metal" else rng.uniform(0.3, 0.7))
+        )
+
+    fits = (lambda lower, upper: max(*-lower, *upper) < 0.85) if flat else _behind_the_plane
+    # Traces are far fewer than a plane's samples, so the same noise in each hides more.
+    noise = float(np.exp(rng.uniform(np.log(0.01), np.log(0.2)))) / (1 if name == "plane" else 4)
+    return Scene(targets=_apart(1 + seed % 3, draw, fits), **set_up), noise
 
 
 def dice(a: np.ndarray, b: np.ndarray) -> float:
@@ -73,7 +134,9 @@ def dice(a: np.ndarray, b: np.ndarray) -> float:
 
 def centroid(shape: Shape) -> np.ndarray:
     axes = [np.arange(low, high, 0.01) for low, high in zip(*shape.bounds(), strict=True)]
-    contrast = sample_contrast([shape], axes, blur=0.01).real
+    contrast = sample_contrast(
+        [shape if isinstance(shape, Voxels) else replace(shape, c=2.0)], axes, blur=0.01
+    ).real
     return np.array([(contrast * axis).sum() for axis in np.ix_(*axes)]) / contrast.sum()
 
 
@@ -86,10 +149,15 @@ class Match:
 
     @property
     def error(self) -> float:
-        return abs(self.found.c / np.max(self.shape.c) - 1) if self.found else np.inf
+        truth = np.max(self.shape.c)
+        if self.found is None or np.isinf(truth):
+            return 0.0 if self.found and self.found.kind == "conductor" else np.inf
+        return abs(self.found.c / truth - 1)
 
     @property
     def covered(self) -> bool:
+        if np.isinf(self.shape.c).all():
+            return self.error == 0
         interval = self.found and self.found.c_interval
         return bool(interval and interval[0] <= np.max(self.shape.c) <= interval[1])
 

@@ -15,13 +15,13 @@ from benchmarks.measuring import ONE_THREAD
 
 PARTS = {
     "commands": "simulate, invert and --help at the paper's size, on 1 and 2 ranks",
-    "kernel": "each stage one's tuned evaluation against the UFL forms and a matrix product",
+    "kernel": "the logarithmic method's tuned kernel against the UFL forms and a matrix product",
     "growth": "ten times the samples, and the logarithmic method's unknowns and basis functions",
     "ranks": "the work and memory of a rank in the logarithmic method, on 1 to 8 ranks",
     "minimisers": "Gauss-Newton, L-BFGS and Algorithm 1 against the paper's scheme",
     "cauchy_growth": "the general solver in 3D, with ten times the unknowns",
     "forward": "the forward solver against wavesim and j-Wave",
-    "inversions": "electric against scalar, hard scans against a plain one, and ten times the antennas",
+    "electric": "an electric inversion against the scalar one of the same scene",
     "reading": "reading a large table, against pandas",
     "reading_growth": "reading ten times the samples, in each format",
 }

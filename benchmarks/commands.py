@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 from benchmarks.measuring import Run, launch, print_table, spread
 
 REPEATS = 5
-_SCENE = """
+SCENE = """
 x = {{ min = -1, max = 1, count = {detectors} }}
 y = {{ min = -1, max = 1, count = {detectors} }}
 wavenumbers = {{ min = {lowest}, max = {highest}, count = {frequencies} }}
@@ -36,7 +36,7 @@ def simulate(scan: Path, ranks: int, detectors: int = 41, frequencies: int = 121
     """Write a scan of the paper's ellipsoid with 10 % noise."""
     scene = scan.with_suffix(".toml")
     band = {"lowest": math.pi, "highest": 2 * math.pi, "frequencies": frequencies}
-    scene.write_text(_SCENE.format(detectors=detectors, **band))
+    scene.write_text(SCENE.format(detectors=detectors, **band))
     return launch(ranks, "femconvex", "simulate", scene, "-o", scan, "--noise", 0.1, "--force")
 
 

@@ -30,10 +30,13 @@ for name, reported in MAXIMUM_ERRORS.items():
     methods = {
         "full": femconvex.InversionSettings(),
         "convexified": femconvex.InversionSettings(refine=False),
+        "logarithmic": femconvex.InversionSettings(refine=False, method="logarithmic"),
         "paper-settings": femconvex.InversionSettings(refine=False, paper=True),
     }
     if name == "ring":
-        methods["convexified-no-weight"] = femconvex.InversionSettings(refine=False, carleman=0)
+        methods["logarithmic-no-weight"] = femconvex.InversionSettings(
+            refine=False, method="logarithmic", carleman=0
+        )
     for method, settings in methods.items():
         result = femconvex.invert(scan, settings)
         femconvex.show(result, folder / f"{name}-{method}.png", truth=scene)

@@ -22,8 +22,8 @@ def keep(picture: Path, name: str) -> None:
 
 
 with TemporaryDirectory() as scratch:
-    for demo in ("ellipsoid", "ring", "letter-y"):
+    for demo in ("ellipsoid", "ring", "letter-y", "ring-array", "radar"):
         subprocess.run([sys.executable, "-m", "femconvex", "demo", demo, "-o", demo], cwd=scratch, check=True)
-        keep(Path(scratch, demo, "view3d.png"), f"demo-{demo}.png")
+        keep(Path(scratch, demo, "map.png" if demo == "ring-array" else "view3d.png"), f"demo-{demo}.png")
     pyvista.OFF_SCREEN = True
     Viewer(femconvex.load_result(Path(scratch, "letter-y"))).plotter.show(screenshot=IMAGES / "viewer.png")

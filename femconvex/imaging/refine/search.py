@@ -36,8 +36,7 @@ _LEAST_C, _LARGEST_C = -0.5, 45
 
 @dataclass(frozen=True, eq=False)
 class Refined:
-    """The best fit, the standard deviation of each part's c, its rivals, and the best ball in what is left.
-    """
+    """The best fit, the standard deviation of each part's c, its rivals, and the best ball in what is left."""
 
     fit: Fit
     deviations: list[float]

@@ -1,7 +1,6 @@
 """The cells and boundary groups of a gmsh file, checked, and as DOLFINx numbers them."""
 
 import codecs
-import shutil
 import subprocess
 import sys
 from collections.abc import Mapping
@@ -57,11 +56,11 @@ def _run_gmsh(path: Path) -> dict[str, NDArray]:
         head = file.read(256).removeprefix(codecs.BOM_UTF8).lstrip()
         if not head.startswith(b"$MeshFormat"):  # gmsh would run it as a script.
             raise InputError("it is not a .msh file. Give a mesh saved by gmsh, in format 4.1 or 2.2.")
-        # gmsh goes by a file's name and very first bytes, so it gets a clean copy.
+        # gmsh goes by a file's name and first bytes, and minds its line ends, so it gets a clean copy.
         copy, output = Path(folder, "mesh.msh"), Path(folder, "arrays.npz")
-        with copy.open("wb") as clean:
-            clean.write(head)
-            shutil.copyfileobj(file, clean)
+        content = head + file.read()
+        is_text = head.split()[2:3] == [b"0"]
+        copy.write_bytes(content.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if is_text else content)
         command = [sys.executable, "-P", gmsh_script.__file__, str(copy), str(output)]
         done = subprocess.run(
             command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace"

@@ -131,7 +131,10 @@ def test_incomplete_cells_in_3d(tmp_path, subdivision):
 
 @pytest.mark.parametrize(
     ("name", "text"),
-    [("a.msh", SQUARE), ("from windows.MSH", "\ufeff" + SQUARE.replace("\n", "\r\n"))],
+    [
+        ("a.msh", SQUARE),
+        ("from windows.MSH", "\ufeff" + SQUARE.replace("\n", "\r\n", 9).replace("s\n", "s\r")),
+    ],
     ids=["", "dos"],
 )
 def test_any_numbering_and_groups_that_share_an_entity(tmp_path, name, text):

@@ -1,5 +1,6 @@
 """Distributed symmetric matrices: assembly of sums of squares, factorisation, extreme eigenvalues."""
 
+import copy
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -37,7 +38,11 @@ def empty_matrix(space: dolfinx.fem.FunctionSpace, *, across_facets: bool) -> PE
     for nodes in itertools.chain(*blocks):
         pattern.insert(nodes, nodes)
     pattern.finalize()
-    return dolfinx.cpp.la.petsc.create_matrix(mesh.comm, pattern, "aij")
+    # DOLFINx never lets go of the Python object that it returns, so a second handle takes the matrix over.
+    leaking = dolfinx.cpp.la.petsc.create_matrix(mesh.comm, pattern, "aij")
+    matrix = copy.copy(leaking)
+    leaking.destroy()
+    return matrix
 
 
 def add_local(matrix: PETSc.Mat, local: sparse.csr_array) -> None:

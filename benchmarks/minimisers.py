@@ -2,7 +2,7 @@
 
 The goal is 1.1 times the error at which the paper's own scheme ends. Hermite elements get 20 × 20 cells,
 for about as many unknowns as its grid. Times are CPU seconds on one core. Those of the elements include the
-set-up, with the forms already compiled, and the default's is that of a whole `solve`, to convergence.
+set-up, with the forms already compiled, and the default's is that of a whole `solve`, with its verdict.
 A descent that misses the goal in its time is extrapolated: its measured time a step, times the steps that
 it needs on the functional's quadratic model at the minimiser.
 """
@@ -116,18 +116,20 @@ def main() -> None:
     print(f"| minimiser | λ | steps | seconds | error | time to {goal:.2%} error, over the default's |")
     print("| --- | --- | --- | --- | --- | --- |")
 
-    def report(name: str, strength: float, run: Run, needed_steps: Callable[[], float] | None = None) -> None:
+    def report(
+        name: str, strength: float | str, run: Run, needed_steps: Callable[[], float] | None = None
+    ) -> None:
         ratio = run.seconds / default.seconds
         verdict = f"{ratio:.1f}" if run.error <= goal else f"more than {ratio:.0f}"
         if run.error > goal and needed_steps is not None:
             steps = needed_steps()
             verdict += f"; extrapolated {ratio * steps / run.steps:,.0f} ({steps:.1e} steps)"
         print(
-            f"| {name} | {strength:g} | {run.steps:,} | {run.seconds:.2f} | {run.error:.2%} | {verdict} |",
+            f"| {name} | {strength} | {run.steps:,} | {run.seconds:.2f} | {run.error:.2%} | {verdict} |",
             flush=True,
         )
 
-    report("Gauss–Newton (the default)", 1.1, default)
+    report("Gauss–Newton (the default)", "chosen", default)
     endless = {"tolerance": 0, "max_iterations": ENDLESS}
     for strength in (1.1, 0.25):
         report("L-BFGS", strength, run_elements(femconvex.LBFGS(**endless), strength, goal, 8.0))

@@ -23,12 +23,13 @@ from femconvex.errors import SolverError
 from femconvex.fem import boundary
 from femconvex.fem.fields import at_cell_points, interpolate, owned_cells, value_range
 
-TRUSTED_ERROR = 0.07
+TRUSTED_ERROR = 0.06
 """The largest uncertainty that is trusted, as a share of v's amplitude. It lies between 2 %, which should
 pass, and 10 %, which must not."""
 
-# From a typical response to the largest error. These were set on seeds 100 and up of benchmarks/trust.py.
-_MARGINS = {Source.MESH: 2.0, Source.REGULARISER: 2.0, Source.NOISE: 2.0, Source.TRUNCATION: 0.5}
+# From a typical response to the largest error. These were set on seeds 100 and up of benchmarks/trust.py,
+# and on waves of few cells a wavelength, which least squares damps.
+_MARGINS = {Source.MESH: 2.5, Source.REGULARISER: 2.0, Source.NOISE: 2.0, Source.TRUNCATION: 0.5}
 _ONE_SIDED_MARGIN = 3.0
 """That of the mesh, where what it leaves undetermined cannot be seen in v."""
 _UNSOLVED_MARGIN = 4.0

@@ -99,6 +99,12 @@ def test_a_wave_is_trusted_once_the_mesh_resolves_it(element, caplog):
     assert not coarse.trusted and "the mesh" in caplog.text
 
 
+def test_a_wave_that_least_squares_damps_by_a_tenth_is_not_trusted():
+    problem, truth = helmholtz(unit_mesh("simplex", 2, 10), (6, 8))
+    solution = femconvex.solve(problem)
+    assert 0.07 < max_error(solution.v, truth) < 0.12 and solution.doubts == (Doubt.COARSE_MESH,)
+
+
 def test_from_one_side_the_uncertainty_shows_how_deep_v_is_known(caplog):
     problem, truth = helmholtz(unit_mesh("hermite", 2, 16), (6, 8), values_on="gamma")
     solution = femconvex.solve(problem)

@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 _LARGEST_OFFSET, _STEP = np.radians(4), np.radians(0.05)
-# Receivers this near to facing the source are in its beam.
-_IN_BEAM = np.radians(40)
+# Receivers this near to facing the source are in its beam. None stands on that edge, where
+# rounding would keep one side's and drop the other's.
+_IN_BEAM = np.radians(39.75)
 
 
 def bearing_offset(

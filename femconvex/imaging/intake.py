@@ -14,7 +14,7 @@ from femconvex.imaging.refine.problem import Effort, Problem
 from femconvex.imaging.refine.waveform import Waveform
 from femconvex.imaging.result import Comparison
 from femconvex.imaging.settings import InversionSettings
-from femconvex.scan.compression import Layout, samples_of, trace_experiments
+from femconvex.scan.compression import Layout, samples_of, trace_experiments, users_unit
 from femconvex.scan.echo import Echo, compress
 from femconvex.scan.experiments import Experiments, evenly
 from femconvex.scan.frame import Frame, Scan
@@ -24,6 +24,8 @@ from femconvex.scan.reciprocity import allowing_for, measured_error
 from femconvex.scan.traces import Traces
 
 _FEWEST_SAMPLES = (5, 5, 3)
+# Each source costs a solve at each wavenumber and step.
+_MOST_SOURCES = 128
 _COMPARED_WAVENUMBERS, _COMPARED_SAMPLES = 25, 8000
 
 
@@ -99,6 +101,11 @@ def _traces(traces: Traces, frame: Frame, box: NDArray | None, settings: Inversi
     if settings.depth is not None:
         raise InputError("--depth is for a planar scan. For traces, give --region")
     experiments, layout = trace_experiments(traces, frame, box, settings.noise_level)
+    if len(layout.sources) > _MOST_SOURCES:
+        note = f"Of its {len(layout.sources):,} sources, {_MOST_SOURCES} spread over the array were used."
+        experiments = replace(
+            experiments.thinned(len(experiments.k), _MOST_SOURCES), notes=(*experiments.notes, note)
+        )
     geometry = {name: getattr(traces, name) for name in ("sources", "directions", "receivers")}
 
     def compare(fit: Fit, comm: MPI.Comm) -> Comparison:
@@ -106,7 +113,7 @@ def _traces(traces: Traces, frame: Frame, box: NDArray | None, settings: Inversi
         chosen = filled[
             evenly(len(filled), int(np.clip(_COMPARED_SAMPLES / len(traces.u), 4, _COMPARED_WAVENUMBERS)))
         ]
-        unit = 1 if traces.sources is None else frame.wavelength ** (2 - experiments.dimension)
+        unit = users_unit(traces, frame)[:, chosen]
         predicted, (echo, incident) = _predicted(fit, layout, chosen, comm), layout.fields[:, :, chosen]
         change = np.nansum(incident.conj() * (echo - predicted)) / (np.nansum(abs(incident) ** 2) or np.inf)
         measured, predicted = (unit * each / (1 + change) for each in (echo - change * incident, predicted))

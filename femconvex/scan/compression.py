@@ -57,7 +57,7 @@ class Layout:
         (sources, sent), (receivers, heard) = (each.distinct() for each in every)
         k = traces.k * frame.wavelength
         incident = np.where(np.isfinite(traces.u), every[0].at(k, every[1]), np.nan)
-        u = traces.u * (1 if sources.plane_waves else frame.wavelength ** (sources.dimension - 2))
+        u = traces.u / users_unit(traces, frame)
         gain = np.nansum(incident.conj() * u) / (np.nansum(abs(incident) ** 2) or np.inf)
         # Echoes mostly cancel in that mean. Where they are all there is, the gain cannot be measured.
         if abs(gain) ** 2 * np.nansum(abs(incident) ** 2) < 0.25 * np.nansum(abs(u) ** 2):
@@ -93,6 +93,13 @@ class Layout:
                 Sounding(float(self.k[index]), self.sources, self.receivers, mixes, data, unit_gain)
             )
         return [each for each in soundings if len(each.data)]
+
+
+def users_unit(traces: Traces, frame: Frame) -> NDArray:
+    """The factor from a field in the solver's frame to the user's: (traces or 1, wavenumbers)."""
+    if traces.directions is None:
+        return np.full((1, len(traces.k)), frame.wavelength ** (2 - len(frame.origin)))
+    return np.exp(1j * np.outer(traces.directions @ frame.origin, traces.k))
 
 
 def trace_experiments(

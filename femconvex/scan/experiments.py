@@ -158,11 +158,20 @@ class Experiments:
         """With evenly fewer of each. Sources with few receivers each must make up for that in number."""
         soundings = [self.soundings[number] for number in evenly(len(self.k), wavenumbers)]
         count = len(soundings[0].sources)
-        chosen = evenly(
-            count, max(sources, int(_FEWEST_DATA * count / np.mean([len(a.data) for a in soundings])))
-        )
+        wanted = max(sources, int(_FEWEST_DATA * count / np.mean([len(a.data) for a in soundings])))
+        chosen = _spread_out(soundings[0].sources.places, wanted)
         soundings = [each.with_sources(chosen) for each in soundings]
         return replace(self, soundings=[each for each in soundings if len(each.data)])
+
+
+def _spread_out(places: NDArray, most: int) -> NDArray:
+    """The numbers of at most so many places, each the farthest from those before it."""
+    chosen, distances = [], np.full(len(places), np.inf)
+    for _ in range(min(most, len(places))):
+        chosen.append(int(distances.round(9).argmax()))
+        distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
+        distances[chosen[-1]] = -1
+    return np.sort(chosen)
 
 
 def evenly(count: int, most: int) -> NDArray:

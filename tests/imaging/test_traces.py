@@ -39,7 +39,10 @@ def dome():
 
 GEOMETRIES = {
     "ring": {"sources": ring_of(6, 3.0), "receivers": ring_of(32, 2.5)},
-    "plane waves, far receivers": {"directions": ring_of(4, 1.0), "receivers": ring_of(48, 40.0)},
+    "plane waves, far receivers": {
+        "directions": ring_of(4, 1.0),
+        "receivers": ring_of(48, 40.0) + [0.6, 0.3],
+    },
     "slanted line": {"sources": (LINE[1::5] - [0, 0.3]) @ TURN, "receivers": LINE @ TURN},
     "towed pair": {"sources": LINE - [0.3, 0], "receivers": LINE, "paired": True},
     "one antenna": {"sources": LINE, "receivers": LINE, "paired": True},
@@ -73,6 +76,7 @@ def test_units_a_gain_gaps_and_the_order_of_the_traces_do_not_matter():
         random.permutation(len(traces.u)),
         np.where(random.random(traces.u.shape) < 0.1, np.nan, traces.u),
     )
+    u[:32, 3:9], u[:, 11] = np.nan, np.nan
     result = invert(
         replace(
             traces, sources=traces.sources[order], receivers=traces.receivers[order], u=(2 - 3j) * u[order]

@@ -28,6 +28,7 @@ _BASINS = [
 ]
 _CONTRASTS = np.concatenate(_BASINS).astype(complex)
 _LEAST_GAP = 0.04
+_PAIRS_AT_ONCE = 100_000
 _STRIDES = (0.05, 0.025, 0.012)
 
 
@@ -44,6 +45,8 @@ class Balls:
 
     def __init__(self, problem: Problem, radii: NDArray) -> None:
         self._comm, self._experiments, self._radii = problem.comm, problem.experiments, radii
+        pairs = max(len(each.sources) * len(each.receivers) for each in self._experiments.soundings)
+        self._at_once = _PAIRS_AT_ONCE // pairs + 1
         self._mine = range(self._comm.rank, len(self._experiments.k), self._comm.size)
         self._orders = {n: orders_for(radii[-1] * self._experiments.k[n]) - 1 for n in self._mine}
 
@@ -119,8 +122,9 @@ class Balls:
             centres = centres[
                 [region.holds(each, 0.1) for each in centres] & (region.clearance(centres) > 0.1)
             ]
-            if len(centres):
-                self._improve(found, self._falls(data, centres), centres)
+            for start in range(0, len(centres), self._at_once):
+                some = centres[start : start + self._at_once]
+                self._improve(found, self._falls(data, some), some)
             ranked = sorted(found.values(), key=lambda ball: -ball.fall)
             if not ranked or not stride:
                 break

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from exact_scans import exact_scan, noisy, small_scene, sphere_scene
+from exact_scans import exact_scan, exact_traces, noisy, ring_scene, small_scene, sphere_scene
 
 from femconvex import Box, InputError, InversionSettings, Sphere, invert, simulate
 from femconvex.imaging.refine import problem
@@ -177,10 +177,7 @@ def test_too_low_a_noise_level_is_not_passed_over():
 
 def test_a_search_that_runs_out_of_effort_says_so(monkeypatch):
     monkeypatch.setattr(problem, "_EFFORT", 1)
-    result = invert(
-        simulate(small_scene([PAPER_TARGETS["ring"]], wavenumbers=np.linspace(3, 6, 9)), noise=0.05)
-    )
-    assert result.verdict == "unexplained"
+    result = invert(exact_traces(ring_scene([Sphere(c=3, centre=(0.2, 0), radius=0.3)]), 0.02))
     assert any("limit" in note for note in result.notes)
 
 

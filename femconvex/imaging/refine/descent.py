@@ -121,16 +121,24 @@ class Objective:
 
 
 def fit_parts(
-    problem: Problem, parts: Sequence[Part], steps: int, history: Sequence[float] = (), goal: float = np.inf
+    problem: Problem,
+    parts: Sequence[Part],
+    steps: int,
+    history: Sequence[float] = (),
+    goal: float = np.inf,
+    closely: bool = False,
 ) -> Fit:
-    """At most ``steps`` steps from ``parts``, and fewer if χ² will not reach ``goal``. Collective."""
+    """At most ``steps`` steps from ``parts``, and fewer if χ² will not reach ``goal``. Collective.
+
+    ``closely`` goes on past what would change a decision, so that the answer does not depend on the way to it.
+    """
     if not parts:
         return Fit.empty(problem.experiments)
     values, stride = list(history), 1.0
     limit = len(values) + steps
     while True:
         objective = Objective(problem, parts, stride)
-        unfinished = _minimise(problem, objective, limit - len(values), values, goal)
+        unfinished = _minimise(problem, objective, limit - len(values), values, goal, closely)
         parts, stride = objective.parts, objective.stride
         if not unfinished or len(values) >= limit:
             fit = objective.as_fit(values)
@@ -144,7 +152,9 @@ def fit_parts(
             return fit
 
 
-def _minimise(problem: Problem, objective: Objective, steps: int, history: list[float], goal: float) -> bool:
+def _minimise(
+    problem: Problem, objective: Objective, steps: int, history: list[float], goal: float, closely: bool
+) -> bool:
     """Returns whether it stopped only because the lattices must be laid anew."""
     objective.evaluate(objective.start)
     values, unfinished, experiments = [objective.value], False, problem.experiments

@@ -20,7 +20,7 @@ from femconvex.imaging.refine.problem import Problem
 
 logger = logging.getLogger(__name__)
 
-_STEPS, _RENEWALS = 12, 3
+_STEPS, _RENEWALS, _POLISHING_STEPS = 12, 3, 4
 _MOST_WAVENUMBERS, _MOST_SOURCES = 12, 9
 # Another fit is a rival if its χ² is within this many units of doubt of the best.
 _RIVAL = 8
@@ -36,7 +36,8 @@ _LEAST_C, _LARGEST_C = -0.5, 45
 
 @dataclass(frozen=True, eq=False)
 class Refined:
-    """The best fit, the standard deviation of each part's c, its rivals, and the best ball in what is left."""
+    """The best fit, the standard deviation of each part's c, its rivals, and the best ball in what is left.
+    """
 
     fit: Fit
     deviations: list[float]
@@ -76,6 +77,9 @@ def refine(
         save,
         1.3,
     )
+    if fit.is_within(HOPELESS) and not problem.effort.exceeds(1.3):
+        polished = fit_parts(problem, fit.parts, _POLISHING_STEPS, fit.history, closely=True)
+        fit = polished if _is_passive(polished) else fit
     rivals = [each for each in (*others, *more) if _is_rival(each, fit, _RIVAL)]
     deviations = Curvature(problem, fit).deviations() if fit.parts else []
     return Refined(fit, deviations, rivals, moves.leftover(fit.residual), problem.effort.exceeds(1.0))

@@ -87,6 +87,11 @@ def judge(refined: Refined) -> Judgement:
         notes.append("The search ended early, as no change to the model came near the data.")
     elif refined.exhausted:
         notes.append("The search stopped at its limit of work, so a better model may exist.")
+    if experiments.components == 1 and experiments.dimension == 3 and fit.parts and not faults:
+        notes.append(
+            "If this is a scan of sound, a contrast of density or a rigid body can pass for a target "
+            "with another c."
+        )
     if refined.rivals:
         notes.append("A clearly different model fits the data about as well: see the alternatives.")
     verdict: Verdict = "unexplained" if faults else "explained" if fit.parts else "no target"

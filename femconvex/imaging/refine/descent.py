@@ -130,7 +130,7 @@ def fit_parts(
 ) -> Fit:
     """At most ``steps`` steps from ``parts``, and fewer if χ² will not reach ``goal``. Collective.
 
-    ``closely`` goes on past what would change a decision, so that the answer does not depend on the way to it.
+    ``closely`` goes on past what would change a decision, so that the end does not depend on the way.
     """
     if not parts:
         return Fit.empty(problem.experiments)
@@ -167,9 +167,8 @@ def _minimise(
         problem.tick()
         fall, excess = values[-2] - values[-1], max(objective.chi2 - experiments.noise, 0)
         # A fall that is small beside the noise, or beside what is still unexplained, changes no decision.
-        settled = (
-            fall < objective.unit * (2 if problem.fine else 4) + (0.006 if problem.fine else 0.02) * excess
-        )
+        least = objective.unit * (2 if problem.fine else 4) + (0.006 if problem.fine else 0.02) * excess
+        settled = fall < least / (30 if closely else 1)
         hopeless = objective.chi2 - _PATIENCE * fall > goal
         strayed = not all(experiments.region.holds(part.middle, 0.2) for part in objective.parts)
         if hopeless or strayed or problem.effort.exceeds(1.5):

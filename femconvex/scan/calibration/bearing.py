@@ -29,5 +29,5 @@ def bearing_offset(
 
     scores = np.array([coherence(offset) for offset in offsets])
     # Without a clear peak, the wave is no round one, and says nothing of the angles.
-    clear = scores.max() > 0.8 * len(phases) and scores.max() > 1.05 * scores.min()
+    clear = scores.max() > 0.5 * len(phases) and scores.max() > 1.05 * scores.min()
     return float(offsets[scores.argmax()].round(9)) if clear else 0.0

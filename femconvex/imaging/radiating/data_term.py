@@ -102,11 +102,7 @@ class DataTerm:
                 (i, j) for i, j in itertools.combinations_with_replacement(range(count), 2) if overlaps[i, j]
             ]
             for i, j in pairs[system.team.rank :: system.team.size]:
-                block = (
-                    overlaps[i, j] * scipy.linalg.blas.cgemm(1, rows[j].T, rows[i].T, trans_a=2).T
-                    if rows[i].size and rows[j].size
-                    else np.zeros((len(rows[i]), len(rows[j])))
-                )
+                block = overlaps[i, j] * scipy.linalg.blas.cgemm(1, rows[j].T, rows[i].T, trans_a=2).T
                 gram[i, : len(rows[i]), j, : len(rows[j])] = block
                 gram[j, : len(rows[j]), i, : len(rows[i])] = block.conj().T
             square = summed(system.team, gram).reshape(count * width, -1)
@@ -118,10 +114,8 @@ class DataTerm:
         return np.array(roots, np.complex64), np.array(grams, np.complex64)
 
     def _mixed(self, matrices: NDArray, data: NDArray, adjoint: bool = False) -> NDArray:
-        flat = data.reshape(len(data), -1).astype(np.complex64)
-        return (np.vecmat(flat, matrices).conj() if adjoint else np.matvec(matrices, flat)).reshape(
-            data.shape
-        )
+        flat = data.reshape(len(data), 1, -1).astype(np.complex64)
+        return ((flat.conj() @ matrices).conj() if adjoint else matrices @ flat.mT).reshape(data.shape)
 
     def coefficients(self, x: NDArray) -> tuple[NDArray, NDArray]:
         """c = T x, and its data. In x, the Hessian of the linear problem is the identity."""
@@ -205,10 +199,13 @@ class _SeenModes:
         return data
 
     def look(self, y: NDArray) -> NDArray:
-        return np.matvec(self.mixes, (y * self._each.scale).reshape(len(y), -1) @ self._waves.T)
+        heard = (y * self._each.scale).reshape(len(y), -1) @ self._waves.T
+        return (self.mixes @ heard[..., None])[..., 0]
 
     def look_back(self, data: NDArray) -> NDArray:
-        pulled = np.vecmat(data[:, : self.mixes.shape[1]].astype(np.complex64), self.mixes) @ self._waves
+        pulled = (data[:, None, : self.mixes.shape[1]].astype(np.complex64).conj() @ self.mixes)[
+            :, 0
+        ] @ self._waves
         pulled = pulled.reshape(self._each.incident.shape)
         pulled *= self._each.scale
         return np.conjugate(pulled, out=pulled)

@@ -18,6 +18,8 @@ from femconvex.scan.locate import Focus
 
 type Model = tuple[Part, ...]
 
+PROMISING = "promising"
+"""Begins the name of a change whose gain was predicted."""
 _MOST_PARTS, _MOST_PIECES = 8, 4
 # How far from a place along the line of sight a ball is looked for: near a target, and anywhere.
 _NEAR, _ANYWHERE = 0.35, 0.7
@@ -115,7 +117,7 @@ class Moves:
             )
         for worth, name, model in sorted(expected, key=lambda each: -each[0]):
             if worth > 0:
-                yield name, model
+                yield f"{PROMISING} {name}", model
         yield from self._missing(fit)
         yield from self._fewer(fit)
         yield from self._other_materials(fit, self._balls, 0.02 if fit.is_within(_ROUGH) else _SLACK)

@@ -94,7 +94,8 @@ def patches_for(parts: Sequence[Part], region: Region, fine: bool, k: float, com
         spacing = spacing_for([parts[number] for number in members], region, fine, k)
         # Rounded, so that models which hardly differ get the same lattice.
         spacing = float(np.exp(np.round(np.log(spacing) / 0.04) * 0.04))
-        return Patch(Lattice.centred(*np.round(box / spacing * 4) * spacing / 4, spacing), members)
+        lower, upper = np.round(box / spacing * 4) * spacing / 4
+        return Patch(Lattice.centred(lower, upper, spacing), members)
 
     (everything,) = (patch(*group) for group in clusters(boxes, np.inf))
     few = len(region.lower) == 2 and everything.lattice.size <= _FEW_NODES

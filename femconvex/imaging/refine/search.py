@@ -13,7 +13,7 @@ from femconvex.imaging.refine.curvature import Curvature
 from femconvex.imaging.refine.descent import fit_parts
 from femconvex.imaging.refine.fit import Fit
 from femconvex.imaging.refine.level_set import LevelSet
-from femconvex.imaging.refine.moves import Model, Moves, differ, gap, outlined
+from femconvex.imaging.refine.moves import PROMISING, Model, Moves, differ, gap, outlined
 from femconvex.imaging.refine.part import LOSS, Part
 from femconvex.imaging.refine.patch import whole_contrast
 from femconvex.imaging.refine.problem import Problem
@@ -28,16 +28,17 @@ _RIVAL = 8
 HOPELESS, _HOPELESS_TRIES = 0.3, 8
 # A start that leaves less than this share of the echo needs no other beside it.
 _GOOD_START = 0.25
+# A part that touches another, with less than this share of that one's echo, only mends it.
 _MENDING_SHARE = 0.06
-# Beyond these, a dielectric only mimics a conductor. A void whose size is unsure may come out a little below
-# 0.
+# The share of the limit of work that the finer lattices may reach.
+_LAST_EFFORT = 1.3
+# Beyond these a dielectric only mimics a conductor. A void of unsure size may come out a little below 0.
 _LEAST_C, _LARGEST_C = -0.5, 45
 
 
 @dataclass(frozen=True, eq=False)
 class Refined:
-    """The best fit, the standard deviation of each part's c, its rivals, and the best ball in what is left.
-    """
+    """The best fit, the deviation of each part's c, its rivals, and the best ball in what is left."""
 
     fit: Fit
     deviations: list[float]
@@ -69,15 +70,10 @@ def refine(
         (_fitted(problem, a.parts, a.history) for a in (fit, *close)),
         key=lambda each: each.chi2 + 8 * each.unit * each.complexity,
     )
-    fit, more = _improved(
-        problem,
-        moves,
-        fit,
-        {name for name in tried if not name.startswith(("add", "sphere", "disc", "ellip", "rounded"))},
-        save,
-        1.3,
-    )
-    if fit.is_within(HOPELESS) and not problem.effort.exceeds(1.3):
+    # What the curvature promises may differ on the finer lattices. The other changes need no second try.
+    tried = {name for name in tried if not name.startswith(PROMISING)}
+    fit, more = _improved(problem, moves, fit, tried, save, _LAST_EFFORT)
+    if fit.is_within(HOPELESS) and not problem.effort.exceeds(_LAST_EFFORT):
         polished = fit_parts(problem, fit.parts, _POLISHING_STEPS, fit.history, closely=True)
         fit = polished if _is_passive(polished) else fit
     rivals = [each for each in (*others, *more) if _is_rival(each, fit, _RIVAL)]
@@ -89,7 +85,7 @@ def _improved(
     problem: Problem, moves: Moves, fit: Fit, tried: set[str], save: Callable[[Fit], None], effort: float
 ) -> tuple[Fit, list[Fit]]:
     """The fit that no change improves on, and the others that were met on the way."""
-    others, hopeless = [], 0
+    others, hopeless = list[Fit](), 0
     while True:
         for name, model in moves.changes(fit):
             if name in tried:

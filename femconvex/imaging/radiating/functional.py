@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -132,9 +133,9 @@ class Functional:
     def _unpacked(self, vector: PETSc.Vec) -> tuple[NDArray, NDArray]:
         system, count = self._system, self._own_x.stop - self._own_x.start
         x = np.zeros(2 * int(np.prod(system.shape)), np.float32)
-        x[self._own_x] = vector.array_r[:count]
+        x[self._own_x] = _rounded(vector.array_r[:count], system.comm)
         z = np.zeros(self._z_count)
-        z[self._own_z] = vector.array_r[count:]
+        z[self._own_z] = _rounded(vector.array_r[count:], system.comm)
         z = summed(system.comm, z).view(self._z_type) * self._z_unit if self._z_count else 0 * self._z_unit
         return summed(system.team, x).view(np.complex64).reshape(system.shape), z
 
@@ -212,3 +213,13 @@ class Functional:
     def precondition(self, residual: PETSc.Vec, out: PETSc.Vec) -> None:
         """The vector's own inner product is the preconditioner."""
         residual.copy(out)
+
+
+def _rounded(values: NDArray, comm: MPI.Comm) -> NDArray:
+    """To 20 bits of the largest on any rank.
+
+    TAO's sums differ in their last bits with the number of ranks, and the descent would amplify that.
+    """
+    largest = comm.allreduce(max(values.max(initial=0), -values.min(initial=0)), op=MPI.MAX)
+    unit = 2.0 ** (np.frexp(largest)[1] - 20)
+    return np.rint(values / unit) * unit

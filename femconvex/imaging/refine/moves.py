@@ -29,6 +29,8 @@ _ROUND = 0.8
 _SLACK = 0.15
 # The costlier changes wait until more than this share of the echo is left.
 _ROUGH = 0.012
+# A new ball goes before changes of shape if it explains this share of the excess.
+_OWN_ECHO = 0.5
 
 
 class Moves:
@@ -112,9 +114,10 @@ class Moves:
             and (ball := self.leftover(fit.residual))
             and not _is_speck(ball.body, parts)
         ):
-            expected.append(
-                (fit.worth(ball.fall, ball.body.price), f"add {_name(ball.body)}", (*parts, ball.body))
-            )
+            worth = fit.worth(ball.fall, ball.body.price)
+            # A ball that explains little of what is left may only stand in for another part's shape.
+            worth = worth if ball.fall > _OWN_ECHO * fit.excess else min(worth, 1e-9)
+            expected.append((worth, f"add {_name(ball.body)}", (*parts, ball.body)))
         for worth, name, model in sorted(expected, key=lambda each: -each[0]):
             if worth > 0:
                 yield f"{PROMISING} {name}", model

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from femconvex.imaging.image import Image, Piece, pieces
 from femconvex.imaging.refine.fit import Fit
+from femconvex.imaging.refine.level_set import LevelSet
 from femconvex.imaging.refine.part import Part
 from femconvex.imaging.refine.patch import whole_contrast
 from femconvex.imaging.result import Target
@@ -20,6 +21,7 @@ _LEAST_DEVIATION = {"plate": 0.06, "level set": 0.08, "smooth bump": 0.2}
 # A flat body may stand for a thinner and stronger plate of any outline.
 _BODY_DEVIATION, _FLAT_BODY_DEVIATION = 0.03, 0.25
 _LEAST_SHARE = 0.1
+_NARROW = 0.4
 
 
 def _described(frame: Frame, piece: Piece, model: str, metal: bool) -> Target:
@@ -67,12 +69,26 @@ def targets_of(
             interval = _interval(
                 contrast, float(np.hypot(deviations[number], floor * abs(part.contrast))), others
             )
-        labels, count = ndimage.label(cover.values > cover.values.max() / 2)
+        inside = cover.values > cover.values.max() / 2
+        labels = ndimage.label(_bridged(part, inside, cover.steps))[0]
         sizes = np.bincount(labels.ravel())[1:]
         for label in 1 + np.flatnonzero(sizes >= _LEAST_SHARE * sizes.max(initial=0)):
             target = _described(frame, Piece(cover, labels == label, contrast), part.model, part.conductor)
             targets.append(replace(target, c_interval=interval))
     return tuple(targets)
+
+
+def _bridged(part: Part, inside: NDArray, steps: NDArray) -> NDArray:
+    """Without the narrow gaps in a conductor's free outline.
+
+    A wave cannot pass them, so a fit may leave them in a solid wall.
+    """
+    if not (part.conductor and isinstance(part, LevelSet)):
+        return inside
+    pad = int(_NARROW / 2 / steps.min()) + 2
+    near = ndimage.distance_transform_edt(~np.pad(inside, pad), steps) <= _NARROW / 2
+    closed = ndimage.distance_transform_edt(near, steps) > _NARROW / 2 - steps.max()
+    return inside | closed[(slice(pad, -pad),) * inside.ndim]
 
 
 def _least_deviation(part: Part) -> float:
@@ -99,6 +115,6 @@ def image_of(parts: Sequence[Part], axes: list[NDArray]) -> tuple[NDArray, NDArr
     for part in parts:
         cover = part.cover(axes, 0.7 * (axes[0][1] - axes[0][0]))
         contrast += part.contrast * cover
-        metal |= part.conductor & (cover > 0.5)
+        metal |= part.conductor & _bridged(part, cover > 0.5, np.array([a[1] - a[0] for a in axes]))
     loss = np.where(metal | (contrast.imag < 1e-9), 0.0, contrast.imag)
     return np.where(metal, np.inf, np.maximum(1 + contrast.real, 0)), loss

@@ -16,6 +16,8 @@ _SHAPE_ERROR = 0.02
 _LARGEST_MISFIT = 1.15
 # With less noise than this share of the echo, the misfit is measured against that share.
 _NOISE_FLOOR = 0.02
+# Noise of this share of the field would hide any target.
+_DEAFENING = 0.5
 # What is left over holds a target if a ball apart from the others takes this share of it.
 _HOLDS_A_TARGET = 0.2
 # An interval whose ends are further apart than this factor does not determine c.
@@ -74,6 +76,11 @@ def judge(refined: Refined) -> Judgement:
             )
         elif not faults:
             faults.append("The model leaves more of each sample than its noise. Check the noise level.")
+    if not fit.parts and experiments.noise_level > _DEAFENING:
+        faults.append(
+            "The samples are too unlike the source's own wave to show that nothing is there. Check their "
+            "order, the positions and the time convention."
+        )
     if experiments.missed or not all(experiments.region.holds(part.middle) for part in fit.parts):
         faults.append("A target lies outside the region searched. Give another with --region or --depth.")
     if not fit.solved:

@@ -57,7 +57,8 @@ def test_a_sphere_is_recovered(setup):
 )
 def test_the_material_is_told_without_a_hint(c, loss, polarisation):
     ball = Sphere(c=c, loss=loss, centre=(0.15, -0.1, -0.55), radius=0.22)
-    result = invert(replace(exact_scan(small_scene([ball], polarisation=polarisation), 0.02), du_dn=None))
+    noise = 0.02 if c > 1 else 0.005  # A void's echo is faint.
+    result = invert(replace(exact_scan(small_scene([ball], polarisation=polarisation), noise), du_dn=None))
     assert_found(result, small_scene([ball]))
     (target,) = result.targets
     assert target.kind == ("conductor" if np.isinf(c) else "dielectric")

@@ -111,10 +111,11 @@ class _Wavenumber:
         latter is solved on its patch alone.
         """
         sounding, fields = self._sounding, [self._mode_fields(number) for number in range(len(self.patches))]
-        count = len(sounding.sources)
+        heard = [number for number, mix in enumerate(sounding.mixes) if mix.shape[0]]
+        count = len(heard)
         # Sources with few receivers each must make up for that in number.
         wanted = min(count, max(_MOST_SOURCES, 120 * count // max(len(sounding.data), 1)))
-        chosen = [(n * count // wanted + self.index) % count for n in range(wanted)]
+        chosen = [heard[(n * count // wanted + self.index) % count] for n in range(wanted)]
         blocks = []
         for source in chosen:
             seen = [sounding.mixes[source] @ patterns for patterns, _ in fields]

@@ -54,7 +54,10 @@ def test_a_whole_inversion_by_the_forms_gives_the_tuned_image():
     # Three frequencies give three basis functions, and so the forms that the test above compiled.
     scene = sphere_scene(half_width=0.3, source=(0.5, 0.3, -4), wavenumbers=np.linspace(5, 6, 3))
     scan = mie_scan(scene)
-    tuned, forms = (invert(scan, InversionSettings(refine=False, assembly=a)) for a in ("tuned", "ufl"))
+    tuned, forms = (
+        invert(scan, InversionSettings(method="logarithmic", refine=False, assembly=a))
+        for a in ("tuned", "ufl")
+    )
     assert tuned.c.max() > 1.1
     assert abs(forms.c - tuned.c).max() <= 1e-3 * (tuned.c.max() - 1)
 

@@ -20,6 +20,7 @@ _EMITTERS, _EMITTER_STEP = 9, 0.45
 # A reference shows a beam if it departs from the ideal wave by this share, and a beam explains this much of
 # that.
 _LEAST_BEAM, _BEAM_EXPLAINS = 0.02, 0.9
+_STEADY = 0.7
 
 
 def planar_experiments(scan: Scan, echo: Echo, region: Region) -> Experiments:
@@ -70,7 +71,7 @@ def _beams(scan: Scan, echo: Echo, source: Antennas) -> list[Beam]:
     assert scan.reference is not None
     ratios, roots = echo.at_nodes(filled(scan, scan.reference))
     detectors = _detectors(grid_points([echo.x, echo.y, np.zeros(1)]), scan.illumination.polarisation)
-    beams, departure, left, noise = [], 0.0, 0.0, echo.noise_level**2
+    beams, patterns, departure, left, noise = [], [], 0.0, 0.0, echo.noise_level**2
     for k, ratio, root in zip(echo.k, ratios, roots.reshape(len(echo.k), -1), strict=True):
         emitters, taper = _emitters(source, k, float(np.hypot(scan.x[-1], scan.y[-1])))
         waves = np.array(
@@ -91,10 +92,13 @@ def _beams(scan: Scan, echo: Echo, source: Antennas) -> list[Beam]:
         strengths = change * taper
         strengths[len(waves) // 2] += 1
         beams.append(Beam(emitters, strengths))
+        patterns.append(matrix @ change)
         departure += size - noise * len(wanted)
         left += np.linalg.norm(wanted - matrix @ change) ** 2 - noise * len(wanted)
     is_beam = departure > _LEAST_BEAM**2 * np.sum(roots**2) and left < (1 - _BEAM_EXPLAINS) * departure
-    return beams if is_beam else []
+    # Clutter comes with another delay than the source's wave, so its pattern turns from one k to the next.
+    is_steady = np.linalg.norm(np.sum(patterns, axis=0)) > _STEADY * np.linalg.norm(patterns, axis=1).sum()
+    return beams if is_beam and is_steady else []
 
 
 def _emitters(source: Antennas, k: float, reach: float) -> tuple[Antennas, NDArray]:

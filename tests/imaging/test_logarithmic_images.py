@@ -78,4 +78,4 @@ def test_the_other_minimisers_descend_and_find_the_sphere(minimiser):
     result = invert(scan, InversionSettings(refine=False, method="logarithmic", minimiser=minimiser))
     history = result.history["convexification"]
     assert result.settings["minimiser"] == minimiser and history[-1] < 0.9 * history[0]
-    assert np.linalg.norm(np.subtract(result.targets[0].centre, (0.15, -0.1, -0.68))) < 0.15
+    assert np.linalg.norm(np.subtract(result.targets[0].centre, (0.15, -0.1, -0.68))) < 0.2  # a radius

@@ -112,7 +112,7 @@ def test_the_residual_of_an_exact_wave_falls_with_the_basis_and_with_the_mesh(li
 def test_the_image_of_an_exact_wave_is_its_medium(light, c):
     system = random_system(LIGHTS[light], 9, (5, 4, 5))
     axes = [np.linspace(-0.4, 0.3, 7), np.linspace(-0.05, 0.25, 5), np.linspace(0.25, 0.85, 6)]
-    image = contrast_image(system, projected(system, spherical_wave(c)), True, axes)
+    image = contrast_image(system, projected(system, spherical_wave(c)), axes)
     assert abs(image - (c - 1)).max() < 0.01
 
 

@@ -30,6 +30,8 @@ _SEEKING_PRICES, _FINAL_PRICES = Prices(edges=0.3, filling=0.9), Prices(edges=1.
 # Loss, voids and metal are tried if the misfit is above this share of the noise, and kept if it falls so
 # much.
 _POOR_FIT, _CLEARLY_BETTER = 0.9, 1.15
+# They are tried in the first pass too, if that leaves an echo and finds no contrast above this.
+_NOTHING_FOUND = 0.1
 
 
 @dataclass
@@ -120,7 +122,14 @@ def convexify(
 
 def _seek(run: Pass, state: _State) -> Estimate:
     estimate = run.minimise(run.zero, Material(2.0), 30)
-    return run.minimise(estimate, Material(1.3), 30, _SEEKING_PRICES)
+    estimate = run.minimise(estimate, Material(1.3), 30, _SEEKING_PRICES)
+    if estimate.misfit < 2 * run.noise or abs(estimate.image.values).max() > _NOTHING_FOUND:
+        return estimate
+    # No c above 1 gives the echo of a void.
+    material = Material(1.0, general=True)
+    other = run.minimise(run.minimise(run.zero, material, 25), material, 25, _SEEKING_PRICES)
+    state.general = bool(estimate.misfit > _CLEARLY_BETTER * other.misfit)
+    return other if state.general else estimate
 
 
 def _close_in(run: Pass, state: _State) -> Estimate:

@@ -20,6 +20,8 @@ from femconvex.scan.frame import Frame
 _LEAST_DEVIATION = {"plate": 0.06, "level set": 0.08, "smooth bump": 0.2}
 # A flat body may stand for a thinner and stronger plate of any outline.
 _BODY_DEVIATION, _FLAT_BODY_DEVIATION = 0.03, 0.25
+# An electric field is singular at edges, which a lattice resolves poorly.
+_ELECTRIC_DEVIATION = 0.05
 _LEAST_SHARE = 0.1
 _NARROW = 0.4
 
@@ -66,6 +68,7 @@ def targets_of(
                 if not a.parts[number].conductor
             ]
             floor = _least_deviation(part) + fit.experiments.instrument_error / 6
+            floor += _ELECTRIC_DEVIATION * (fit.experiments.components == 3 and part.model != "sphere")
             interval = _interval(
                 contrast, float(np.hypot(deviations[number], floor * abs(part.contrast))), others
             )

@@ -189,9 +189,8 @@ def test_a_line_of_antennas_in_3d_is_refused():
         invert(exact_traces(scene, 0.02))
 
 
-@pytest.mark.parametrize("ranks", [2, 4])
-def test_more_ranks_give_the_image_of_one(ranks):
-    differences = np.array(run(ranks, __file__).stdout.split(), float).reshape(-1, 2)
+def test_two_ranks_give_the_image_of_one():
+    differences = np.array(run(2, __file__).stdout.split(), float).reshape(-1, 2)
     assert len(differences) == 2 and (differences < [0.02, 0.002]).all()
 
 

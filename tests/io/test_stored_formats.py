@@ -13,6 +13,16 @@ from femconvex import InversionSettings, invert, load_result, read_measurement
 from femconvex.io.checkpoints import FileCheckpoint, fingerprint
 
 
+def resumed_and_stored(version, stages, folder):
+    scan = read_measurement(FORMATS / f"checkpoint-{version}" / "scan.npz")
+    path = Path(shutil.copy(FORMATS / f"checkpoint-{version}" / "checkpoint.npz", folder))
+    checkpoint = FileCheckpoint(
+        path, MPI.COMM_SELF, data=fingerprint(scan), settings=InversionSettings(), resume=True
+    )
+    checkpoint.save({name: array for name, array in checkpoint.load().items() if name.startswith(stages)})
+    return invert(scan, checkpoint=checkpoint), load_result(FORMATS / f"result-{version}")
+
+
 def test_a_result_of_format_1_opens():
     result = load_result(FORMATS / "result-1")
     summary = json.loads((FORMATS / "result-1" / "summary.json").read_text())
@@ -29,13 +39,7 @@ def test_a_result_of_format_1_opens():
 )
 def test_a_later_version_resumes_a_checkpoint_of_format_1(tmp_path, monkeypatch, stages):
     monkeypatch.setattr("femconvex.io.checkpoints.__version__", "99.0")
-    scan = read_measurement(FORMATS / "checkpoint-1" / "scan.npz")
-    path = Path(shutil.copy(FORMATS / "checkpoint-1" / "checkpoint.npz", tmp_path))
-    checkpoint = FileCheckpoint(
-        path, MPI.COMM_SELF, data=fingerprint(scan), settings=InversionSettings(), resume=True
-    )
-    checkpoint.save({name: array for name, array in checkpoint.load().items() if name.startswith(stages)})
-    resumed, stored = invert(scan, checkpoint=checkpoint), load_result(FORMATS / "result-1")
+    resumed, stored = resumed_and_stored(1, stages, tmp_path)
     assert resumed.history["convexification"] == stored.history["convexification"]
     assert resumed.verdict == "explained"
     assert resumed.targets[0].c == pytest.approx(stored.targets[0].c, rel=0.02)
@@ -53,13 +57,7 @@ def test_a_result_of_format_2_opens():
     "stages", [("radiating/",), ("radiating/", "model/")], ids=["stage one", "stage two"]
 )
 def test_a_checkpoint_of_format_2_resumes(tmp_path, stages):
-    scan = read_measurement(FORMATS / "checkpoint-2" / "scan.npz")
-    path = Path(shutil.copy(FORMATS / "checkpoint-2" / "checkpoint.npz", tmp_path))
-    checkpoint = FileCheckpoint(
-        path, MPI.COMM_SELF, data=fingerprint(scan), settings=InversionSettings(), resume=True
-    )
-    checkpoint.save({name: array for name, array in checkpoint.load().items() if name.startswith(stages)})
-    resumed, stored = invert(scan, checkpoint=checkpoint), load_result(FORMATS / "result-2")
+    resumed, stored = resumed_and_stored(2, stages, tmp_path)
     assert resumed.history["convexification"] == stored.history["convexification"]
     assert sorted(a.c for a in resumed.targets) == pytest.approx(
         sorted(a.c for a in stored.targets), rel=0.02

@@ -126,9 +126,14 @@ def _seek(run: Pass, state: _State) -> Estimate:
     if estimate.misfit < 2 * run.noise or abs(estimate.image.values).max() > _NOTHING_FOUND:
         return estimate
     # No c above 1 gives the echo of a void.
+    return _or_general(run, state, estimate, _CLEARLY_BETTER)
+
+
+def _or_general(run: Pass, state: _State, estimate: Estimate, margin: float) -> Estimate:
+    """A fresh estimate with loss, voids and metal, if it fits ``margin`` times better than this one."""
     material = Material(1.0, general=True)
     other = run.minimise(run.minimise(run.zero, material, 25), material, 25, _SEEKING_PRICES)
-    state.general = bool(estimate.misfit > _CLEARLY_BETTER * other.misfit)
+    state.general = bool(estimate.misfit > margin * other.misfit)
     return other if state.general else estimate
 
 
@@ -143,10 +148,7 @@ def _close_in(run: Pass, state: _State) -> Estimate:
     estimate = run.minimise(run.take_up(image, material), material, 60, _SEEKING_PRICES)
     saturated = _is_saturated(estimate)
     if not state.general and (saturated or estimate.misfit > _POOR_FIT * run.noise):
-        material = Material(1.0, general=True)
-        other = run.minimise(run.minimise(run.zero, material, 25), material, 25, _SEEKING_PRICES)
-        state.general = bool(estimate.misfit > (0.5 if saturated else _CLEARLY_BETTER) * other.misfit)
-        return other if state.general else estimate
+        return _or_general(run, state, estimate, 0.5 if saturated else _CLEARLY_BETTER)
     return estimate
 
 

@@ -13,10 +13,9 @@ from numpy.typing import NDArray
 from femconvex.fem.hermite_grid import Line
 from femconvex.fem.tensor import along_last_axes
 
-# The error of a wave is 0.2 % with these cells, and 2.6 % with one fewer.
-_LAYER_CELLS = 4
-# Three times the stretch of the coordinate across the layer, in radians of the wave.
-_ABSORPTION = 4.5 + 9j
+# The layer is two cells, each with the complex length a (kh)^b / k beside cells of length h. Fitted over boxes
+# in 2D and 3D, these (a, b) give a wave to about 0.3 %.
+_LAYER = ((0.924 + 1.201j, 0.292), (0.910 + 3.705j, 0.326))
 
 
 def gauss_points(line: Line) -> NDArray:
@@ -33,21 +32,21 @@ class AbsorbingLine:
     """
 
     def __init__(self, line: Line, k: float) -> None:
-        width = _LAYER_CELLS * line.step
-        whole = Line(line.lower - width, line.upper + width, line.cells + 2 * _LAYER_CELLS)
-        x = gauss_points(whole)
-        depth = ((np.maximum(x - line.upper, 0) + np.minimum(x - line.lower, 0)) / width)[:, None]
-        rate = _ABSORPTION / (k * width)
-        stretch, bend = 1 + rate * depth**2, 2 * rate * depth / width
+        layer = [a * (k * line.step) ** b / k for a, b in _LAYER]
+        lengths, unit = [*layer[::-1], *[line.step] * line.cells, *layer], Line(0.0, 1.0, 1)
+        on_unit = np.array([unit.basis(gauss_points(unit), order) for order in range(3)])
+        tables = np.zeros((3, 2 * len(lengths), 2 * len(lengths) + 2), complex)
+        for cell, length in enumerate(lengths):
+            # As on the line, a slope's dof is the slope times the line's step.
+            scales = np.outer(length ** -np.arange(3.0), [1, length / line.step] * 2)
+            tables[:, 2 * cell : 2 * cell + 2, 2 * cell : 2 * cell + 4] = on_unit * scales[:, None]
         # The value is 0 at both ends.
-        free = np.delete(np.arange(whole.size), [0, -2])
-        values, slopes, curvatures = (whole.basis(x, order)[:, free] for order in range(3))
-        operator = np.linalg.solve(values, curvatures / stretch**2 - slopes * bend / stretch**3)
-        self.eigenvalues, modes = np.linalg.eig(operator)
-        inside = depth[:, 0] == 0
-        self.to_modes = np.linalg.inv(values @ modes)[:, inside]
-        self.to_dofs = modes[2 * _LAYER_CELLS - 1 :][: line.size]
-        self._tables = [table[inside] @ modes for table in (values, slopes, curvatures)]
+        tables = np.delete(tables, [0, -2], axis=2)
+        self.eigenvalues, modes = np.linalg.eig(np.linalg.solve(tables[0], tables[2]))
+        inside = slice(2 * len(layer), -2 * len(layer))
+        self.to_modes = np.linalg.inv(tables[0] @ modes)[:, inside]
+        self.to_dofs = modes[inside.start - 1 :][: line.size]
+        self._tables = tables[:, inside] @ modes
 
     def at_points(self, derivative: int) -> NDArray:
         return self._tables[derivative]
@@ -114,10 +113,10 @@ def _mixed(tables: dict[tuple[int, int], list[NDArray]], fields: NDArray) -> NDA
     """Component i is the sum over j of the tables (i, j) applied to component j."""
     if len(tables) == 1:
         return along_last_axes(tables[0, 0], fields)
-    components = range(fields.shape[1])
-    return np.stack(
-        [sum(along_last_axes(tables[i, j], fields[:, j]) for j in components) for i in components], axis=1
-    )
+    mixed = np.zeros((*fields.shape[:2], *map(len, tables[0, 0])), np.complex64)
+    for (i, j), matrices in tables.items():
+        mixed[:, i] += along_last_axes(matrices, fields[:, j])
+    return mixed
 
 
 def _single(matrices: Sequence[NDArray]) -> list[NDArray]:

@@ -9,7 +9,9 @@ from petsc4py import PETSc
 from femconvex.convexify.minimise import NewtonSystem, Objective, gauss_newton
 from femconvex.convexify.tao import Iteration, Minimisation, Reason, Stop, run_tao
 from femconvex.errors import SolverError
+from femconvex.fem.options import prefixed_options
 
+# A scalar first Hessian costs a pass less over the vectors than TAO's diagonal one, and steps as well.
 _LBFGS = {"tao_lmvm_mat_lmvm_hist_size": 5, "tao_lmvm_mat_lmvm_scale_type": "scalar"}
 _CG_ITERATIONS, _POWER_ITERATIONS = 10, 12
 # The fall of the functional is judged over this many evaluations.
@@ -67,20 +69,18 @@ def descend(
         elif preconditioned:
             _start_from_preconditioner(tao, objective, x)
 
-    run = run_tao(
-        "python" if minimiser == "gradient" else "lmvm",
-        evaluate,
-        x,
-        max_iterations=limit,
-        configure=configure,
-        stop=stop,
-        on_iteration=lambda *_: on_step(latest),
-        petsc_options={"tao_ls_type": "unit"}
-        if minimiser == "gradient"
-        else {}
-        if preconditioned
-        else _LBFGS,
-    )
+    # TAO does not hand its prefix on to the matrix of L-BFGS.
+    with prefixed_options("", {} if preconditioned else _LBFGS):
+        run = run_tao(
+            "python" if minimiser == "gradient" else "lmvm",
+            evaluate,
+            x,
+            max_iterations=limit,
+            configure=configure,
+            stop=stop,
+            on_iteration=lambda *_: on_step(latest),
+            petsc_options={"tao_ls_type": "unit"} if minimiser == "gradient" else {},
+        )
     return checked(run).reason
 
 

@@ -158,7 +158,7 @@ def refined(
         caution=verdict.caution(targets),
         targets=targets,
         alternatives=tuple(
-            Alternative(misfit=verdict.misfit(a), targets=targets_of(frame, a)) for a in found.rivals
+            Alternative(misfit=verdict.misfit(a), targets=targets_of(frame, a)) for a in found.alternatives
         ),
         notes=(*judgement.notes, *experiments.notes),
         comparison=intake.compare(fit, comm),

@@ -63,9 +63,12 @@ def targets_of(
         interval = None
         if deviations is not None and not part.conductor:
             others = [
-                1 + whole_contrast(a.parts[number], a.parts).real
+                end
                 for a in rivals
-                if not a.parts[number].conductor
+                if not (other := a.parts[number]).conductor
+                for end in _interval(
+                    whole_contrast(other, a.parts), _least_deviation(other) * abs(other.contrast)
+                )
             ]
             floor = _least_deviation(part) + fit.experiments.instrument_error / 6
             floor += _ELECTRIC_DEVIATION * (fit.experiments.components == 3 and part.model != "sphere")
@@ -101,7 +104,7 @@ def _least_deviation(part: Part) -> float:
     return _LEAST_DEVIATION.get(part.model, _BODY_DEVIATION)
 
 
-def _interval(contrast: complex, deviation: float, others: Sequence[float]) -> tuple[float, float]:
+def _interval(contrast: complex, deviation: float, others: Sequence[float] = ()) -> tuple[float, float]:
     """95 %. The data fix size times contrast, so the error of a contrast is a factor."""
     size = max(abs(contrast), 1e-9)
     spread = np.exp(1.96 * min(deviation / size, 2.0))

@@ -35,7 +35,9 @@ class Judgement:
 def allowed_error(fit: Fit) -> float:
     """The share of the echo that may be left, beyond the noise."""
     return float(
-        np.linalg.norm([_SHAPE_ERROR, 1.5 * model_error(fit.parts), fit.experiments.instrument_error])
+        np.linalg.norm(
+            [_SHAPE_ERROR, 1.5 * model_error(fit.experiments, fit.parts), fit.experiments.instrument_error]
+        )
     )
 
 
@@ -99,7 +101,7 @@ def judge(refined: Refined) -> Judgement:
             "If this is a scan of sound, a contrast of density or a rigid body can pass for a target "
             "with another c."
         )
-    if refined.rivals:
+    if refined.alternatives:
         notes.append("A clearly different model fits the data about as well: see the alternatives.")
     verdict: Verdict = "unexplained" if faults else "explained" if fit.parts else "no target"
     return Judgement(verdict, misfit(fit), allowed, faults + notes)

@@ -1,5 +1,6 @@
 """Sources and receivers. By reciprocity each is known by the wave that it would send."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -11,6 +12,8 @@ from femconvex.scan.free_space import dipole_terms, green, phasor
 
 # A lattice node may fall on an antenna. Its wave is held at the value that it has at this k × distance.
 _NEAREST = 0.05
+# So many values of a wave, and their temporaries, fit in a core's cache.
+_IN_CACHE = 12_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +63,16 @@ class Antennas:
 
     def waves(self, k: float, points: Sequence[NDArray]) -> NDArray:
         """Their fields in single precision, (n, components, points). The coordinates broadcast."""
-        spread = (slice(None), *[None] * np.broadcast(*points).ndim)
-        fields = self._fields(float(k), [a[None] for a in points], spread, np.float32, _NEAREST / k)
-        flat = [a.reshape(len(self), -1) for a in fields]
-        return flat[0][:, None] if len(flat) == 1 else np.stack(flat, axis=1)
+        shape = np.broadcast(*points).shape
+        spread, points = (slice(None), *[None] * len(shape)), [a[None] for a in points]
+        waves = np.empty((len(self), self.components, *shape), np.complex64)
+        count = _IN_CACHE // max(math.prod(shape), 1) + 1
+        for some in (slice(start, start + count) for start in range(0, len(self), count)):
+            for number, field in enumerate(
+                self[some]._fields(float(k), points, spread, np.float32, _NEAREST / k)
+            ):
+                waves[some, number] = field
+        return waves.reshape(len(self), self.components, -1)
 
     def at(self, k: NDArray, receivers: "Antennas") -> NDArray:
         """What each receiver records of the antenna with its number: (n, wavenumbers). 0 on top of it."""

@@ -13,6 +13,8 @@ from femconvex.scan.experiments import Experiments, Sounding
 
 # The receivers stand in for a source if their waves give its wave in the region to within this share.
 _STAND_IN = 0.01
+# At a target, the error of a stand-in may be this many times its mean over the region.
+_LOCAL_ERROR = 4
 _FEWEST_PAIRS = 20
 _MOST_SOURCES = 40
 # More than this is a fault of the scan, and not of the instrument.
@@ -60,9 +62,13 @@ def _pairs(sounding: Sounding, points: NDArray) -> NDArray:
             if mix.shape[0] > 1:
                 matrix = triangle @ mix.T
                 shares = np.linalg.lstsq(matrix, wanted, rcond=2e-3)[0]
-                good = np.linalg.norm(matrix @ shares, axis=0) > np.sqrt(1 - _STAND_IN**2) * sizes
+                errors = np.linalg.norm(basis @ (matrix @ shares) - sent.T, axis=0) / sizes
+                good = errors < _STAND_IN
                 heard[s, good] = (sounding.data[span] @ shares)[good]
                 variances[s] = sounding.variance * (abs(shares) ** 2).sum(axis=0)
+                variances[s] += (_LOCAL_ERROR * errors) ** 2 * np.mean(
+                    abs(heard[s, good]) ** 2 if good.any() else 0
+                )
     chosen = np.triu(np.isfinite(heard + heard.T), 1)
     figures = abs(heard - heard.T) ** 2, variances + variances.T, abs(heard) ** 2 + abs(heard.T) ** 2
     pairs = np.array([each[chosen] for each in figures])

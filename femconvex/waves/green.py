@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from femconvex.fem.tensor import along_last_axes
 from femconvex.scan.antennas import Antennas
@@ -18,19 +19,26 @@ from femconvex.waves.lattice import Lattice
 
 # The weights at the singular node that make the trapezoidal rule fourth order, for 1/r and for -log r.
 _SINGULAR_WEIGHT = {3: 2.8372974794806, 2: 1.3105329259115}
-# The weight of a discrete Laplacian added to the scalar kernel. It is fourth order on smooth densities,
-# and cancels most of the third-order error at a sharp surface. Fitted to the exact series.
-_SURFACE_WEIGHT = 0.00875
+# The weights of a discrete Laplacian and its square, added to the scalar kernel. They are fourth order on
+# smooth densities, and cancel most of the error at a sharp surface or a resonance. Fitted to the exact series.
+_CORRECTIONS = {2: (-0.0043, -0.0034), 3: (-0.0063, -0.0022)}
 _CACHE_ELEMENTS = 60_000
 
 
 @lru_cache(maxsize=256)
-def _real_fourier_basis(n: int) -> tuple[NDArray, NDArray]:
-    """Cosines, then sines, of period 2n - 2 on the first n points; and the same for interleaved parts."""
+def _real_fourier_bases(n: int, components: int, axis: int) -> tuple[NDArray, NDArray]:
+    """Cosines, then sines, of period 2n - 2 on the first n points; and the same for interleaved parts.
+
+    There is one for each component. That along the axis has the sines first, since an odd kernel between two
+    components turns cosines into sines along both their axes.
+    """
     angles = np.pi / (n - 1) * np.outer(np.arange(n), np.arange(n))
     basis = np.r_[np.cos(angles), np.sin(angles)] / np.sqrt(n - 1)
     basis[[0, n - 1]] /= np.sqrt(2)
-    return basis.astype(np.float32), np.kron(basis, np.eye(2)).astype(np.float32)
+    bases = np.array(
+        [np.roll(basis, n * (components > 1 and i == axis), 0) for i in range(components)], np.float32
+    )
+    return bases[:, None], np.kron(bases, np.eye(2, dtype=np.float32))
 
 
 def _spectrum(kernel: NDArray, odd: tuple[int, ...] = ()) -> NDArray:
@@ -67,6 +75,12 @@ def _electrostatic(dimension: int, size: int) -> tuple[NDArray, NDArray]:
     )
 
 
+def _correction(dimension: int) -> NDArray:
+    """At the offsets 0, 1 and 2 along each axis."""
+    weights, once = _CORRECTIONS[dimension], ndimage.laplace(np.pad(np.ones((1,) * dimension), 3))
+    return (weights[0] * once + weights[1] * ndimage.laplace(once))[(slice(3, 6),) * dimension]
+
+
 def _kernels(shape: tuple[int, ...], kh: float, components: int) -> dict[tuple[int, int], NDArray]:
     """On a lattice of spacing 1, for each pair of components i ≤ j."""
     d = len(shape)
@@ -79,8 +93,8 @@ def _kernels(shape: tuple[int, ...], kh: float, components: int) -> dict[tuple[i
         own = 0.25j + (_SINGULAR_WEIGHT[2] - np.log(kh / 2) - np.euler_gamma) / (2 * np.pi)
     if components == 1:
         kernel = green(d, kh, r)
-        kernel.flat[0] = own - 2 * d * _SURFACE_WEIGHT
-        kernel[tuple(np.eye(d, dtype=int))] += _SURFACE_WEIGHT
+        kernel.flat[0] = own
+        kernel[(slice(3),) * d] += _correction(d)
         return {(0, 0): kh * kh * kernel}
     across, radial = dipole_terms(d, kh, r)
     static = _electrostatic(d, 2 ** max(6, int(np.ceil(np.log2(2.5 * max(shape))))))
@@ -102,14 +116,17 @@ class VolumePotential:
 
     def __init__(self, lattice: Lattice, k: float, components: int) -> None:
         self._shape, self._components = lattice.shape, components
-        self._spectra = {}
+        self._spectra = np.empty(
+            (components, components, 2 ** len(lattice.shape) * lattice.size), np.complex64
+        )
         for (i, j), kernel in _kernels(lattice.shape, float(k * lattice.spacing), components).items():
             self._kernel = (kernel / lattice.cell).astype(np.complex64)
             odd = () if i == j else (i, j)
             spectrum = _spectrum(kernel, odd) / lattice.cell
             for axis in range(spectrum.ndim):
                 spectrum = np.concatenate([spectrum, -spectrum if axis in odd else spectrum], axis)
-            self._spectra[i, j] = self._spectra[j, i] = spectrum.astype(np.complex64)
+            # Component i has its sines first along axis i, which turns the sign of an odd kernel.
+            self._spectra[i, j] = self._spectra[j, i] = (-spectrum if odd else spectrum).ravel()
 
     def __call__(self, moments: NDArray) -> NDArray:
         """For each row of a (count, components × nodes) array."""
@@ -124,33 +141,23 @@ class VolumePotential:
 
     def _convolve(self, moments: NDArray) -> NDArray:
         # Real matrices act on the interleaved real and imaginary parts: half the arithmetic.
-        *leading, last = self._shape
-        interleaved = _real_fourier_basis(last)[1]
-        a = np.ascontiguousarray(moments).view(np.float32).reshape(-1, 2 * last) @ interleaved.T
+        (*leading, last), rows = self._shape, (len(moments), self._components)
+        *bases, (_, interleaved) = (_real_fourier_bases(n, rows[1], a) for a, n in enumerate(self._shape))
+        a = np.ascontiguousarray(moments).view(np.float32).reshape(*rows, -1, 2 * last) @ interleaved.mT
         trailing = 4 * last
-        for n in reversed(leading):
-            a = _real_fourier_basis(n)[0] @ a.reshape(-1, n, trailing)
+        for n, (basis, _) in zip(leading[::-1], bases[::-1], strict=True):
+            a = basis @ a.reshape(*rows, -1, n, trailing)
             trailing *= 2 * n
-        a = self._multiplied(a.view(np.complex64).reshape(len(moments), self._components, -1)).view(
-            np.float32
-        )
-        for n in leading:
+        a = self._multiplied(a.view(np.complex64).reshape(*rows, -1)).view(np.float32)
+        for n, (basis, _) in zip(leading, bases, strict=True):
             trailing //= 2 * n
-            a = _real_fourier_basis(n)[0].T @ a.reshape(-1, 2 * n, trailing)
-        return (a.reshape(-1, 4 * last) @ interleaved).view(np.complex64)
+            a = basis.mT @ a.reshape(*rows, -1, 2 * n, trailing)
+        return (a.reshape(*rows, -1, 4 * last) @ interleaved).view(np.complex64)
 
     def _multiplied(self, spectra: NDArray) -> NDArray:
-        halves = [size for n in self._shape for size in (2, n)]
-        if self._components == 1:
-            spectra *= self._spectra[0, 0].ravel()
-            return spectra
-        result = np.empty_like(spectra)
-        for i in range(self._components):
-            np.multiply(spectra[:, i], self._spectra[i, i].ravel(), out=result[:, i])
-            for j in set(range(self._components)) - {i}:
-                # An odd kernel turns cosines into sines, and sines into cosines.
-                swapped = np.flip(spectra[:, j].reshape(-1, *halves), (1 + 2 * i, 1 + 2 * j))
-                result[:, i] += (swapped * self._spectra[i, j].reshape(halves)).reshape(len(spectra), -1)
+        result = np.multiply(self._spectra[0], spectra[:, :1], out=spectra if self._components == 1 else None)
+        for j in range(1, self._components):
+            result += self._spectra[j] * spectra[:, j : j + 1]
         return result
 
 

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial import chebyshev, polynomial
 from numpy.typing import NDArray
 
 STENCIL = 6
 # Boxes nearer than this share of their size are put on one lattice.
 _APART = 0.12
+# By dimension, the share of a surface's blur that is undone. The rest cancels an error of the lattice.
+_SHARPENED = {2: 0.8, 3: 0.0}
 
 
 @dataclass(frozen=True)
@@ -85,9 +87,9 @@ class Lattice:
 
         It is the transpose of interpolation, so sums over the nodes integrate the medium against a
         smooth wave to high order. Plain volume fractions give second order only. The medium's surfaces
-        were blurred with ``blur_variance``, in units of the fine step squared; that is undone here.
+        were blurred with ``blur_variance``, in units of the fine step squared.
         """
-        return [_restriction(n, split, blur_variance) for n in self.shape]
+        return [_restriction(n, split, _SHARPENED[len(self.shape)] * blur_variance) for n in self.shape]
 
 
 def clusters(boxes: Sequence[NDArray], apart: float = _APART) -> list[tuple[list[int], NDArray]]:
@@ -116,12 +118,17 @@ def _restriction(nodes: int, split: int, blur_variance: float) -> NDArray:
 
 
 def interpolation(nodes: int, points: NDArray, derivative: int = 0) -> NDArray:
-    """Piecewise Lagrange interpolation from 0, 1, ..., nodes - 1, as a (points, nodes) matrix."""
-    start = np.clip(np.floor(points).astype(int) - STENCIL // 2 + 1, 0, nodes - STENCIL)
-    cardinal = np.polynomial.polynomial.polyder(
-        np.linalg.inv(np.vander(range(STENCIL), increasing=True)), derivative
-    )
-    matrix = np.zeros((len(points), nodes))
-    weights = np.polynomial.polynomial.polyval(points - start, cardinal).T
-    np.put_along_axis(matrix, start[:, None] + np.arange(STENCIL), weights, axis=1)
+    """Piecewise Lagrange interpolation from 0, 1, ..., nodes - 1, as a (points, nodes) matrix.
+
+    The stencil narrows toward the ends. A wide one that is lopsided has large weights of both signs, which
+    give a strong target false resonances.
+    """
+    matrix, cells = np.zeros((len(points), nodes)), np.clip(np.floor(points).astype(int), 0, nodes - 2)
+    widths = np.clip(2 * np.minimum(cells + 1, nodes - 1 - cells), 3, STENCIL)
+    for width in np.unique(widths):
+        rows = np.flatnonzero(widths == width)
+        start = np.clip(cells[rows] + 1 - width // 2, 0, nodes - width)
+        cardinal = polynomial.polyder(np.linalg.inv(np.vander(range(width), increasing=True)), derivative)
+        weights = polynomial.polyval(points[rows] - start, cardinal).T
+        matrix[rows[:, None], start[:, None] + np.arange(width)] = weights
     return matrix

@@ -13,7 +13,7 @@ from femconvex.imaging.radiating.system import System, Wavenumber, summed
 TAU_TIMES_SIGNAL, _LARGEST_TAU = 17.0, 1.5
 # Modes with less weight than this, against the equation's 1, are left out.
 _FAINTEST_MODE = 0.25
-_MOST_PATTERNS = 240
+_MOST_MODES, _MOST_PATTERNS = 120, 200
 _GAIN_SPREAD = 0.5
 
 
@@ -90,31 +90,34 @@ class DataTerm:
         return self._total(np.vdot(residual, residual)).real + elsewhere, residual
 
     def _inverse_root(self) -> tuple[NDArray, NDArray]:
-        """K with T = I - AᴴKA and T Tᴴ = (I + AᴴA)⁻¹, and the Gram matrix AAᴴ, for each source."""
+        """K with T = I - AᴴKA and T Tᴴ = (I + AᴴA)⁻¹, and the Gram matrix AAᴴ.
+
+        There is one of each for a source, or with a complete basis for an experiment.
+        """
         system, width = self._system, self._width
         overlaps, count = system.basis @ system.basis.T, len(system.basis)
-        roots, grams = [], []
-        for source in range(len(system.sources)):
-            own = {each.index: seen.rows(source) for each, seen in zip(system.mine, self._seen, strict=True)}
-            rows = {index: a for part in system.team.allgather(own) for index, a in part.items()}
-            gram = np.zeros((count, width, count, width), complex)
-            pairs = [
-                (i, j) for i, j in itertools.combinations_with_replacement(range(count), 2) if overlaps[i, j]
-            ]
-            for i, j in pairs[system.team.rank :: system.team.size]:
+        joined = 1 if system.basis.shape[1] == count else count
+        grams = np.zeros((len(system.sources), count // joined, joined, width, joined, width), np.complex64)
+        for source, gram in enumerate(grams):
+            rows = {each.index: seen.rows(source) for each, seen in zip(system.mine, self._seen, strict=True)}
+            pairs = [(i, i) for i in rows]
+            if joined > 1:
+                rows = {index: a for part in system.team.allgather(rows) for index, a in part.items()}
+                pairs += list(itertools.combinations(range(count), 2))[system.team.rank :: system.team.size]
+            for i, j in pairs:
                 block = overlaps[i, j] * scipy.linalg.blas.cgemm(1, rows[j].T, rows[i].T, trans_a=2).T
-                gram[i, : len(rows[i]), j, : len(rows[j])] = block
-                gram[j, : len(rows[j]), i, : len(rows[i])] = block.conj().T
-            square = summed(system.team, gram).reshape(count * width, -1)
-            identity = np.eye(len(square))
-            lower = np.linalg.cholesky(identity + square)
-            inner = scipy.linalg.solve_triangular(lower + identity, identity, lower=True)
-            roots.append(scipy.linalg.solve_triangular(lower, inner, lower=True, trans="C"))
-            grams.append(square)
-        return np.array(roots, np.complex64), np.array(grams, np.complex64)
+                gram[i // joined, i % joined, : len(rows[i]), j % joined, : len(rows[j])] = block
+                gram[i // joined, j % joined, : len(rows[j]), i % joined, : len(rows[i])] = block.conj().T
+        grams = summed(system.team, grams).reshape(-1, joined * width, joined * width)
+        identity, roots = np.eye(joined * width, dtype=np.complex64), np.empty_like(grams)
+        for gram, root in zip(grams, roots, strict=True):
+            lower = scipy.linalg.cholesky(identity + gram, lower=True, check_finite=False)
+            inner = scipy.linalg.lapack.ctrtri(lower + identity, lower=True)[0]
+            root[:] = scipy.linalg.solve_triangular(lower, inner, lower=True, trans="C", check_finite=False)
+        return roots, grams
 
     def _mixed(self, matrices: NDArray, data: NDArray, adjoint: bool = False) -> NDArray:
-        flat = data.reshape(len(data), 1, -1).astype(np.complex64)
+        flat = data.reshape(len(matrices), 1, -1).astype(np.complex64)
         return ((flat.conj() @ matrices).conj() if adjoint else matrices @ flat.mT).reshape(data.shape)
 
     def coefficients(self, x: NDArray) -> tuple[NDArray, NDArray]:
@@ -133,7 +136,7 @@ class DataTerm:
 
 def _leading_patterns(rows: NDArray) -> tuple[NDArray, NDArray]:
     """The eigenvalues of rows rowsᴴ, ascending, and its eigenvectors. Of many, only the leading ones."""
-    if len(rows) <= 2 * _MOST_PATTERNS:
+    if len(rows) <= 1.5 * _MOST_PATTERNS:
         energies, patterns = scipy.linalg.eigh(rows @ rows.conj().T, driver="evd", check_finite=False)
         return energies.astype(float), patterns.astype(complex)
     sketch = np.random.default_rng(0).normal(size=(rows.shape[1], _MOST_PATTERNS)).astype(np.complex64)
@@ -171,7 +174,7 @@ class _SeenModes:
         """Keep the modes that matter at this weight, and build their rows."""
         sounding = self._each.sounding
         weights = np.minimum(noise, 1.5 / (least_tau * self.strengths[:, 0] + 1e-30))
-        counts = (weights[:, None] * self.strengths > _FAINTEST_MODE).sum(axis=1)
+        counts = (weights[:, None] * self.strengths > _FAINTEST_MODE).sum(axis=1).clip(0, _MOST_MODES)
         self.unseen = np.zeros(2, complex)
         mixes = np.zeros((len(counts), int(counts.max(initial=1)), len(sounding.receivers)), complex)
         for number, (patterns, span, count) in enumerate(

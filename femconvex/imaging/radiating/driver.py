@@ -17,21 +17,37 @@ from femconvex.scan.experiments import Experiments
 from femconvex.scan.locate import scatterers
 from femconvex.scan.region import Region
 
-# Cells, in shortest wavelengths of the pass: to find the targets, to close in, and for the last image.
-_COARSE, _MEDIUM, _FINE = 0.24, 0.17, 0.1
 _MOST_POINTS, _FEWEST_POINTS, _MOST_VALUES = {2: 9000, 3: 6000}, 2500, 45_000
 # The next mesh holds what is joined to a piece by this share of its value, as foam is to a rod inside it.
 # A blurred image of that is wider in 3D, and a mesh dearer.
 _SKIRT = {2: 0.1, 3: 0.25}
 _FEWEST_WAVENUMBERS, _BAND_RATIO = 3, 2.1
-# A small τ finds the targets soonest. A larger one weighs the data more nearly by their noise, which fixes c.
-_SEEKING_TAU, _FINAL_TAU = 0.08, 0.25
-_SEEKING_PRICES, _FINAL_PRICES = Prices(edges=0.3, filling=0.9), Prices(edges=1.2, filling=0.36)
-# Loss, voids and metal are tried if the misfit is above this share of the noise, and kept if it falls so
-# much.
-_POOR_FIT, _CLEARLY_BETTER = 0.9, 1.15
-# They are tried in the first pass too, if that leaves an echo and finds no contrast above this.
-_NOTHING_FOUND = 0.1
+# Loss, voids and metal are kept if the misfit falls so much with them.
+_CLEARLY_BETTER = 1.4
+# A piece rings inside if it is this many of its own wavelengths across. That holds even while it is too wide.
+_RINGING = 0.75
+# In wavelengths: the width over which ``_concentrated`` draws a target together.
+_BLUR = 0.12
+
+
+@dataclass(frozen=True)
+class _Kind:
+    """Of pass. ``cell`` is in its shortest wavelengths, and ``focused`` is whether the weight follows w.
+
+    A small τ finds the targets soonest. A larger one weighs the data more nearly by their noise, which
+    fixes c.
+    """
+
+    cell: float
+    tau: float
+    prices: Prices
+    focused: bool
+
+
+_SEEKING = _Kind(0.24, 0.08, Prices(edges=0.3, filling=0.9), focused=False)
+_CLOSING = _Kind(0.17, 0.04, Prices(edges=0.03, filling=0.09), focused=True)
+_FINAL = _Kind(0.1, 0.25, Prices(edges=1.2, filling=0.36), focused=False)
+_FINAL_IF_RINGING = _Kind(0.1, 0.12, Prices(edges=0.6, filling=0.18), focused=True)
 
 
 @dataclass
@@ -43,6 +59,7 @@ class _State:
 
     box: Region
     image: Image | None = None
+    sources: Image | None = None
     general: bool = False
     top: float = 0.0
     passes: int = 0
@@ -50,9 +67,13 @@ class _State:
     history: list[float] = field(default_factory=list)
 
     def stored(self) -> dict[str, NDArray]:
-        assert self.image is not None
+        assert self.image is not None and self.sources is not None
         named = {name: getattr(self, name) for name in ("general", "top", "passes", "basis_size", "history")}
-        named |= {"box": [self.box.lower, self.box.upper], "image": self.image.values}
+        named |= {
+            "box": [self.box.lower, self.box.upper],
+            "image": self.image.values,
+            "sources": self.sources.values,
+        }
         named |= {f"axis {number}": axis for number, axis in enumerate(self.image.axes)}
         return {f"radiating/{name}": np.array(value) for name, value in named.items()}
 
@@ -64,7 +85,8 @@ class _State:
             stored[f"radiating/{name}"].tolist()
             for name in ("general", "top", "passes", "basis_size", "history")
         )
-        return cls(region.around(*stored["radiating/box"]), image, *plain)
+        sources = Image(image.axes, stored.get("radiating/sources", abs(values)))
+        return cls(region.around(*stored["radiating/box"]), image, sources, *plain)
 
 
 def convexify(
@@ -85,25 +107,28 @@ def convexify(
         progress("convexifying", len(state.history), None)
 
     while state.passes >= 0:
-        reach = _highest_k(experiments, state.box, _MEDIUM if state.passes else _COARSE)
+        reach = _highest_k(experiments, state.box, (_CLOSING if state.passes else _SEEKING).cell)
+        rings = state.image is not None and _rings(state.image)
         if state.passes == 0:
-            work, state.top, cell = _seek, _lowest_band(experiments, reach), _COARSE
-        elif state.passes == 1 or reach > 1.3 * state.top:
-            work, state.top, cell = _close_in, min(reach, _BAND_RATIO * state.top), _MEDIUM
+            work, kind, state.top = _seek, _SEEKING, _lowest_band(experiments, reach)
+        elif state.passes <= 1 + rings or reach > 1.3 * state.top:
+            work, kind, state.top = _close_in, _CLOSING, min(reach, _BAND_RATIO * state.top)
         else:
-            work, state.top, cell = _finish, reach, _FINE
+            work, kind, state.top = _finish, _FINAL_IF_RINGING if rings else _FINAL, reach
         wavelength = 2 * np.pi / state.top
         affordable = 2 * (state.box.size.prod() / _most_points(experiments)) ** (1 / experiments.dimension)
         band = experiments.keeping(lambda each: each.k <= state.top)
-        cell = float(np.clip(affordable, cell * wavelength, _COARSE * wavelength))
-        with Pass(
-            band, state.box, cell, _FINAL_TAU if work is _finish else _SEEKING_TAU, settings, comm, on_step
-        ) as run:
-            state.image, state.basis_size = work(run, state).image, run.system.basis.shape[1]
+        cell = float(np.clip(affordable, kind.cell * wavelength, _SEEKING.cell * wavelength))
+        focus = state.sources if kind.focused else None
+        with Pass(band, state.box, cell, kind.tau, settings, comm, on_step, focus) as run:
+            estimate, state.basis_size = work(run, state, kind.prices), run.system.basis.shape[1]
+            state.image, state.sources = estimate.image, estimate.sources
             silent = (
                 run.data.energy < run.noise * (1 + 4 / np.sqrt(max(run.data.count, 1))) and state.top == reach
             )
-        state.box = _around(state.image, state.box, (0.2 if state.passes == 0 else 0.12) * wavelength)
+        state.box = _around(
+            state.image, state.sources, state.box, (0.2 if state.passes == 0 else 0.12) * wavelength
+        )
         state.passes = -1 if work is _finish or silent else state.passes + 1
         save(state.stored())
     assert state.image is not None
@@ -120,39 +145,31 @@ def convexify(
     return Convexified(_levelled(state.image), state.history, used, note)
 
 
-def _seek(run: Pass, state: _State) -> Estimate:
-    estimate = run.minimise(run.zero, Material(2.0), 30)
-    estimate = run.minimise(estimate, Material(1.3), 30, _SEEKING_PRICES)
-    if estimate.misfit < 2 * run.noise or abs(estimate.image.values).max() > _NOTHING_FOUND:
-        return estimate
-    # No c above 1 gives the echo of a void.
-    return _or_general(run, state, estimate, _CLEARLY_BETTER)
-
-
-def _or_general(run: Pass, state: _State, estimate: Estimate, margin: float) -> Estimate:
-    """A fresh estimate with loss, voids and metal, if it fits ``margin`` times better than this one."""
+def _seek(run: Pass, state: _State, prices: Prices) -> Estimate:
+    plain = run.minimise(run.minimise(run.zero, Material(2.0), 30), Material(1.3), 30, prices)
+    if plain.misfit < run.noise:
+        return plain
     material = Material(1.0, general=True)
-    other = run.minimise(run.minimise(run.zero, material, 25), material, 25, _SEEKING_PRICES)
-    state.general = bool(estimate.misfit > margin * other.misfit)
-    return other if state.general else estimate
+    return _either(state, plain, run.minimise(run.minimise(run.zero, material, 25), material, 25, prices))
 
 
-def _close_in(run: Pass, state: _State) -> Estimate:
+def _either(state: _State, plain: Estimate, general: Estimate) -> Estimate:
+    """The estimate with loss, voids and metal, if the data call for them."""
+    state.general = bool(plain.misfit > (0.5 if _is_saturated(plain) else _CLEARLY_BETTER) * general.misfit)
+    return general if state.general else plain
+
+
+def _close_in(run: Pass, state: _State, prices: Prices) -> Estimate:
     assert state.image is not None
-    material = Material(1.0, state.general)
-    image = (
-        _concentrated(state.image)
-        if state.passes == 1 and run.system.experiments.dimension == 3
-        else state.image
+    concentrate = state.passes == 1 and run.system.experiments.dimension == 3
+    start = run.take_up(
+        _concentrated(state.image) if concentrate else state.image, Material(1.0, state.general)
     )
-    estimate = run.minimise(run.take_up(image, material), material, 60, _SEEKING_PRICES)
-    saturated = _is_saturated(estimate)
-    if not state.general and (saturated or estimate.misfit > _POOR_FIT * run.noise):
-        return _or_general(run, state, estimate, 0.5 if saturated else _CLEARLY_BETTER)
-    return estimate
+    estimate = _either(state, *(run.minimise(start, Material(1.0, a), 20, prices) for a in (False, True)))
+    return run.minimise(estimate, Material(1.0, state.general), 20, prices)
 
 
-def _finish(run: Pass, state: _State) -> Estimate:
+def _finish(run: Pass, state: _State, prices: Prices) -> Estimate:
     assert state.image is not None
     # Contraction would make a spike cheap. Metal needs it all the same.
     material = Material(1.0 if state.general else 0.1, state.general)
@@ -161,13 +178,22 @@ def _finish(run: Pass, state: _State) -> Estimate:
     if _is_saturated(estimate) and not state.general:
         material = Material(1.0, general=True)
         estimate = run.minimise(run.take_up(state.image, material), material, 30)
-    return run.minimise(estimate, material, 150, _FINAL_PRICES)
+    return run.minimise(estimate, material, 150, prices)
+
+
+def _rings(image: Image) -> bool:
+    found = pieces(image.evenly(image.steps.min() / 1.5))
+    return any(
+        each.volume ** (1 / len(image.axes)) * abs(1 + each.value) ** 0.5 > _RINGING
+        for each in found
+        if abs(each.value) > abs(found[0].value) / 2
+    )
 
 
 def _first_box(experiments: Experiments) -> Region:
     """The region, or if that is too large to mesh, its part around the echo's scatterers."""
     region = experiments.region
-    if _highest_k(experiments, region, _COARSE) >= experiments.k[-1] or not len(
+    if _highest_k(experiments, region, _SEEKING.cell) >= experiments.k[-1] or not len(
         found := scatterers(experiments.soundings, region)
     ):
         return region
@@ -188,7 +214,7 @@ def _lowest_band(experiments: Experiments, top: float) -> float:
     return top
 
 
-def _around(image: Image, box: Region, margin: float) -> Region:
+def _around(image: Image, sources: Image, box: Region, margin: float) -> Region:
     """The part of the box that holds the image's pieces, and whatever faint medium clings to them."""
     image = image.evenly(image.steps.min() / 1.5)
     size, kept = abs(image.values), np.zeros(image.values.shape, bool)
@@ -199,7 +225,9 @@ def _around(image: Image, box: Region, margin: float) -> Region:
         kept |= piece.inside | np.isin(labels, labels[piece.inside & (labels > 0)])
     if not kept.any():
         return box
-    points = image.points(kept)
+    points = np.c_[
+        image.points(kept), sources.points(sources.values > _SKIRT[size.ndim] * sources.values.max())
+    ]
     return box.around(points.min(axis=1) - margin, points.max(axis=1) + margin)
 
 
@@ -216,8 +244,12 @@ def _most_points(experiments: Experiments) -> float:
 
 def _concentrated(image: Image) -> Image:
     """With each target smaller and stronger. A descent widens one far sooner than it narrows it."""
+    image = image.evenly(_BLUR / 2.5)
     size = abs(image.values)
-    return Image(image.axes, 1.7 * image.values * size / (ndimage.maximum_filter(size, 5) + 1e-9))
+    blurred = ndimage.gaussian_filter(size, 2.5, mode="constant")
+    core = (blurred / (ndimage.maximum_filter(blurred, 11) + 1e-9)) ** 4
+    before, after = (ndimage.gaussian_filter(a, 6, mode="constant") for a in (size, size * core))
+    return Image(image.axes, image.values * core * np.minimum(before / (after + 1e-9), 4))
 
 
 def _levelled(image: Image) -> Image:

@@ -167,7 +167,7 @@ class Functional:
         system, comm = self._system, self._system.comm
         x, self.z = self._unpacked(vector)
         c, modelled = self._data.coefficients(x)
-        y = system.at_wavenumbers(c)
+        self._y = y = system.at_wavenumbers(c)
         self._u = u = self._scattered(y)
         for each, field in zip(system.mine, u, strict=True):
             field += each.incident
@@ -188,6 +188,10 @@ class Functional:
         by_c += np.float32(EPSILON) * c
         self._pack(self._data.pulled_back(by_c, by_data), by_z, gradient)
         return float(value)
+
+    def source_sizes(self) -> NDArray:
+        """The norm of w/u₀ over the experiments, at the point last evaluated."""
+        return np.sqrt(self._overlap(self._y, self._y).real / self._system.weight)
 
     def linearise(self, vector: PETSc.Vec) -> None:
         scratch = vector.duplicate()

@@ -45,11 +45,17 @@ class Prices:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Where a minimisation ended. ``x`` is this rank's part of the vector, and None stands for w = 0."""
+    """Where a minimisation ended.
+
+    Attributes:
+        x: This rank's part of the vector. None stands for w = 0.
+        sources: The size of w/u₀ over the experiments.
+    """
 
     image: Image
     misfit: float = np.inf
     x: NDArray | None = None
+    sources: Image | None = None
 
 
 class Pass:
@@ -64,6 +70,7 @@ class Pass:
         settings: InversionSettings,
         comm: MPI.Comm,
         on_step: Callable[[float], None],
+        focus: Image | None = None,
     ) -> None:
         lines = tuple(
             Line(a, b, max(3, round((b - a) / cell))) for a, b in zip(box.lower, box.upper, strict=True)
@@ -81,7 +88,7 @@ class Pass:
         )
         on_every_rank(comm, lambda: require_memory(needed / comm.size, f"a mesh of {cells:,.0f} cells"))
         strength = CARLEMAN if settings.carleman is None else settings.carleman
-        self.system = System(experiments, lines, _BASIS_SIZE if smooth else len(k), strength, comm)
+        self.system = System(experiments, lines, _BASIS_SIZE if smooth else len(k), strength, comm, focus)
         self.data = DataTerm(self.system, least_tau)
         self._settings, self._on_step = settings, on_step
         self.zero = Estimate(
@@ -146,6 +153,14 @@ class Pass:
             vector.destroy()
         r = functional.r if edges is None else material.nearest(functional.z) * system.allowed
         logger.debug(
-            "%s on %s points: misfit %.3g, noise %.3g", material, shape, functional.misfit, self.noise
+            "%s on %s points, %d data: misfit %.3g, noise %.3g",
+            material,
+            shape,
+            self.data.count,
+            functional.misfit,
+            self.noise,
         )
-        return Estimate(Image(system.axes, material.contrast(r).reshape(shape)), functional.misfit, x)
+        image, sources = (
+            Image(system.axes, a.reshape(shape)) for a in (material.contrast(r), functional.source_sizes())
+        )
+        return Estimate(image, functional.misfit, x, sources)

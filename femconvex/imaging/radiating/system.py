@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from femconvex.convexify.basis import FrequencyBasis
 from femconvex.fem.absorbing import OutgoingWaves, gauss_points
 from femconvex.fem.hermite_grid import Line
 from femconvex.fem.parallel import share
+from femconvex.imaging.image import Image
 from femconvex.scan.antennas import Antennas
 from femconvex.scan.experiments import Experiments, Sounding
 from femconvex.scan.region import Region, grid_points
@@ -20,6 +22,8 @@ _NEAREST = 0.08
 _FAR_POINT, _DEPTH = 2.5, 2.0
 # Where the equation weighs less than this, false targets cost nothing, and fill the far end of the region.
 _LEAST_WEIGHT = 0.05
+# Where no source was found, the equation weighs about the inverse of this times more.
+_LEAST_FOCUS = 0.02
 
 
 def carleman_weight(region: Region, points: NDArray, strength: float) -> NDArray:
@@ -32,6 +36,16 @@ def carleman_weight(region: Region, points: NDArray, strength: float) -> NDArray
     nearest, farthest = max(everywhere.min() - region.size.max() / 48, 0.0), everywhere.max()
     depth = np.clip((region.clearance(points) - nearest) / max((farthest - nearest) / _DEPTH, 1), 0, _DEPTH)
     return np.maximum(np.exp(2 * strength * ((_FAR_POINT - depth) ** 2 - _FAR_POINT**2)), _LEAST_WEIGHT)
+
+
+def focus_weight(sources: Image, axes: list[NDArray]) -> NDArray:
+    """A factor of the weight, from the size of w in an earlier pass: about 1 at its peak, and more elsewhere.
+
+    With an even weight, a faint error of the equation all over the box can stand in for much of a strong
+    target's echo. The descent then stays at a target that is too wide and too weak, with ghosts behind it.
+    """
+    size = ndimage.gaussian_filter(sources.values, 0.5)
+    return 1 / (Image(sources.axes, size / (size.max() or 1)).on(axes).values.ravel() + _LEAST_FOCUS)
 
 
 def band_basis(k: NDArray, size: int) -> NDArray:
@@ -66,7 +80,7 @@ class System:
 
     Attributes:
         axes: The Gauss points along each axis.
-        weight: The Carleman weight μ at the points.
+        weight: μ at the points: the Carleman weight, and the ``focus_weight`` of ``sources`` if given.
         shape: Of the team's coefficients: (sources, basis functions, components × points).
     """
 
@@ -77,6 +91,7 @@ class System:
         basis_size: int,
         strength: float,
         comm: MPI.Comm,
+        sources: Image | None = None,
     ) -> None:
         self.experiments, self.lines, self.comm = experiments, lines, comm
         self.axes = [gauss_points(line) for line in lines]
@@ -85,6 +100,8 @@ class System:
         points, count = grid_points(self.axes), len(experiments.soundings[0].sources)
         self.allowed = experiments.region.clearance(points) > _NEAREST
         self.weight = carleman_weight(experiments.region, points, strength)
+        if sources is not None:
+            self.weight = self.weight * focus_weight(sources, self.axes)
 
         teams = max(n for n in range(1, comm.size + 1) if comm.size % n == 0 and n <= count)
         number = comm.rank % teams

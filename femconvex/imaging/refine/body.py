@@ -116,6 +116,11 @@ class Body(Part):
             int(self.free.sum()) + 5 * self.has(SOFTNESS) - 3 * (self.dimension == 3 and self.has(_CORNERS))
         )
 
+    @property
+    def is_nearly_round(self) -> bool:
+        """Whether it may have corners, and has hardly any."""
+        return self.has(self.corners) and bool(abs(self._shape[1]).sum() < 0.4)
+
     def aligned(self) -> "Body":
         """With corners to start from its principal axes, if it has clear ones and no corners yet."""
         if self.has(self.corners):

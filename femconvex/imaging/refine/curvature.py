@@ -52,25 +52,31 @@ class Curvature:
         )
         return float(2 * self._gradient @ step + step @ self._hessian @ step), step
 
-    def changes(self) -> Iterator[tuple[float, int, Part]]:
-        """Each part with a group of parameters more or fewer, after its expected worth and its number."""
-        baseline, present = self._least(self._parts)[0], self._mask(self._parts)
-        for number, part in enumerate(self._parts):
+    def reshaped(self) -> tuple[Part, ...]:
+        """The parts with groups of parameters added or taken away, for as long as that is expected to pay."""
+        parts = self._parts
+        for _ in range(2 * len(parts)):
+            worth, changed = max(self._changes(parts), key=lambda pair: pair[0], default=(0, parts))
+            parts = changed if worth > 1 else parts
+        return parts
+
+    def _changes(self, parts: tuple[Part, ...]) -> Iterator[tuple[float, tuple[Part, ...]]]:
+        baseline, present = self._least(parts)[0], self._mask(parts)
+        for number, part in enumerate(parts):
             for group in _groups(part):
                 changed = part.without(group) if part.has(group) else part.freeing(group)
                 if isinstance(changed, Body) and changed.has(changed.corners):
                     changed = changed.freeing(changed.stretch)
                 if np.array_equal(changed.free, part.free):
                     continue
-                parts = (*self._parts[:number], changed, *self._parts[number + 1 :])
-                least, step = self._least(parts)
+                model = (*parts[:number], changed, *parts[number + 1 :])
+                least, step = self._least(model)
+                rise = step[self._mask(model) & ~present].sum()
                 # Loss and softness can only rise from 0.
-                rise = step[self._mask(parts) & ~present].sum() * (
-                    np.cos(part.parameters[PHASE]) if group is LOSS else 1
-                )
-                if (group is LOSS or group is SOFTNESS) and rise < 0:
-                    continue
-                yield self._fit.worth(baseline - least, changed.price - part.price), number, changed
+                if {id(LOSS): rise * np.cos(part.parameters[PHASE]), id(SOFTNESS): rise}.get(
+                    id(group), 0
+                ) >= 0:
+                    yield self._fit.worth(baseline - least, changed.price - part.price), model
 
     def deviations(self) -> list[float]:
         """Of each part's c, allowing for loss and for shapes that the data cannot see."""

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from femconvex.convexify.minimise import gauss_newton
 from femconvex.convexify.tao import Reason, Stop
+from femconvex.imaging.refine.body import Body
 from femconvex.imaging.refine.fit import Fit, chi2_unit
 from femconvex.imaging.refine.part import Part
 from femconvex.imaging.refine.patch import spacing_for
@@ -22,6 +23,7 @@ logger = logging.getLogger(__name__)
 _MOST_EVALUATIONS_A_STEP = 5
 # A fit that would need more than this many of its latest step to reach its goal is given up.
 _PATIENCE = 8
+_WARM_UP = 3
 
 
 class Objective:
@@ -37,11 +39,12 @@ class Objective:
         self._mean, self._metric = np.concatenate(means), np.concatenate(steps) ** -2
         self._splits = np.cumsum([part.free.sum() for part in parts])[:-1]
         self._point: NDArray | None = None
-        self.stride, self._promise = stride, (0.0, 0.0)
+        self._gradient: NDArray | None = None
+        self.stride, self._promise = stride, (np.inf, 0.0)
         self._evaluations, self._length = 0, 0.0
 
     def evaluate(self, point: NDArray) -> None:
-        """Sets ``parts``, ``chi2``, ``value`` and ``gradient``."""
+        """Sets ``parts``, ``chi2`` and ``value``."""
         if self._point is not None and np.array_equal(point, self._point):
             return
         self._point = point.copy()
@@ -49,9 +52,14 @@ class Objective:
             a.moved_to(b) for a, b in zip(self.parts, np.split(point, self._splits), strict=True)
         )
         self.chi2 = self.waveform.misfit(self.parts)
-        pull = self.precision @ (point - self._mean)
-        self.value = self.chi2 + float(pull @ (point - self._mean))
-        self.gradient = 2 * pull + self.waveform.gradient()
+        self._pull = self.precision @ (point - self._mean)
+        self.value, self._gradient = self.chi2 + float(self._pull @ (point - self._mean)), None
+
+    @property
+    def gradient(self) -> NDArray:
+        if self._gradient is None:
+            self._gradient = 2 * self._pull + self.waveform.gradient()
+        return self._gradient
 
     def curvature(self) -> NDArray:
         """Half the Gauss–Newton Hessian of χ², at the point last evaluated."""
@@ -72,7 +80,9 @@ class Objective:
         if self._evaluations > _MOST_EVALUATIONS_A_STEP:
             raise Stop(Reason.STALLED)
         self.evaluate(x.array_r)
-        gradient.array[:] = self.gradient
+        # The line search turns down a step that raises the value, whatever the gradient.
+        if self.value <= self._promise[0]:
+            gradient.array[:] = self.gradient
         return self.value
 
     def linearise(self, x: PETSc.Vec) -> None:
@@ -126,19 +136,15 @@ def fit_parts(
     steps: int,
     history: Sequence[float] = (),
     goal: float = np.inf,
-    closely: bool = False,
 ) -> Fit:
-    """At most ``steps`` steps from ``parts``, and fewer if χ² will not reach ``goal``. Collective.
-
-    ``closely`` goes on past what would change a decision, so that the end does not depend on the way.
-    """
+    """At most ``steps`` steps from ``parts``, and fewer if χ² will not reach ``goal``. Collective."""
     if not parts:
         return Fit.empty(problem.experiments)
     values, stride = list(history), 1.0
     limit = len(values) + steps
     while True:
         objective = Objective(problem, parts, stride)
-        unfinished = _minimise(problem, objective, limit - len(values), values, goal, closely)
+        unfinished = _minimise(problem, objective, limit - len(values), values, goal)
         parts, stride = objective.parts, objective.stride
         if not unfinished or len(values) >= limit:
             fit = objective.as_fit(values)
@@ -152,9 +158,7 @@ def fit_parts(
             return fit
 
 
-def _minimise(
-    problem: Problem, objective: Objective, steps: int, history: list[float], goal: float, closely: bool
-) -> bool:
+def _minimise(problem: Problem, objective: Objective, steps: int, history: list[float], goal: float) -> bool:
     """Returns whether it stopped only because the lattices must be laid anew."""
     objective.evaluate(objective.start)
     values, unfinished, experiments = [objective.value], False, problem.experiments
@@ -167,14 +171,19 @@ def _minimise(
         problem.tick()
         fall, excess = values[-2] - values[-1], max(objective.chi2 - experiments.noise, 0)
         # A fall that is small beside the noise, or beside what is still unexplained, changes no decision.
-        least = objective.unit * (2 if problem.fine else 4) + (0.006 if problem.fine else 0.02) * excess
-        settled = fall < least / (30 if closely else 1)
-        hopeless = objective.chi2 - _PATIENCE * fall > goal
+        settled = fall < (
+            0.4 * objective.unit + 0.003 * excess if problem.fine else 4 * objective.unit + 0.015 * excess
+        )
+        # New corners have no direction to turn in until they have grown a little.
+        warming = number <= _WARM_UP and any(
+            isinstance(a, Body) and a.is_nearly_round for a in objective.parts
+        )
+        hopeless = objective.chi2 - _PATIENCE * fall > goal and not warming
         strayed = not all(experiments.region.holds(part.middle, 0.2) for part in objective.parts)
         if hopeless or strayed or problem.effort.exceeds(1.5):
             raise Stop(Reason.SMALL_DECREASE)
         unfinished = objective.has_outgrown()
-        if settled or unfinished:
+        if (settled and not warming) or unfinished:
             raise Stop(Reason.SMALL_DECREASE)
 
     x = PETSc.Vec().createWithArray(objective.start.copy(), comm=MPI.COMM_SELF)

@@ -10,7 +10,9 @@ from femconvex.imaging.refine.part import Part
 from femconvex.imaging.refine.waveform import fit_gains
 from femconvex.scan.experiments import Experiments
 
-_LEAST_MODEL_ERROR, _MOST_MODEL_ERROR, _CONDUCTOR_ERROR = 4.5e-3, 0.02, 7e-3
+_LEAST_MODEL_ERROR, _CONDUCTOR_ERROR = 4.5e-3, 7e-3
+# By the number of components.
+_MOST_MODEL_ERROR = {1: 0.012, 2: 0.025, 3: 0.04}
 # An error of the lattice lies in about this many directions of the data, not in all as noise does, and
 # an instrument's in this many.
 _MODEL_ERROR_DIRECTIONS, _INSTRUMENT_ERROR_DIRECTIONS = 25, 80
@@ -92,11 +94,11 @@ class Fit:
 
     def is_within(self, share: float) -> bool:
         """Whether only noise, the errors of lattice and instrument, and this share of the echo are left."""
-        known = 4 * model_error(self.parts) ** 2 + self.experiments.instrument_error**2
+        known = 4 * model_error(self.experiments, self.parts) ** 2 + self.experiments.instrument_error**2
         return self.excess <= 3 * self.chance + (share**2 + known) * self.signal
 
 
-def model_error(parts: Sequence[Part]) -> float:
+def model_error(experiments: Experiments, parts: Sequence[Part]) -> float:
     """The share of an echo that the lattice misses.
 
     It grows with a target's size and c, as resonances sharpen.
@@ -107,12 +109,13 @@ def model_error(parts: Sequence[Part]) -> float:
         for a in parts
     ]
     least = _CONDUCTOR_ERROR if any(part.conductor for part in parts) else _LEAST_MODEL_ERROR
-    return float(np.clip(_LEAST_MODEL_ERROR * (max(sizes, default=0) / 0.9) ** 3, least, _MOST_MODEL_ERROR))
+    error = _LEAST_MODEL_ERROR * experiments.components * (max(sizes, default=0) / 0.9) ** 3
+    return float(np.clip(error, least, _MOST_MODEL_ERROR[experiments.components]))
 
 
 def chi2_unit(experiments: Experiments, parts: Sequence[Part]) -> float:
     """The fall of χ² that one needless parameter may bring, from noise and from errors."""
     signal = max(float(np.linalg.norm(experiments.data) ** 2) - experiments.noise, 0.0) if parts else 0.0
     # The lattice's error is mostly the strongest part's, and the others' parameters can take up little of it.
-    lattice = model_error(parts) ** 2 / _MODEL_ERROR_DIRECTIONS / (1 if len(parts) < 2 else 4)
+    lattice = model_error(experiments, parts) ** 2 / _MODEL_ERROR_DIRECTIONS / (1 if len(parts) < 2 else 4)
     return 0.5 + (lattice + (experiments.instrument_error / 2) ** 2 / _INSTRUMENT_ERROR_DIRECTIONS) * signal

@@ -1,7 +1,7 @@
 """The models that stage two starts from, and the changes that it tries on one."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,19 +18,16 @@ from femconvex.scan.locate import Focus
 
 type Model = tuple[Part, ...]
 
-PROMISING = "promising"
-"""Begins the name of a change whose gain was predicted."""
+RESHAPE = "reshape"
 _MOST_PARTS, _MOST_PIECES = 8, 4
 # How far from a place along the line of sight a ball is looked for: near a target, and anywhere.
 _NEAR, _ANYWHERE = 0.35, 0.7
 # A piece of the image is a body if the ellipsoid with its moments shares this much of it.
-_ROUND = 0.8
+_ROUND = 0.72
 # A ball of another basin is tried if it explains all but this share of what the best one does.
 _SLACK = 0.15
 # The costlier changes wait until more than this share of the echo is left.
 _ROUGH = 0.012
-# A new ball goes before changes of shape if it explains this share of the excess.
-_OWN_ECHO = 0.5
 
 
 class Moves:
@@ -44,27 +41,32 @@ class Moves:
         ]
         self._balls = Balls(problem, SMALL)
         self._focus = Focus(problem.experiments)
-
-    @cached_property
-    def _large_balls(self) -> Balls:
-        return Balls(self._problem, LARGE)
+        self.curvature = lru_cache(maxsize=1)(partial(Curvature, problem))
 
     def starts(self, empty: Fit) -> Iterator[Model]:
-        """The image's main pieces as they are, and as the balls that best explain the data near them."""
+        """The balls that best explain the data near the image's pieces, and its main pieces as they are."""
         balls, left = self._constellation(empty)
-        if balls:
+        if balls and (left < 0.1 * empty.excess or not self._pieces):
             yield balls
+        if self._pieces and empty.worth(empty.excess - 3 * empty.chance, 5) > 0:
+            # A fainter piece behind the strongest may be its ghost. It is tried when that has been fitted.
+            first, far = self._pieces[0], self._problem.experiments.region.clearance
+            main = [
+                a
+                for a in self._pieces
+                if a.is_wide
+                or abs(a.value) > (0.6 if far(a.centre) > far(first.centre) else 0.2) * abs(first.value)
+            ]
+            yield tuple(_shaped_like(piece) for piece in main[:_MOST_PIECES])
+            if balls and left >= 0.1 * empty.excess:
+                yield balls
         if left > 0.3 * empty.excess > 30 * empty.chance:
             places = [part.middle for part in balls[:1]] + [piece.centre for piece in self._pieces[:1]]
-            for ball in self._large_balls.best(empty.residual, places, _ANYWHERE)[:1] if places else []:
+            for ball in (
+                Balls(self._problem, LARGE).best(empty.residual, places, _ANYWHERE)[:1] if places else []
+            ):
                 if ball.fall > 0.85 * empty.excess:
                     yield (ball.body,)
-        if self._pieces and empty.worth(empty.excess - 3 * empty.chance, 5) > 0:
-            # Fainter pieces may be ghosts of a strong target, or targets.
-            main = [a for a in self._pieces if abs(a.value) > 0.4 * abs(self._pieces[0].value) or a.is_wide]
-            every = self._pieces[:_MOST_PIECES]
-            for chosen in (main[:_MOST_PIECES], *([every] if len(main) < len(every) else [])):
-                yield tuple(_shaped_like(piece) for piece in chosen)
 
     def _constellation(self, empty: Fit) -> tuple[Model, float]:
         """Balls added in turn, each chosen again without the others' echoes; and the excess left."""
@@ -98,96 +100,63 @@ class Moves:
         return [*(piece.centre for piece in self._pieces[:5]), *self._focus(residual)]
 
     def changes(self, fit: Fit) -> Iterator[tuple[str, Model]]:
-        """Other models to try, each with a name that tells if it was tried before.
-
-        The likeliest come first.
-        """
-        parts = fit.parts
-        expected = []
+        """Other models to try, the likeliest first. The name of each tells if it was tried before."""
+        parts, sizes = fit.parts, np.linalg.norm(fit.echoes, axis=1)
+        order, rough = np.argsort(-sizes), not fit.is_within(_ROUGH)
+        for n in order[:0:-1]:
+            if fit.worth(-(sizes[n] ** 2) / 20, -parts[n].price) > 0:
+                yield f"drop {_name(parts[n])}", _with(parts, n)
         if parts:
-            expected += [
-                (worth, f"{a.model} {a.free.sum()} for {_name(parts[n])}", _with(parts, n, a))
-                for worth, n, a in Curvature(self._problem, fit).changes()
-            ]
-        if (
-            len(parts) < _MOST_PARTS
-            and (ball := self.leftover(fit.residual))
-            and not _is_speck(ball.body, parts)
-        ):
-            worth = fit.worth(ball.fall, ball.body.price)
-            # A ball that explains little of what is left may only stand in for another part's shape.
-            worth = worth if ball.fall > _OWN_ECHO * fit.excess else min(worth, 1e-9)
-            expected.append((worth, f"add {_name(ball.body)}", (*parts, ball.body)))
-        for worth, name, model in sorted(expected, key=lambda each: -each[0]):
-            if worth > 0:
-                yield f"{PROMISING} {name}", model
-        yield from self._missing(fit)
-        yield from self._fewer(fit)
-        yield from self._other_materials(fit, self._balls, 0.02 if fit.is_within(_ROUGH) else _SLACK)
-        yield from self._outlines(fit)
+            model = self.curvature(fit).reshaped()
+            if changed := [(a, b) for a, b in zip(parts, model, strict=True) if (a.free != b.free).any()]:
+                yield f"{RESHAPE} {[(_name(a), int(b.free.sum())) for a, b in changed]}", model
+        for number, piece in enumerate(self._pieces[:_MOST_PIECES] if rough else []):
+            if all(np.linalg.norm(part.middle - piece.centre) > 0.2 for part in parts):
+                yield f"add piece {number}", (*parts, _shaped_like(piece))
+        ball = self.leftover(fit.residual) if len(parts) < _MOST_PARTS else None
+        if ball and not _is_speck(ball.body, parts) and fit.worth(ball.fall, ball.body.price) > 0:
+            yield f"add {_name(ball.body)}", (*parts, ball.body)
+        for n in order[:0:-1]:
+            # A part that leans on another may only mend that one's shape.
+            if leaning := [a for a in _with(parts, n) if gap(parts[n], a) < 0.05]:
+                freed = (a.freeing(a.stretch) if a in leaning and isinstance(a, Body) else a for a in parts)
+                yield f"drop {_name(parts[n])}", _with(tuple(freed), n)
+        for n in order:
+            for part in self._other_materials(fit, n, _SLACK if rough else 0.02):
+                yield f"{_name(part)} for {_name(parts[n])}", _with(parts, n, part)
+        yield from self._outlines(fit, rough)
 
-    def _missing(self, fit: Fit) -> Iterator[tuple[str, Model]]:
-        """With a piece of the image that no part stands for."""
-        for number, piece in enumerate([] if fit.is_within(_ROUGH) else self._pieces[:_MOST_PIECES]):
-            if all(np.linalg.norm(part.middle - piece.centre) > 0.2 for part in fit.parts):
-                yield f"piece {number} beside {len(fit.parts)}", (*fit.parts, _shaped_like(piece))
+    def _other_materials(self, fit: Fit, number: int, slack: float) -> Iterator[Body]:
+        """Balls from other basins of the misfit, to stand in place of a body."""
+        body, echo = fit.parts[number], fit.echoes[number]
+        if isinstance(body, Body) and (found := self._balls.best(echo + fit.residual, [body.centre], _NEAR)):
+            least = max(
+                (1 - slack) * found[0].fall - 30 * fit.unit, (1 - 2 * slack) * np.vdot(echo, echo).real
+            )
+            for ball in [each for each in found if differ(each.body, body) and each.fall > least][:2]:
+                yield ball.body.freeing(body.stretch) if body.has(body.stretch) else ball.body
 
-    def _fewer(self, fit: Fit) -> Iterator[tuple[str, Model]]:
-        """Without a part that is faint, or that leans on another, whose shape it may only mend."""
-        for number in np.argsort(np.linalg.norm(fit.echoes, axis=1))[:-1]:
-            part, rest = fit.parts[number], _with(fit.parts, number)
-            faint = fit.worth(-(np.linalg.norm(fit.echoes[number]) ** 2) / 20, -part.price) > 0
-            if faint:
-                yield f"drop {_name(part)}", rest
-            elif any(gap(part, other) < 0.05 for other in rest):
-                yield (
-                    f"drop {_name(part)}",
-                    tuple(
-                        a.freeing(a.stretch) if isinstance(a, Body) and gap(part, a) < 0.05 else a
-                        for a in rest
-                    ),
-                )
-
-    def _other_materials(self, fit: Fit, balls: Balls, slack: float) -> Iterator[tuple[str, Model]]:
-        """With a ball from another basin of the misfit in place of one body."""
-        for number in np.argsort(-np.linalg.norm(fit.echoes, axis=1)):
-            body = fit.parts[number]
-            if not isinstance(body, Body):
-                continue
-            found = balls.best(fit.echoes[number] + fit.residual, [body.centre], _NEAR)
-            own = np.linalg.norm(fit.echoes[number]) ** 2
-            for ball in [each for each in found if differ(each.body, body)][:2]:
-                if ball.fall > max((1 - slack) * found[0].fall - 30 * fit.unit, (1 - 2 * _SLACK) * own):
-                    rival = ball.body.freeing(body.stretch) if body.has(body.stretch) else ball.body
-                    yield f"{_name(rival)} for {_name(body)}", _with(fit.parts, number, rival)
-
-    def _outlines(self, fit: Fit) -> Iterator[tuple[str, Model]]:
-        """With a free surface in place of the parts in one piece of the image, or of one part."""
-        rough = not fit.is_within(_ROUGH)
-        for number, piece in enumerate(
-            self._pieces[:3] if rough or fit.excess > 1.5 * fit.chance + 30 * fit.unit else []
-        ):
+    def _outlines(self, fit: Fit, rough: bool) -> Iterator[tuple[str, Model]]:
+        """With a piece of the image in place of the parts in it, a body for an outline, or the reverse."""
+        left = rough or fit.excess > 1.5 * fit.chance + 30 * fit.unit
+        for number, piece in enumerate(self._pieces[:3] if left else []):
             part = _shaped_like(piece)
-            if isinstance(part, LevelSet) and not any(
-                isinstance(a, LevelSet) and gap(a, part) < 0 for a in fit.parts
-            ):
-                near = [
-                    a
-                    for a in fit.parts
-                    if np.linalg.norm(piece.points.T - a.middle, axis=1).min() < 0.15
-                    or np.linalg.norm(a.middle - part.middle) < 0.15
-                ]
-                yield (
-                    f"piece {number} with {len(fit.parts) - len(near)}",
-                    (*(a for a in fit.parts if a not in near), part),
-                )
+            near = [
+                a
+                for a in fit.parts
+                if np.linalg.norm(np.c_[piece.points, part.middle].T - a.middle, axis=1).min() < 0.15
+            ]
+            if isinstance(part, LevelSet) and near and not any(isinstance(a, LevelSet) for a in near):
+                yield f"piece {number} for {len(near)}", (*(a for a in fit.parts if a not in near), part)
         for number in np.argsort(-np.linalg.norm(fit.echoes, axis=1)):
             part = fit.parts[number]
             size = np.ptp(part.bounds(), axis=0)
             if isinstance(part, LevelSet) and (body := _as_body(part)):
                 yield f"body for {_name(part)}", _with(fit.parts, number, body)
-            if (isinstance(part, LevelSet) and not fit.is_within(0)) or (
-                rough and size.max() > max(0.6, 2 * size.min())
+            if (
+                not fit.is_within(0)
+                if isinstance(part, LevelSet)
+                else rough and size.max() > max(0.6, 2 * size.min())
             ):
                 name = f"outline {_name(part)} {np.log(max(fit.excess, fit.chance)):.0f}"
                 yield name, _with(fit.parts, number, outlined(part))

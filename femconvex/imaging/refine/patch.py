@@ -1,7 +1,7 @@
 """The lattices that a model's parts lie on, the medium there, and its derivatives."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -82,24 +82,64 @@ def _within(region: Region, box: NDArray) -> NDArray:
     return np.clip(box, region.lower - _REGION_MARGIN, region.upper + _REGION_MARGIN)
 
 
-def patches_for(parts: Sequence[Part], region: Region, fine: bool, k: float, components: int) -> list[Patch]:
-    """Lattices that lie apart, each around one part or several."""
+def _kept_off(
+    lattice: Lattice, parts: Sequence[Part], region: Region, components: int, slack: float = 0.0
+) -> Lattice:
+    """Moved back from a flat array, if by more than ``slack`` spacings.
+
+    A dipole's field grows so fast toward it that a node in front of a shallow target would spoil the echo.
+    """
+    if components == 1 or region.front is None:
+        return lattice
+    normal, boxes = region.front[:-1], np.concatenate([_within(region, part.bounds()) for part in parts])
+    axis = int(abs(normal).argmax())
+    side = np.sign(normal[axis])
+    ahead = (side * boxes[:, axis]).min() - min(side * lattice.lower[axis], side * lattice.upper[axis])
+    gap = min(region.clearance(part.middle) - np.ptp(part.bounds()[:, axis]) / 2 for part in parts)
+    move = (ahead - max(gap / 3, lattice.spacing / 3)) / lattice.spacing
+    return (
+        replace(lattice, first=tuple(lattice.first + side * move * np.eye(len(normal))[axis]))
+        if move > slack
+        else lattice
+    )
+
+
+def patches_for(
+    parts: Sequence[Part], region: Region, fine: bool, k: float, components: int, earlier: Sequence[Lattice]
+) -> list[Patch]:
+    """Lattices that lie apart, each around one part or several. ``earlier`` ones are taken if they serve."""
     boxes = []
     for part in parts:
         box, spacing = part.bounds(), spacing_for([part], region, fine, k)
-        margin = _MARGIN + spacing * (1.0 if part.conductor else 0.25) + 0.03 * np.ptp(box, axis=0)
+        margin = _MARGIN + spacing * (1.0 if part.conductor else 0.6) + 0.03 * np.ptp(box, axis=0)
         boxes.append(_within(region, box + [-margin, margin]))
 
-    def patch(members: list[int], box: NDArray) -> Patch:
+    def patch(members: list[int], box: NDArray, earlier: Sequence[Lattice]) -> Patch:
         spacing = spacing_for([parts[number] for number in members], region, fine, k)
         # Rounded, so that models which hardly differ get the same lattice.
         spacing = float(np.exp(np.round(np.log(spacing) / 0.04) * 0.04))
-        lower, upper = np.round(box / spacing * 4) * spacing / 4
-        return Patch(Lattice.centred(lower, upper, spacing), members)
+        new = Lattice.centred(*np.round(box / spacing * 4) * spacing / 4, spacing)
+        new = _kept_off(new, [parts[number] for number in members], region, components)
+        serving = (
+            old
+            for old in earlier
+            if 0.92 < spacing / old.spacing < 1.15
+            and old.size < 1.5 * new.size
+            and max(*(old.lower - box[0]), *(box[1] - old.upper)) < spacing / 2
+            and old == _kept_off(old, [parts[number] for number in members], region, components, 0.2)
+        )
+        return Patch(next(serving, new), members)
 
-    (everything,) = (patch(*group) for group in clusters(boxes, np.inf))
+    (everything,) = (patch(*group, earlier) for group in clusters(boxes, np.inf))
     few = len(region.lower) == 2 and everything.lattice.size <= _FEW_NODES
-    patches = [everything] if few else [patch(*group) for group in clusters(boxes, 0.02)]
+    groups = clusters(boxes, 0.02)
+    patches = [everything] if few else [patch(*group, earlier) for group in groups]
+    insides = [
+        np.array([a.lower, a.upper]) + np.c_[[a.spacing, -a.spacing]] / 2
+        for a in (b.lattice for b in patches)
+    ]
+    if len(clusters(insides, 1e-9)) < len(patches):
+        patches = [patch(*group, []) for group in groups]
     if components == 1:
         return patches
     return [

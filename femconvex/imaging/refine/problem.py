@@ -1,12 +1,14 @@
 """What every fit of one inversion shares: the data, the ranks, and a limit on the work."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from mpi4py import MPI
 from numpy.typing import NDArray
 
 from femconvex.scan.experiments import Experiments
+from femconvex.waves.lattice import Lattice
 
 _EFFORT = 4e8
 
@@ -39,10 +41,15 @@ class Effort:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """``fine`` lattices are for the last fits. ``tick`` is called after each step."""
+    """``fine`` lattices are for the last fits. ``tick`` is called after each step.
+
+    ``sites`` holds the lattices of the latest fits, oldest first, with the fields on each. A fit takes
+    them over where it can: it then starts warm, and shares their error with the fit that it is compared to.
+    """
 
     experiments: Experiments
     comm: MPI.Comm
     effort: Effort
     fine: bool = False
     tick: Callable[[], None] = lambda: None
+    sites: dict[Lattice, dict[Any, Any]] = field(default_factory=dict, init=False)

@@ -9,25 +9,24 @@ import numpy as np
 
 from femconvex.imaging.image import Piece
 from femconvex.imaging.refine.balls import Ball
-from femconvex.imaging.refine.curvature import Curvature
 from femconvex.imaging.refine.descent import fit_parts
 from femconvex.imaging.refine.fit import Fit
 from femconvex.imaging.refine.level_set import LevelSet
-from femconvex.imaging.refine.moves import PROMISING, Model, Moves, differ, gap, outlined
+from femconvex.imaging.refine.moves import RESHAPE, Model, Moves, differ, gap, outlined
 from femconvex.imaging.refine.part import LOSS, Part
 from femconvex.imaging.refine.patch import whole_contrast
 from femconvex.imaging.refine.problem import Problem
 
 logger = logging.getLogger(__name__)
 
-_STEPS, _RENEWALS, _POLISHING_STEPS = 12, 3, 4
-_MOST_WAVENUMBERS, _MOST_SOURCES = 12, 9
+_STEPS, _RENEWALS = 12, 3
+_MOST_WAVENUMBERS, _MOST_SOURCES = 8, 9
 # Another fit is a rival if its χ² is within this many units of doubt of the best.
 _RIVAL = 8
 # The search gives up after so many changes that all leave more than this share of the echo.
 HOPELESS, _HOPELESS_TRIES = 0.3, 8
 # A start that leaves less than this share of the echo needs no other beside it.
-_GOOD_START = 0.25
+_GOOD_START = 0.2
 # A part that touches another, with less than this share of that one's echo, only mends it.
 _MENDING_SHARE = 0.06
 # The share of the limit of work that the finer lattices may reach.
@@ -46,6 +45,11 @@ class Refined:
     leftover: Ball | None
     exhausted: bool
 
+    @property
+    def alternatives(self) -> list[Fit]:
+        """The rivals with a clearly different material."""
+        return [each for each in self.rivals if any(map(differ, each.parts, self.fit.parts))]
+
 
 def refine(
     problem: Problem, pieces: Sequence[Piece], start: Model | None, save: Callable[[Fit], None]
@@ -62,22 +66,16 @@ def refine(
     tried: set[str] = set()
     fit, others = _improved(rough, moves, fit, tried, save, 1.0)
 
+    rivals = [each for each in others if _is_rival(each, fit)]
+
     # A fine lattice is no use beside a large error of the instrument.
     problem = replace(problem, fine=problem.experiments.instrument_error < 0.1)
-    moves = Moves(problem, pieces)
-    close = [each for each in others if _is_rival(each, fit, 4 * _RIVAL)][-2:]
-    fit, *others = sorted(
-        (_fitted(problem, a.parts, a.history) for a in (fit, *close)),
-        key=lambda each: each.chi2 + 8 * each.unit * each.complexity,
-    )
+    moves, fit = Moves(problem, pieces), _fitted(problem, fit.parts, fit.history)
     # What the curvature promises may differ on the finer lattices. The other changes need no second try.
-    tried = {name for name in tried if not name.startswith(PROMISING)}
-    fit, more = _improved(problem, moves, fit, tried, save, _LAST_EFFORT)
-    if fit.is_within(HOPELESS) and not problem.effort.exceeds(_LAST_EFFORT):
-        polished = fit_parts(problem, fit.parts, _POLISHING_STEPS, fit.history, closely=True)
-        fit = polished if _is_passive(polished) else fit
-    rivals = [each for each in (*others, *more) if _is_rival(each, fit, _RIVAL)]
-    deviations = Curvature(problem, fit).deviations() if fit.parts else []
+    tried = {name for name in tried if not name.startswith(RESHAPE)}
+    fit, others = _improved(problem, moves, fit, tried, save, _LAST_EFFORT)
+    rivals = [each for each in rivals if _is_alike(each, fit)] + [a for a in others if _is_rival(a, fit)]
+    deviations = moves.curvature(fit).deviations() if fit.parts else []
     return Refined(fit, deviations, rivals, moves.leftover(fit.residual), problem.effort.exceeds(1.0))
 
 
@@ -119,7 +117,8 @@ def _fitted(problem: Problem, model: Model, history: Sequence[float], goal: floa
     for _ in range(_RENEWALS):
         renew = fit.excess > fit.chance + 10 * fit.unit
         parts = [
-            outlined(a) if renew and isinstance(a, LevelSet) else _passive(a, fit.parts) for a in fit.parts
+            outlined(a) if renew and isinstance(a, LevelSet) and a.has_strayed else _passive(a, fit.parts)
+            for a in fit.parts
         ]
         parts = [a for a in parts if whole_contrast(a, parts).real > _LEAST_C - 1] or parts
         if parts == list(fit.parts) or fit.chi2 > goal + 3 * abs(goal - fit.experiments.noise):
@@ -154,13 +153,12 @@ def _is_passive(fit: Fit) -> bool:
     return all(c.real > _LEAST_C and abs(c) < _LARGEST_C and c.imag > -0.01 * abs(c) for c in values)
 
 
-def _is_rival(other: Fit, fit: Fit, margin: float) -> bool:
-    alike = len(other.parts) == len(fit.parts) and all(
+def _is_alike(other: Fit, fit: Fit) -> bool:
+    """Whether they have their parts in the same places."""
+    return len(other.parts) == len(fit.parts) and all(
         np.linalg.norm(a.middle - b.middle) < 0.4 for a, b in zip(other.parts, fit.parts, strict=True)
     )
-    return (
-        alike
-        and any(map(differ, other.parts, fit.parts))
-        and _is_passive(other)
-        and other.chi2 < fit.chi2 + margin * fit.doubt
-    )
+
+
+def _is_rival(other: Fit, fit: Fit) -> bool:
+    return _is_alike(other, fit) and _is_passive(other) and other.chi2 < fit.chi2 + _RIVAL * fit.doubt

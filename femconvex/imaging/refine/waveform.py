@@ -13,6 +13,7 @@ from femconvex.imaging.refine.problem import Problem
 from femconvex.limits import require_memory
 from femconvex.scan.experiments import Experiments, Sounding
 from femconvex.waves.green import Potential
+from femconvex.waves.lattice import Lattice
 from femconvex.waves.lippmann_schwinger import Factorised, total_fields
 from femconvex.waves.medium import Medium, Responses
 
@@ -23,6 +24,18 @@ _MOST_DIRECT_NODES = 2400
 _MOST_SOURCES, _MOST_MODES, _WEAKEST_MODE, _MODE_TOLERANCE = 6, 48, 4e-3, 0.02
 # An instrument's gain at one wavenumber is held to 1 this firmly, against the pull of the echo there.
 _GAIN_FIRMNESS = 0.05
+
+
+class _Site:
+    """The waves of one sounding on one lattice, and the fields last solved there."""
+
+    def __init__(self, sounding: Sounding, lattice: Lattice) -> None:
+        points = np.ix_(*lattice.axes())
+        self.incident = sounding.incident(points).reshape(len(sounding.sources), -1)
+        self.heard = sounding.receivers.waves(sounding.k, points).reshape(len(sounding.receivers), -1)
+        self.heard *= np.float32(sounding.k**2)
+        self.total = self.incident
+        self.modes: tuple[NDArray, NDArray, NDArray] | None = None
 
 
 class _Wavenumber:
@@ -38,16 +51,12 @@ class _Wavenumber:
             sounding.sources.components,
         )
         self._effort, self._counting = problem.effort, problem.effort.counting
-        points = [np.ix_(*patch.lattice.axes()) for patch in patches]
-        self._incident = np.concatenate(
-            [sounding.incident(at).reshape(len(sounding.sources), -1) for at in points], 1
-        )
-        heard = [
-            sounding.receivers.waves(sounding.k, at).reshape(len(sounding.receivers), -1) for at in points
-        ]
-        self._heard = np.concatenate(heard, axis=1) * np.float32(sounding.k**2)
-        self._total, self._adjoint = self._incident, 0 * self._incident
-        self._modes: dict[int, tuple[NDArray, NDArray, NDArray]] = {}
+        self._sites: list[_Site] = []
+        for patch in patches:
+            known, key = problem.sites[patch.lattice], (index, patch.conducting)
+            self._sites.append(known.setdefault(key, known.get(key) or _Site(sounding, patch.lattice)))
+        self._incident = np.concatenate([site.incident for site in self._sites], axis=1)
+        self._adjoint = 0 * self._incident
 
     def _solve(self, incident: NDArray, start: NDArray, tolerance: float) -> NDArray:
         if self._direct:
@@ -61,8 +70,13 @@ class _Wavenumber:
         self._paintings, self.solved = paintings, True
         self._responses = Responses([painting.medium for painting in paintings], self._sounding.k)
         self._direct = self._factorised()
-        self._total = self._solve(self._incident, self._total, self._tolerance)
-        return self._sounding.recorded(self._responses(self._total) @ self._heard.T)
+        start = np.concatenate([site.total for site in self._sites], axis=1)
+        self._total = self._solve(self._incident, start, self._tolerance)
+        moments, heard = self._responses(self._total), []
+        for site, span in zip(self._sites, self._potential.spans, strict=True):
+            site.total = self._total[:, span]
+            heard.append(moments[:, span] @ site.heard.T)
+        return self._sounding.recorded(np.sum(heard, axis=0))
 
     def _factorised(self) -> Factorised | None:
         medium, weight = self._paintings[0].medium, self._responses.weight
@@ -77,13 +91,15 @@ class _Wavenumber:
     def shares(self, count: int) -> NDArray:
         """The echo of each part."""
         echoes, moments = np.zeros((count, len(self._sounding.data)), complex), self._responses(self._total)
-        for patch, painting, span in zip(self.patches, self._paintings, self._potential.spans, strict=True):
+        for patch, painting, site, span in zip(
+            self.patches, self._paintings, self._sites, self._potential.spans, strict=True
+        ):
             weights = np.maximum(abs(painting.covers), 1e-6)
             for number, weight in zip(
                 patch.members, np.tile(weights / weights.sum(axis=0), self._potential.components), strict=True
             ):
                 echoes[number] = self._sounding.recorded(
-                    (moments[:, span] * weight.astype(np.float32)) @ self._heard[:, span].T
+                    (moments[:, span] * weight.astype(np.float32)) @ site.heard.T
                 )
         return echoes
 
@@ -93,7 +109,7 @@ class _Wavenumber:
         wave = np.array(
             [weights[span] @ mix for span, mix in zip(sounding.spans, sounding.mixes, strict=True)]
         )
-        wave = wave.astype(np.complex64) @ self._heard
+        wave = np.concatenate([wave.astype(np.complex64) @ site.heard for site in self._sites], axis=1)
         # The adjoint wave changes with the residual; only its scattered part is worth keeping.
         start = wave + self._adjoint * (abs(self._adjoint).max() < 3 * abs(wave).max())
         adjoint = self._solve(wave, start, 10 * self._tolerance)
@@ -142,12 +158,12 @@ class _Wavenumber:
 
     def _mode_fields(self, number: int) -> tuple[NDArray, NDArray]:
         """The patterns that sources in a patch give on the receivers, and the total fields of those modes."""
-        response, heard = self._responses.each[number], self._heard[:, self._potential.spans[number]]
-        if number not in self._modes:
-            patterns, combinations = _leading_modes(self._sounding, heard, response.weight)
-            waves = combinations.astype(np.complex64) @ heard
-            self._modes[number] = patterns, waves, waves
-        patterns, waves, fields = self._modes[number]
+        response, site = self._responses.each[number], self._sites[number]
+        if site.modes is None:
+            patterns, combinations = _leading_modes(self._sounding, site.heard, response.weight)
+            waves = combinations.astype(np.complex64) @ site.heard
+            site.modes = patterns, waves, waves
+        patterns, waves, fields = site.modes
         if self._direct:
             return patterns, self._direct(waves)
         strength = np.linalg.norm(waves * np.sqrt(response.weight), axis=1)
@@ -155,7 +171,7 @@ class _Wavenumber:
         fields = total_fields(
             self._counting(self._potential.own[number]), response, waves, fields, tolerance, 60
         )[0]
-        self._modes[number] = patterns, waves, fields
+        site.modes = patterns, waves, fields
         return patterns, fields
 
 
@@ -191,9 +207,17 @@ class Waveform:
         ratio = 1.4 if experiments.dimension == 2 else 2.05
         levels = (np.log(top / experiments.k) / np.log(ratio)).astype(int)
         self.layouts = {
-            n: patches_for(parts, experiments.region, problem.fine, top / ratio**n, experiments.components)
+            n: patches_for(
+                parts,
+                experiments.region,
+                problem.fine,
+                top / ratio**n,
+                experiments.components,
+                [*reversed(problem.sites)],
+            )
             for n in set(levels)
         }
+        _keep(problem.sites, [patch.lattice for patches in self.layouts.values() for patch in patches])
         # Dealt out in turn, since higher wavenumbers take more iterations.
         mine = range(self._comm.rank, len(levels), self._comm.size)
         nodes = experiments.components * sum(patch.lattice.size for patch in self.layouts[0])
@@ -201,7 +225,7 @@ class Waveform:
             len(each.receivers) + 12 * len(each.sources) + 4 * _MOST_MODES for each in experiments.soundings
         )
         on_every_rank(
-            self._comm, lambda: require_memory(8 * rows * nodes * (len(mine) + 3), "the waveform fit")
+            self._comm, lambda: require_memory(16 * rows * nodes * (len(mine) + 3), "the waveform fit")
         )
         self._mine = [(levels[n], _Wavenumber(problem, n, self.layouts[levels[n]], tolerance)) for n in mine]
         ends = np.cumsum([part.free.sum() for part in parts])
@@ -271,6 +295,14 @@ class Waveform:
         along_gain = self._comm.allreduce(along_gain)
         explained = np.array([along_gain[:-1].real, along_gain[:-1].imag])
         return hessian - explained.T @ explained / (along_gain[-1].real + experiments.gain_precision + 1e-30)
+
+
+def _keep(sites: dict[Lattice, dict], lattices: list[Lattice]) -> None:
+    """Make room for these lattices, beside as many nodes again of the latest others."""
+    for lattice in lattices:
+        sites[lattice] = sites.pop(lattice, {})
+    while sum(each.size for each in sites) > 2.2 * sum(each.size for each in lattices):
+        del sites[next(iter(sites))]
 
 
 def fit_gains(experiments: Experiments, echo: NDArray) -> tuple[NDArray, NDArray, float]:

@@ -151,6 +151,14 @@ def _within(mask: NDArray, steps: NDArray, distance: float) -> NDArray:
     return near
 
 
+def closed(mask: NDArray, steps: NDArray, width: float) -> NDArray:
+    """A mask with its gaps filled, up to that width."""
+    pad = int(width / 2 / steps.min()) + 2
+    near = ndimage.distance_transform_edt(~np.pad(mask, pad), steps) <= width / 2
+    filled = ndimage.distance_transform_edt(near, steps) > width / 2 - steps.max()
+    return mask | filled[(slice(pad, -pad),) * mask.ndim]
+
+
 def _hull_part(piece: Piece, other: NDArray) -> NDArray:
     """The part of another region that lies between points of the piece, along some axis."""
     between = np.zeros_like(other)

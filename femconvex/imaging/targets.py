@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from femconvex.imaging.image import Image, Piece, pieces
+from femconvex.imaging.image import Image, Piece, closed, pieces
 from femconvex.imaging.refine.fit import Fit
 from femconvex.imaging.refine.level_set import LevelSet
 from femconvex.imaging.refine.part import Part
@@ -19,7 +19,7 @@ from femconvex.scan.frame import Frame
 # the lattice's error, detail below the knots, and a bump's profile.
 _LEAST_DEVIATION = {"plate": 0.06, "level set": 0.08, "smooth bump": 0.2}
 # A flat body may stand for a thinner and stronger plate of any outline.
-_BODY_DEVIATION, _FLAT_BODY_DEVIATION = 0.03, 0.25
+_BODY_DEVIATION, _FLAT_BODY_DEVIATION = 0.04, 0.25
 # An electric field is singular at edges, which a lattice resolves poorly.
 _ELECTRIC_DEVIATION = 0.05
 _LEAST_SHARE = 0.1
@@ -89,12 +89,7 @@ def _bridged(part: Part, inside: NDArray, steps: NDArray) -> NDArray:
 
     A wave cannot pass them, so a fit may leave them in a solid wall.
     """
-    if not (part.conductor and isinstance(part, LevelSet)):
-        return inside
-    pad = int(_NARROW / 2 / steps.min()) + 2
-    near = ndimage.distance_transform_edt(~np.pad(inside, pad), steps) <= _NARROW / 2
-    closed = ndimage.distance_transform_edt(near, steps) > _NARROW / 2 - steps.max()
-    return inside | closed[(slice(pad, -pad),) * inside.ndim]
+    return closed(inside, steps, _NARROW) if part.conductor and isinstance(part, LevelSet) else inside
 
 
 def _least_deviation(part: Part) -> float:

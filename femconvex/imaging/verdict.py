@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from femconvex.imaging.refine.fit import Fit, model_error
-from femconvex.imaging.refine.moves import gap
-from femconvex.imaging.refine.search import HOPELESS, Refined
+from femconvex.imaging.refine.moves import FAR, gap
+from femconvex.imaging.refine.search import Refined
 from femconvex.imaging.result import Target, Verdict
 from femconvex.scan.experiments import Experiments
 
@@ -92,7 +92,7 @@ def judge(refined: Refined) -> Judgement:
     notes = []
     if experiments.unresolved > 0.1 * experiments.rest_count:
         notes.append("Part of the echo varies too sharply with frequency to be fitted, and counts as noise.")
-    if not fit.is_within(HOPELESS):
+    if not fit.is_within(FAR):
         notes.append("The search ended early, as no change to the model came near the data.")
     elif refined.exhausted:
         notes.append("The search stopped at its limit of work, so a better model may exist.")

@@ -46,6 +46,7 @@ def over_band(k: NDArray, traces: NDArray, delays: NDArray) -> Band:
     share = max(1 - most * len(valid) / valid.sum(), 0.5 * (1 - most / len(k)))
     energies = (abs(without(coefficients[0], coefficients[1], rough)) ** 2).sum(axis=0)
     noise = np.nanmean(abs(without(rough[0], rough[1], rough)) ** 2) / share * len(valid)
+    noise = min(noise, 2 * _white_part(without(rough[0], rough[1], rough), len(k) - most))
     tails = np.cumsum((energies - noise)[::-1])[::-1]
     chance = (
         4
@@ -68,7 +69,20 @@ def over_band(k: NDArray, traces: NDArray, delays: NDArray) -> Band:
 
 def without(echo: NDArray, incident: NDArray, rough: NDArray) -> NDArray:
     """The echo less as much of the incident wave as the ``rough`` parts of the two show it to hold."""
-    return echo - incident * np.nansum(rough[1].conj() * rough[0]) / (np.nansum(abs(rough[1]) ** 2) + 1e-300)
+    share = np.nansum(rough[1].conj() * rough[0]) / (np.nansum(abs(rough[1]) ** 2) + 1e-300)
+    # In transmission the incident wave is as smooth as the echo, and this shows nothing.
+    return echo - incident * share if abs(share) < 1 else echo
+
+
+def _white_part(rough: NDArray, rank: int) -> float:
+    """The noise's energy in one of the ``rank`` patterns over the band that ``rough`` spans.
+
+    A sharp resonance is rough too, but has one pattern in all the traces. So the weakest pattern tells.
+    """
+    if len(rough) < 4 * rank:
+        return np.inf
+    weakest = np.linalg.svd(np.nan_to_num(rough), compute_uv=False)[rank - 1]
+    return float(weakest / (1 - np.sqrt(rank / len(rough)))) ** 2
 
 
 def _fill(traces: NDArray, valid: NDArray, polynomials: NDArray) -> None:

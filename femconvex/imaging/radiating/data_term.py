@@ -14,6 +14,7 @@ TAU_TIMES_SIGNAL, _LARGEST_TAU = 17.0, 1.5
 # Modes with less weight than this, against the equation's 1, are left out.
 _FAINTEST_MODE = 0.25
 _MOST_MODES, _MOST_PATTERNS = 120, 200
+_FEW_SOURCES = 3
 _GAIN_SPREAD = 0.5
 
 
@@ -74,8 +75,8 @@ class DataTerm:
     def look_back(self, data: NDArray) -> NDArray:
         """The adjoint of ``look``."""
         fields = self._system.like_fields()
-        for number, (each, seen) in enumerate(zip(self._system.mine, self._seen, strict=True)):
-            fields[number] = seen.look_back(data[:, each.index])
+        for each, seen, out in zip(self._system.mine, self._seen, fields, strict=True):
+            seen.look_back(data[:, each.index], out)
         return fields
 
     def misfit(self, coefficients: NDArray) -> tuple[float, NDArray]:
@@ -189,11 +190,15 @@ class _SeenModes:
             self._patterns[number] = weights[number] * patterns[:count]
             mixes[number, :count] = self._patterns[number] @ sounding.mixes[number]
         waves = sounding.receivers.waves(sounding.k, np.ix_(*self._system.axes)).reshape(mixes.shape[2], -1)
-        # One source needs fewer patterns than there are receivers.
-        if len(self._system.experiments.soundings[0].sources) == 1:
-            waves, mixes = mixes[0].astype(np.complex64) @ waves, np.eye(mixes.shape[1], dtype=complex)[None]
-        self._waves = waves * np.float32(self._factor)
         self.mixes = mixes.astype(np.complex64)
+        # A few sources need fewer patterns in all than there are receivers, so each gets its own rows.
+        self._apart = len(self._system.experiments.soundings[0].sources) <= _FEW_SOURCES
+        if self._apart:
+            waves = (self.mixes @ waves).reshape(*mixes.shape[:2], -1, self._each.scale.shape[2])
+            waves *= self._each.scale[:, None] * np.float32(self._factor)
+            self._waves = waves.reshape(*mixes.shape[:2], -1)
+        else:
+            self._waves = waves * np.float32(self._factor)
 
     def reduced(self, name: str) -> NDArray:
         sounding, data = self._each.sounding, np.zeros(self.mixes.shape[:2], complex)
@@ -202,17 +207,22 @@ class _SeenModes:
         return data
 
     def look(self, y: NDArray) -> NDArray:
+        if self._apart:
+            return (self._waves @ y.reshape(len(y), -1, 1))[..., 0]
         heard = (y * self._each.scale).reshape(len(y), -1) @ self._waves.T
         return (self.mixes @ heard[..., None])[..., 0]
 
-    def look_back(self, data: NDArray) -> NDArray:
-        pulled = (data[:, None, : self.mixes.shape[1]].astype(np.complex64).conj() @ self.mixes)[
-            :, 0
-        ] @ self._waves
-        pulled = pulled.reshape(self._each.incident.shape)
-        pulled *= self._each.scale
-        return np.conjugate(pulled, out=pulled)
+    def look_back(self, data: NDArray, out: NDArray) -> None:
+        pulled = data[:, None, : self.mixes.shape[1]].astype(np.complex64).conj()
+        if self._apart:
+            pulled = (pulled @ self._waves).reshape(out.shape)
+        else:
+            pulled = ((pulled @ self.mixes)[:, 0] @ self._waves).reshape(out.shape)
+            pulled *= self._each.scale
+        np.conjugate(pulled, out=out)
 
     def rows(self, source: int) -> NDArray:
+        if self._apart:
+            return self._waves[source]
         rows = (self.mixes[source] @ self._waves).reshape(self.mixes.shape[1], -1, self._each.scale.shape[2])
         return (rows * self._each.scale[source]).reshape(len(rows), -1)

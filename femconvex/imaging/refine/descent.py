@@ -179,8 +179,8 @@ def _minimise(problem: Problem, objective: Objective, steps: int, history: list[
             isinstance(a, Body) and a.is_nearly_round for a in objective.parts
         )
         hopeless = objective.chi2 - _PATIENCE * fall > goal and not warming
-        strayed = not all(experiments.region.holds(part.middle, 0.2) for part in objective.parts)
-        if hopeless or strayed or problem.effort.exceeds(1.5):
+        strayed = any(a.mimics_metal or not experiments.region.holds(a.middle, 0.2) for a in objective.parts)
+        if hopeless or strayed or problem.effort.share() > 1.5:
             raise Stop(Reason.SMALL_DECREASE)
         unfinished = objective.has_outgrown()
         if (settled and not warming) or unfinished:

@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from femconvex.imaging.image import Image
 from femconvex.imaging.refine.part import MATERIAL, SPLIT, Part, restrictions, step, step_slope
@@ -16,6 +17,8 @@ from femconvex.waves.lattice import Lattice
 _COEFFICIENT_STEP = 1.5
 # Of an outline's hundreds of coefficients, the data determine about this many combinations.
 _DETERMINED = 28
+# A gap in a dielectric makes two targets of one, so the data must call for it.
+_ISLAND = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,7 +47,11 @@ class LevelSet(Part):
 
     @property
     def price(self) -> int:
-        return _DETERMINED + int(self.free[:MATERIAL].sum())
+        return (
+            _DETERMINED
+            + int(self.free[:MATERIAL].sum())
+            + _ISLAND * (self.islands - 1) * (not self.conductor)
+        )
 
     @property
     def has_strayed(self) -> bool:
@@ -57,7 +64,13 @@ class LevelSet(Part):
 
     @cached_property
     def _outline_bounds(self) -> NDArray:
-        return self._outline.bounds()
+        mask = self._outline.sampled()
+        points = mask.points(mask.values)
+        return np.array([points.min(axis=1) - mask.steps / 2, points.max(axis=1) + mask.steps / 2])
+
+    @cached_property
+    def islands(self) -> int:
+        return int(ndimage.label(self._outline.sampled().values)[1])
 
     def log_size_weights(self) -> NDArray:
         return np.eye(1, len(self.parameters))[0]

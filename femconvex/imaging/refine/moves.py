@@ -6,7 +6,7 @@ from functools import lru_cache, partial
 import numpy as np
 from numpy.typing import NDArray
 
-from femconvex.imaging.image import Image, Piece
+from femconvex.imaging.image import Image, Piece, closed
 from femconvex.imaging.refine.balls import LARGE, SMALL, Ball, Balls
 from femconvex.imaging.refine.body import Body
 from femconvex.imaging.refine.curvature import Curvature
@@ -23,11 +23,15 @@ _MOST_PARTS, _MOST_PIECES = 8, 4
 # How far from a place along the line of sight a ball is looked for: near a target, and anywhere.
 _NEAR, _ANYWHERE = 0.35, 0.7
 # A piece of the image is a body if the ellipsoid with its moments shares this much of it.
-_ROUND = 0.72
+_ROUND, _SMALL_METAL = 0.72, 0.9
 # A ball of another basin is tried if it explains all but this share of what the best one does.
 _SLACK = 0.15
 # The costlier changes wait until more than this share of the echo is left.
 _ROUGH = 0.012
+# A model that leaves more than this share of the echo is far from the truth.
+FAR = 0.05
+# The widest gap that is tried closed.
+_JOINED = 0.3
 
 
 class Moves:
@@ -51,11 +55,11 @@ class Moves:
         if self._pieces and empty.worth(empty.excess - 3 * empty.chance, 5) > 0:
             # A fainter piece behind the strongest may be its ghost. It is tried when that has been fitted.
             first, far = self._pieces[0], self._problem.experiments.region.clearance
+            strongest = min(abs(first.value), 5) if first.is_metal else abs(first.value)
             main = [
                 a
                 for a in self._pieces
-                if a.is_wide
-                or abs(a.value) > (0.6 if far(a.centre) > far(first.centre) else 0.2) * abs(first.value)
+                if a.is_wide or abs(a.value) > (0.6 if far(a.centre) > far(first.centre) else 0.2) * strongest
             ]
             yield tuple(_shaped_like(piece) for piece in main[:_MOST_PIECES])
             if balls and left >= 0.1 * empty.excess:
@@ -103,9 +107,11 @@ class Moves:
         """Other models to try, the likeliest first. The name of each tells if it was tried before."""
         parts, sizes = fit.parts, np.linalg.norm(fit.echoes, axis=1)
         order, rough = np.argsort(-sizes), not fit.is_within(_ROUGH)
+        # A part that was needed may not be once the fit is far better.
+        level = f"{np.log(max(fit.excess, fit.chance)) / 2.5:.0f}"
         for n in order[:0:-1]:
             if fit.worth(-(sizes[n] ** 2) / 20, -parts[n].price) > 0:
-                yield f"drop {_name(parts[n])}", _with(parts, n)
+                yield f"drop {_name(parts[n])} {level}", _with(parts, n)
         if parts:
             model = self.curvature(fit).reshaped()
             if changed := [(a, b) for a, b in zip(parts, model, strict=True) if (a.free != b.free).any()]:
@@ -120,11 +126,14 @@ class Moves:
             # A part that leans on another may only mend that one's shape.
             if leaning := [a for a in _with(parts, n) if gap(parts[n], a) < 0.05]:
                 freed = (a.freeing(a.stretch) if a in leaning and isinstance(a, Body) else a for a in parts)
-                yield f"drop {_name(parts[n])}", _with(tuple(freed), n)
+                yield f"drop {_name(parts[n])} {level}", _with(tuple(freed), n)
         for n in order:
-            for part in self._other_materials(fit, n, _SLACK if rough else 0.02):
+            for part in self._other_materials(
+                fit, n, (_SLACK if fit.is_within(1.5 * FAR) else 2 * _SLACK) if rough else 0.02
+            ):
                 yield f"{_name(part)} for {_name(parts[n])}", _with(parts, n, part)
         yield from self._outlines(fit, rough)
+        yield from _joinings(parts)
 
     def _other_materials(self, fit: Fit, number: int, slack: float) -> Iterator[Body]:
         """Balls from other basins of the misfit, to stand in place of a body."""
@@ -160,6 +169,23 @@ class Moves:
             ):
                 name = f"outline {_name(part)} {np.log(max(fit.excess, fit.chance)):.0f}"
                 yield name, _with(fit.parts, number, outlined(part))
+
+
+def _joinings(parts: Model) -> Iterator[tuple[str, Model]]:
+    """With one outline for the near islands of a dielectric. An electric field hardly sees a narrow gap."""
+    outlines = [a for a in parts if isinstance(a, LevelSet) and not a.conductor]
+    for first in outlines:
+        group = [a for a in outlines if not differ(a, first) and gap(a, first) < _JOINED]
+        if (islands := sum(a.islands for a in group)) > 1 and first is group[0]:
+            corners = np.concatenate([a.bounds() for a in group])
+            axes = [
+                np.arange(a - 0.1, b + 0.1, 0.025)
+                for a, b in zip(corners.min(0), corners.max(0), strict=True)
+            ]
+            mask = Image(axes, np.max([a.cover(axes, 0.01) for a in group], axis=0) > 0.5)
+            joined = _outlined(Image(axes, closed(mask.values, mask.steps, _JOINED)), _material(first))
+            if joined.islands < islands:
+                yield f"join {islands} of {_name(first)}", (*(a for a in parts if a not in group), joined)
 
 
 def _surrounds(outer: Piece, inner: Piece) -> bool:
@@ -212,6 +238,9 @@ def _shaped_like(piece: Piece) -> Part:
     """A body if the piece is round enough, and else an outline."""
     contrast = complex(np.inf) if piece.is_metal else piece.value - piece.host
     mask = Image(piece.image.axes, piece.inside)
+    # Of a small conductor the image shows only the lit side.
+    if piece.is_metal and np.ptp(piece.points, axis=1).max() < _SMALL_METAL:
+        return Body.ellipsoid(piece.points, contrast)
     return _round(mask, contrast) or _outlined(mask, contrast)
 
 

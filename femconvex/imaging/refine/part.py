@@ -22,6 +22,7 @@ LOG_MASS, PHASE, MATERIAL = 0, 1, 2
 LOSS = slice(PHASE, PHASE + 1)
 # The mean and the spread of log |c - 1|. That of a void cannot be much above 0.
 _DENSE_PRIOR, _VOID_PRIOR, _PHASE_SPREAD = (0.5, 1.5), (-0.6, 0.3), 0.4
+_LEAST_CONTRAST, _LARGEST_CONTRAST = -5, 32
 
 
 def step(t: NDArray) -> NDArray:
@@ -82,6 +83,11 @@ class Part(ABC):
         """c - 1 + i loss; 0 for a conductor."""
         logarithm = np.clip(self.log_size_weights() @ self.parameters, -8, 4.5)
         return 0j if self.conductor else complex(np.exp(logarithm + 1j * self.parameters[PHASE]))
+
+    @property
+    def mimics_metal(self) -> bool:
+        """Whether the wave hardly enters it. Such a dielectric is also slow to solve for."""
+        return abs(self.contrast) > _LARGEST_CONTRAST or self.contrast.real < _LEAST_CONTRAST
 
     def contrast_slopes(self) -> NDArray:
         """By the free parameters."""

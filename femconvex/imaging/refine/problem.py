@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from femconvex.scan.experiments import Experiments
 from femconvex.waves.lattice import Lattice
 
-_EFFORT = 4e8
+# The limit, and what a convolution costs beside its nodes.
+_EFFORT, _OVERHEAD = 3e8, 2000
 
 
 class Effort:
@@ -25,7 +26,7 @@ class Effort:
 
     def counting(self, potential: Callable[[NDArray], NDArray]) -> Callable[[NDArray], NDArray]:
         def counted(moments: NDArray) -> NDArray:
-            self.own += moments.size
+            self.own += moments.size + _OVERHEAD
             return potential(moments)
 
         return counted
@@ -34,9 +35,9 @@ class Effort:
         """Collective."""
         return self._comm.allreduce(self.own)
 
-    def exceeds(self, share: float) -> bool:
-        """Whether more than that share of the limit is spent. Collective."""
-        return self.spent() > share * self._limit
+    def share(self) -> float:
+        """Of the limit, that is spent. Collective."""
+        return self.spent() / self._limit
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from femconvex.imaging.refine.balls import Ball
 from femconvex.imaging.refine.descent import fit_parts
 from femconvex.imaging.refine.fit import Fit
 from femconvex.imaging.refine.level_set import LevelSet
-from femconvex.imaging.refine.moves import RESHAPE, Model, Moves, differ, gap, outlined
+from femconvex.imaging.refine.moves import FAR, RESHAPE, Model, Moves, differ, gap, outlined
 from femconvex.imaging.refine.part import LOSS, Part
 from femconvex.imaging.refine.patch import whole_contrast
 from femconvex.imaging.refine.problem import Problem
@@ -23,16 +23,16 @@ _STEPS, _RENEWALS = 12, 3
 _MOST_WAVENUMBERS, _MOST_SOURCES = 8, 9
 # Another fit is a rival if its χ² is within this many units of doubt of the best.
 _RIVAL = 8
-# The search gives up after so many changes that all leave more than this share of the echo.
-HOPELESS, _HOPELESS_TRIES = 0.3, 8
+# Far from the data, the search gives up after this share of its limit of work, unless the excess has halved.
+_PATIENCE = 0.25
 # A start that leaves less than this share of the echo needs no other beside it.
 _GOOD_START = 0.2
 # A part that touches another, with less than this share of that one's echo, only mends it.
 _MENDING_SHARE = 0.06
 # The share of the limit of work that the finer lattices may reach.
 _LAST_EFFORT = 1.3
-# Beyond these a dielectric only mimics a conductor. A void of unsure size may come out a little below 0.
-_LEAST_C, _LARGEST_C = -0.5, 45
+# A void of unsure size may come out a little below 0.
+_LEAST_C = -0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,40 +56,46 @@ def refine(
 ) -> Refined:
     """From stage one's pieces, or from ``start`` if a run is resumed. Collective."""
     rough = replace(problem, experiments=problem.experiments.thinned(_MOST_WAVENUMBERS, _MOST_SOURCES))
-    moves, fit = Moves(rough, pieces), Fit.empty(rough.experiments)
+    moves, fit, tried = Moves(rough, pieces), Fit.empty(rough.experiments), set[str]()
     for model in moves.starts(fit) if start is None else [start]:
         if not (fit.parts and fit.is_within(_GOOD_START)):
             trial = _fitted(rough, model, (), fit.chi2)
             fit = trial if _is_better(trial, fit) else fit
     if start is None:
         save(fit)
-    tried: set[str] = set()
     fit, others = _improved(rough, moves, fit, tried, save, 1.0)
-
     rivals = [each for each in others if _is_rival(each, fit)]
 
-    # A fine lattice is no use beside a large error of the instrument.
-    problem = replace(problem, fine=problem.experiments.instrument_error < 0.1)
-    moves, fit = Moves(problem, pieces), _fitted(problem, fit.parts, fit.history)
+    # A fine lattice is no use beside a large error of the model or the instrument.
+    hopeless = not fit.is_within(FAR)
+    problem = replace(problem, fine=problem.experiments.instrument_error < 0.1 and not hopeless)
+    moves = Moves(problem, pieces)
+    fit = (
+        fit_parts(problem, fit.parts, 0, fit.history)
+        if hopeless
+        else _fitted(problem, fit.parts, fit.history)
+    )
     # What the curvature promises may differ on the finer lattices. The other changes need no second try.
     tried = {name for name in tried if not name.startswith(RESHAPE)}
-    fit, others = _improved(problem, moves, fit, tried, save, _LAST_EFFORT)
+    fit, others = _improved(problem, moves, fit, tried, save, 0 if hopeless else _LAST_EFFORT)
     rivals = [each for each in rivals if _is_alike(each, fit)] + [a for a in others if _is_rival(a, fit)]
     deviations = moves.curvature(fit).deviations() if fit.parts else []
-    return Refined(fit, deviations, rivals, moves.leftover(fit.residual), problem.effort.exceeds(1.0))
+    logger.debug("%.2g nodes of work", problem.effort.spent())
+    return Refined(fit, deviations, rivals, moves.leftover(fit.residual), problem.effort.share() > 1.0)
 
 
 def _improved(
     problem: Problem, moves: Moves, fit: Fit, tried: set[str], save: Callable[[Fit], None], effort: float
 ) -> tuple[Fit, list[Fit]]:
     """The fit that no change improves on, and the others that were met on the way."""
-    others, hopeless = list[Fit](), 0
-    while True:
+    others, mark, since = list[Fit](), np.inf, 0.0
+    while problem.effort.share() < effort:
         for name, model in moves.changes(fit):
             if name in tried:
                 continue
-            hopeless += not fit.is_within(HOPELESS)
-            if problem.effort.exceeds(effort) or hopeless > (0 if problem.fine else _HOPELESS_TRIES):
+            if fit.excess < mark / 2 or fit.is_within(FAR):
+                mark, since = fit.excess, problem.effort.share()
+            if problem.effort.share() > min(effort, since + _PATIENCE):
                 return fit, others
             tried.add(name)
             added = sum(part.price for part in model) - fit.complexity
@@ -101,7 +107,8 @@ def _improved(
                 save(fit := trial)
                 break
         else:
-            return fit, others
+            break
+    return fit, others
 
 
 def _fitted(problem: Problem, model: Model, history: Sequence[float], goal: float = np.inf) -> Fit:
@@ -131,7 +138,7 @@ def _fitted(problem: Problem, model: Model, history: Sequence[float], goal: floa
 
 def _passive(part: Part, parts: Model) -> Part:
     """As a conductor if it only mimics one, and without its loss if that has come out negative."""
-    if abs(part.contrast) > _LARGEST_C:
+    if part.mimics_metal:
         return part.made_of(complex(np.inf))
     return part.without(LOSS) if part.has(LOSS) and whole_contrast(part, parts).imag < 0 else part
 
@@ -150,7 +157,8 @@ def _mender(fit: Fit) -> bool:
 def _is_passive(fit: Fit) -> bool:
     """Whether every part is a material that exists: c is positive, and it does not amplify."""
     values = [1 + whole_contrast(part, fit.parts) for part in fit.parts]
-    return all(c.real > _LEAST_C and abs(c) < _LARGEST_C and c.imag > -0.01 * abs(c) for c in values)
+    exist = all(c.real > _LEAST_C and c.imag > -0.01 * abs(c) for c in values)
+    return exist and not any(part.mimics_metal for part in fit.parts)
 
 
 def _is_alike(other: Fit, fit: Fit) -> bool:

@@ -71,12 +71,14 @@ class Outline:
         slope = np.sqrt((gradient * gradient).sum(axis=0) + (0.1 / self.knots.spacing) ** 2)
         return self._spline(axes) / slope, gradient, slope
 
-    def bounds(self) -> NDArray:
-        sampling = self.knots.spacing / 4
-        axes = [np.arange(a, b, sampling) for a, b in zip(self.knots.lower, self.knots.upper, strict=True)]
-        spline = Image(axes, self._spline(axes))
-        points = spline.points(spline.values >= min(0, spline.values.max()))
-        return np.array([points.min(axis=1) - sampling / 2, points.max(axis=1) + sampling / 2])
+    def sampled(self) -> Image:
+        """Where it is inside. One that has vanished keeps a point."""
+        axes = [
+            np.arange(a, b, self.knots.spacing / 4)
+            for a, b in zip(self.knots.lower, self.knots.upper, strict=True)
+        ]
+        spline = self._spline(axes)
+        return Image(axes, spline >= min(0, spline.max()))
 
     def cover(self, axes: list[NDArray], blur: float, swelling: float) -> NDArray:
         return step((self._surface(axes)[0] + swelling) / blur)

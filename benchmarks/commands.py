@@ -4,6 +4,7 @@ import json
 import math
 import shutil
 from collections import defaultdict
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +13,7 @@ from tempfile import TemporaryDirectory
 
 from benchmarks.measuring import Run, launch, print_table, spread
 
-REPEATS = 5
+REPEATS = 3
 SCENE = """
 x = {{ min = -1, max = 1, count = {detectors} }}
 y = {{ min = -1, max = 1, count = {detectors} }}
@@ -40,9 +41,9 @@ def simulate(scan: Path, ranks: int, detectors: int = 41, frequencies: int = 121
     return launch(ranks, "femconvex", "simulate", scene, "-o", scan, "--noise", 0.1, "--force")
 
 
-def invert(scan: Path, ranks: int) -> Inversion:
+def invert(scan: Path, ranks: int, options: Sequence[object] = ("--no-plots",)) -> Inversion:
     folder = scan.with_suffix("")
-    run = launch(ranks, "femconvex", "invert", scan, "-o", folder, "--no-plots", "--force")
+    run = launch(ranks, "femconvex", "invert", scan, "-o", folder, "--force", *options)
     return Inversion(run, json.loads((folder / "summary.json").read_text()))
 
 
@@ -59,12 +60,12 @@ def main() -> None:
     with TemporaryDirectory() as folder:
         scan = Path(folder, "scan.npz")
         for ranks in (1, 2) * REPEATS:
-            simulation, inversion = simulate(scan, ranks), invert(scan, ranks)
+            simulation, inversion = simulate(scan, ranks), invert(scan, ranks, ())
             stages = inversion.summary["stage_seconds"]
             seconds["stage one"][ranks].append(stages["convexify"])
             seconds["stage two"][ranks].append(stages["refine"])
             seconds["the inversion: both stages"][ranks].append(inversion.summary["seconds"])
-            for name, run in (("invert --no-plots", inversion.run), ("simulate", simulation)):
+            for name, run in (("invert", inversion.run), ("simulate", simulation)):
                 name = f"`femconvex {name}`, start to exit"
                 seconds[name][ranks].append(run.seconds)
                 megabytes[name][ranks] = max(megabytes[name][ranks], run.megabytes)

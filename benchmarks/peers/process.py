@@ -35,20 +35,23 @@ def _environment() -> dict[str, str]:
     return {name: value for name, value in os.environ.items() if name != "PYTHONPATH"} | _ONE_THREAD
 
 
-def install() -> None:
+def install(venv: Path = VENV, pins: Path = HERE / "requirements.txt") -> None:
     """Make the venv, unless it already holds these pins."""
-    pins, installed = HERE / "requirements.txt", VENV / "installed.txt"
+    installed = venv / "installed.txt"
     if installed.exists() and installed.read_text() == pins.read_text():
         return
-    print(f"Installing the peers in {VENV.name}, once.", file=sys.stderr)
-    for command in (
-        [sys.executable, "-m", "venv", "--clear", str(VENV)],
-        [str(VENV / "bin" / "python"), "-m", "pip", "install", "--quiet", "--no-deps", "-r", str(pins)],
-    ):
-        done = subprocess.run(command, capture_output=True, text=True, env=_environment())
-        if done.returncode:
-            raise PeerError(_last_line(done.stderr))
+    print(f"Installing the peers in {venv.name}, once.", file=sys.stderr)
+    run(sys.executable, "-m", "venv", "--clear", venv)
+    run(venv / "bin" / "python", "-m", "pip", "install", "--quiet", "--no-deps", "-r", pins)
     installed.write_text(pins.read_text())
+
+
+def run(*command: str | Path) -> str:
+    """Its output."""
+    done = subprocess.run(command, capture_output=True, text=True, env=_environment())
+    if done.returncode:
+        raise PeerError(_last_line(done.stderr))
+    return done.stdout
 
 
 class PeerProcess:

@@ -65,7 +65,6 @@ def _image_target(args: argparse.Namespace, comm: "MPI.Comm") -> None:
     from femconvex.cli.pipeline import (
         already_finished,
         deliver,
-        finish_on_root,
         invert_resumably,
         open_checkpoint,
     )
@@ -88,13 +87,10 @@ def _image_target(args: argparse.Namespace, comm: "MPI.Comm") -> None:
         measurement = simulate(scene, noise=args.noise, seed=args.seed, comm=comm, progress=progress)
         result = invert_resumably(measurement, args, comm, checkpoint, progress)
 
-    def finish() -> None:
-        write_measurement(scan, measurement)
-        deliver(result, args.output, title=title, plots=not args.no_plots, truth=scene)
-        truths = ", ".join(f"{target.c:g}" for target in scene.targets)
-        print(f"The true c is {truths}. The simulated scan is {scan}.")
-
-    finish_on_root(comm, finish)
+    on_root(comm, lambda: write_measurement(scan, measurement))
+    deliver(result, args.output, comm, title=title, plots=not args.no_plots, truth=scene)
+    truths = ", ".join(f"{target.c:g}" for target in scene.targets)
+    on_root(comm, lambda: print(f"The true c is {truths}. The simulated scan is {scan}."))
 
 
 def _solve_cauchy(args: argparse.Namespace, comm: "MPI.Comm") -> None:

@@ -1,9 +1,6 @@
 """``femconvex invert``: a scan in, a result folder out."""
 
 import argparse
-import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -35,9 +32,9 @@ def run(args: argparse.Namespace) -> None:
     from femconvex.cli.pipeline import (
         already_finished,
         deliver,
-        finish_on_root,
         invert_resumably,
         open_checkpoint,
+        warnings_kept,
     )
     from femconvex.cli.progress import progress_display
     from femconvex.fem.parallel import on_root
@@ -49,7 +46,7 @@ def run(args: argparse.Namespace) -> None:
         if comm.rank > 0:
             # While rank 0 reads, so that it need not wait for the others afterwards.
             import_module("femconvex.imaging.inversion")
-        with _warnings_kept() as warnings:
+        with warnings_kept() as warnings:
             measurement = on_root(comm, lambda: read_from_arguments(args))
         data, title = on_root(comm, lambda: fingerprint(measurement)), Path(args.file).name
         if already_finished(args, comm, data, title=title, scan=measurement):
@@ -59,21 +56,4 @@ def run(args: argparse.Namespace) -> None:
             result = invert_resumably(measurement, args, comm, checkpoint, progress)
         # They often name the cause of a bad result, and the report outlives the terminal.
         result = replace(result, notes=(*result.notes, *warnings))
-        finish_on_root(comm, lambda: deliver(result, args.output, title=title, plots=not args.no_plots))
-
-
-@contextmanager
-def _warnings_kept() -> Iterator[list[str]]:
-    """The text of each warning that is logged inside the block."""
-    messages: list[str] = []
-
-    class Keeper(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            messages.append(record.getMessage())
-
-    logger, keeper = logging.getLogger("femconvex"), Keeper(logging.WARNING)
-    logger.addHandler(keeper)
-    try:
-        yield messages
-    finally:
-        logger.removeHandler(keeper)
+        deliver(result, args.output, comm, title=title, plots=not args.no_plots)

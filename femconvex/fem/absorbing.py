@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from femconvex.fem.hermite_grid import Line
 from femconvex.fem.tensor import along_last_axes
 
-# The layer is two cells, each with the complex length a (kh)^b / k beside cells of length h. Fitted over boxes
-# in 2D and 3D, these (a, b) give a wave to about 0.3 %.
+# The layer is two cells, each with the complex length a (kh)^b / k beside cells of length h. Fitted over
+# boxes in 2D and 3D, these (a, b) give a wave to about 0.3 %.
 _LAYER = ((0.924 + 1.201j, 0.292), (0.910 + 3.705j, 0.326))
 
 

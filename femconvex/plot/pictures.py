@@ -1,6 +1,7 @@
 """All the pictures of one inversion."""
 
 import logging
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -14,41 +15,45 @@ from femconvex.waves.scene import Scene
 logger = logging.getLogger(__name__)
 
 
-def write_pictures(result: Result, directory: Path, truth: Scene | NDArray | None = None) -> list[Path]:
-    """Draw the pictures that this result has the data for, and return their paths. Needs no display.
+def write_pictures(
+    result: Result,
+    directory: Path,
+    truth: Scene | NDArray | None = None,
+    names: Sequence[str] = files.SCENERY + files.CHARTS,
+) -> list[Path]:
+    """Draw those of the pictures that this result has the data for, and return their paths. Needs no display.
 
     ``truth`` is a scene, or c on the result's grid. Without OpenGL a warning replaces the 3D view.
     """
-    names = (files.MAP, files.VIEW, files.SLICES, files.DATA, files.CONVERGENCE)
-    flat, view, slices, data, convergence = paths = [Path(directory) / name for name in names]
+    paths, flat = {name: Path(directory) / name for name in names}, result.z is None
+    history = {name: values for name, values in result.history.items() if len(values)}
+    drawn = {files.MAP: flat, files.VIEW: not flat, files.DATA: result.comparison, files.CONVERGENCE: history}
+    wanted = [name for name in names if drawn.get(name, True)]
     with ThreadPoolExecutor(1) as pool:
         # The trial of OpenGL runs in another process, while this one loads Matplotlib and draws charts.
-        trial = None if result.z is None else pool.submit(rendering_problem)
+        trial = pool.submit(rendering_problem) if files.VIEW in wanted else None
         from femconvex.plot.charts import draw_comparison, draw_convergence
         from femconvex.plot.layers import layers_of
         from femconvex.plot.slices import draw_slices
         from femconvex.plot.view2d import draw_map, draw_profiles
 
         layers = layers_of(result, truth)
-        (draw_profiles if result.z is None else draw_slices)(result, layers, slices)
-        written = [slices]
-        if result.comparison is not None:
-            draw_comparison(result, result.comparison, data)
-            written.append(data)
-        if history := {name: values for name, values in result.history.items() if len(values)}:
-            draw_convergence(history, convergence)
-            written.append(convergence)
-        if trial is None:
-            draw_map(result, layers, flat)
-            written.insert(0, flat)
-        elif problem := trial.result():
+        if files.SLICES in wanted:
+            (draw_profiles if flat else draw_slices)(result, layers, paths[files.SLICES])
+        if files.DATA in wanted and result.comparison:
+            draw_comparison(result, result.comparison, paths[files.DATA])
+        if files.CONVERGENCE in wanted:
+            draw_convergence(history, paths[files.CONVERGENCE])
+        if files.MAP in wanted:
+            draw_map(result, layers, paths[files.MAP])
+        if trial and (problem := trial.result()):
             logger.warning("%s was not drawn. %s.", files.VIEW, problem)
-        else:
+            wanted.remove(files.VIEW)
+        elif trial:
             from femconvex.plot.view3d import draw_view
 
-            draw_view(result, layers, view)
-            written.insert(0, view)
+            draw_view(result, layers, paths[files.VIEW])
     # A picture left by an earlier run would pass for one of this result.
-    for path in set(paths) - set(written):
-        path.unlink(missing_ok=True)
-    return written
+    for name in set(names) - set(wanted):
+        paths[name].unlink(missing_ok=True)
+    return [paths[name] for name in wanted]

@@ -20,7 +20,7 @@ from femconvex.waves.lattice import Lattice
 # The weights at the singular node that make the trapezoidal rule fourth order, for 1/r and for -log r.
 _SINGULAR_WEIGHT = {3: 2.8372974794806, 2: 1.3105329259115}
 # The weights of a discrete Laplacian and its square, added to the scalar kernel. They are fourth order on
-# smooth densities, and cancel most of the error at a sharp surface or a resonance. Fitted to the exact series.
+# smooth densities, and cancel most of the error at a sharp surface or a resonance. Fitted to the series.
 _CORRECTIONS = {2: (-0.0043, -0.0034), 3: (-0.0063, -0.0022)}
 _CACHE_ELEMENTS = 60_000
 

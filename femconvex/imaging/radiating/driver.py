@@ -121,7 +121,7 @@ def convexify(
         cell = float(np.clip(affordable, kind.cell * wavelength, _SEEKING.cell * wavelength))
         focus = state.sources if kind.focused else None
         with Pass(band, state.box, cell, kind.tau, settings, comm, on_step, focus) as run:
-            estimate, state.basis_size = work(run, state, kind.prices), run.system.basis.shape[1]
+            estimate, state.basis_size = work(run, state, kind.prices), run.system.basis_size
             state.image, state.sources = estimate.image, estimate.sources
             silent = (
                 run.data.energy < run.noise * (1 + 4 / np.sqrt(max(run.data.count, 1))) and state.top == reach

@@ -28,8 +28,9 @@ CARLEMAN = 0.2
 _MOST_WAVENUMBERS, FEWEST_SOURCES, _MOST_UNKNOWNS = 8, 8, 300_000
 # The basis of an octave. It is complete where the echo needed more wavenumbers than a pass takes.
 _BASIS_SIZE = 7
-# A minimisation has settled when ten steps gain less than this, in χ².
-_SETTLED = 2.0
+# A minimisation has settled when ten steps gain less than this, in χ². An instrument's own error is not
+# white, and further steps would only fit it.
+_SETTLED, _SETTLED_WITH_ERRORS = 2.0, 16.0
 # Prices are those of a face of this width, and of a cube of twice that.
 _UNIT_FACE = 0.05
 _TAKE_UP_STEPS = 15
@@ -136,6 +137,7 @@ class Pass:
         functional = Functional(
             system, self.data, self._assembly(material), material, edges, r if fixed else None
         )
+        settled = _SETTLED_WITH_ERRORS if system.experiments.instrument_error else _SETTLED
         vector = functional.vector(start.x, r)
         try:
             descend(
@@ -143,7 +145,7 @@ class Pass:
                 vector,
                 self._settings.minimiser or "lbfgs",
                 evaluations=steps,
-                least_fall=_SETTLED * self.data.noise**2,
+                least_fall=settled * self.data.noise**2,
                 on_step=self._on_step,
                 preconditioned=False,
             )

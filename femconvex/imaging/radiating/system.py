@@ -1,5 +1,6 @@
 """One pass of stage one: its mesh, its basis of the band, its weight, and each rank's share of it."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,6 +62,7 @@ class Wavenumber:
     """This rank's experiments at one k. The unknown is y = w/scale, and fields are divided likewise.
 
     Attributes:
+        index: Among the team's wavenumbers.
         scale: u₀/√μ, (sources, 1, points), and 0 where no target can be. ``unscale`` is its inverse, or 0.
         incident: (sources, components, points), divided by the scale.
     """
@@ -76,11 +78,14 @@ class Wavenumber:
 class System:
     """Collective to make.
 
-    The ranks form teams, which share the sources. The ranks of one team share the wavenumbers.
+    The ranks form teams, which share the sources, and the band too if its basis is complete. The ranks of one
+    team hold the same coefficients, and share its wavenumbers.
 
     Attributes:
         axes: The Gauss points along each axis.
         weight: μ at the points: the Carleman weight, and the ``focus_weight`` of ``sources`` if given.
+        basis: Over the team's wavenumbers: (k, basis functions).
+        basis_size: Over all of them.
         shape: Of the team's coefficients: (sources, basis functions, components × points).
     """
 
@@ -96,23 +101,27 @@ class System:
         self.experiments, self.lines, self.comm = experiments, lines, comm
         self.axes = [gauss_points(line) for line in lines]
         self.cell = float(np.prod([line.step / 2 for line in lines]))
-        self.basis = band_basis(experiments.k, basis_size)
         points, count = grid_points(self.axes), len(experiments.soundings[0].sources)
         self.allowed = experiments.region.clearance(points) > _NEAREST
         self.weight = carleman_weight(experiments.region, points, strength)
         if sources is not None:
             self.weight = self.weight * focus_weight(sources, self.axes)
 
-        teams = max(n for n in range(1, comm.size + 1) if comm.size % n == 0 and n <= count)
-        number = comm.rank % teams
+        self.basis_size = min(basis_size, len(experiments.k))
+        along_band, along_sources = _teams(
+            comm.size, len(experiments.k) if basis_size >= len(experiments.k) else 1, count
+        )
+        number = comm.rank % (along_band * along_sources)
         self.team = comm.Split(number, comm.rank)
-        self.sources = np.arange(count * number // teams, count * (number + 1) // teams)
+        self.sources = np.array_split(np.arange(count), along_sources)[number // along_band]
+        self._soundings = experiments.soundings[number % along_band :: along_band]
+        self.basis = band_basis(np.array([each.k for each in self._soundings]), basis_size)
         self.shape = (len(self.sources), self.basis.shape[1], experiments.components * len(points))
-        rows = share(len(experiments.k), self.team)
+        rows = share(len(self._soundings), self.team)
         self.mine, self._rows = [self._prepare(index) for index in rows], slice(rows.start, rows.stop)
 
     def _prepare(self, index: int) -> Wavenumber:
-        sounding = self.experiments.soundings[index].with_sources(self.sources)
+        sounding = self._soundings[index].with_sources(self.sources)
         sources, points = sounding.sources, np.ix_(*self.axes)
         carrier = Antennas(sources.places, None, sources.plane_waves).waves(sounding.k, points)
         scale = carrier / np.sqrt(self.weight, dtype=np.float32)
@@ -144,6 +153,18 @@ class System:
         """An empty array with the shape and the layout that ``at_wavenumbers`` gives."""
         shape = (self.shape[0], len(self.mine), self.experiments.components, len(self.weight))
         return np.empty(shape, np.complex64).swapaxes(0, 1)
+
+
+def _teams(ranks: int, wavenumbers: int, sources: int) -> tuple[int, int]:
+    """How many to share each out among, so that the busiest team has the fewest experiments.
+
+    Of equals, it takes the one that keeps the most sources in each matrix product.
+    """
+    pairs = itertools.product(range(1, wavenumbers + 1), range(1, sources + 1))
+    return min(
+        ((a, b) for a, b in pairs if ranks % (a * b) == 0),
+        key=lambda pair: (-(-wavenumbers // pair[0]) * -(-sources // pair[1]), pair[1]),
+    )
 
 
 def summed(comm: MPI.Comm, array: NDArray) -> NDArray:

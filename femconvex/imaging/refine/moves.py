@@ -123,8 +123,13 @@ class Moves:
         if ball and not _is_speck(ball.body, parts) and fit.worth(ball.fall, ball.body.price) > 0:
             yield f"add {_name(ball.body)}", (*parts, ball.body)
         for n in order[:0:-1]:
-            # A part that leans on another may only mend that one's shape.
-            if leaning := [a for a in _with(parts, n) if gap(parts[n], a) < 0.05]:
+            # A part that leans on a far stronger one, or on its like, may only mend that one's shape.
+            hosts = [
+                a
+                for a, size in zip(parts, sizes, strict=True)
+                if sizes[n] < 0.4 * size or not differ(a, parts[n])
+            ]
+            if leaning := [a for a in hosts if a is not parts[n] and gap(parts[n], a) < 0.05]:
                 freed = (a.freeing(a.stretch) if a in leaning and isinstance(a, Body) else a for a in parts)
                 yield f"drop {_name(parts[n])} {level}", _with(tuple(freed), n)
         for n in order:

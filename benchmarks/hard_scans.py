@@ -1,0 +1,56 @@
+"""Hard scans against one plain sphere, from start to exit: python -m benchmarks.hard_scans [SEED...]
+
+The seeds are those of the accuracy benchmark's mixed scenes. The default is its slowest.
+"""
+
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from benchmarks.commands import invert
+from benchmarks.measuring import launch, print_table
+
+SLOWEST_SEED = "60"
+# The name in ``scans``, what it is, the ranks, and the row that it is compared with.
+_CASES = [
+    ("sphere", "one sphere, at the paper's size", 2, 0),
+    ("wide", "an aperture of 6 wavelengths", 2, 0),
+    ("distant", "a target 8 wavelengths away", 2, 0),
+    ("rigid", "a rigid ball, which the model lacks", 2, 0),
+    ("fresnel", "Fresnel: 18 views, foam and two rods", 2, 4),
+    ("fresnel", "the same", 1, 4),
+    ("ring", "a ring of 6 sources and 40 receivers", 2, 6),
+    ("ring-sources", "with 60 sources", 2, 6),
+    ("ring-receivers", "with 400 receivers", 2, 6),
+]
+
+
+def main() -> None:
+    cases = _CASES + [(seed, f"mixed scene {seed}", 2, 0) for seed in sys.argv[1:] or [SLOWEST_SEED]]
+    with TemporaryDirectory() as folder:
+        names = list(dict.fromkeys(case[0] for case in cases))
+        paths = dict(
+            zip(names, launch(1, "benchmarks.scans", folder, *names).output.splitlines(), strict=True)
+        )
+        runs = [
+            invert(Path(paths[name]), ranks, ("--depth", 7, 9) if name == "distant" else ())
+            for name, _, ranks, _ in cases
+        ]
+    rows = [
+        (
+            what,
+            ranks,
+            f"{each.run.seconds:.1f} (× {each.run.seconds / runs[base].run.seconds:.1f})",
+            f"{each.run.megabytes:.0f} (× {each.run.megabytes / runs[base].run.megabytes:.1f})",
+            each.summary["verdict"],
+        )
+        for (_, what, ranks, base), each in zip(cases, runs, strict=True)
+    ]
+    print_table(("scan", "ranks", "s", "peak MB a rank", "verdict"), rows)
+    print(
+        "\nWall time of one run, with the pictures. Ratios are to the sphere, or to the first row of a kind."
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -93,6 +93,10 @@ class Piece:
         """Whether it has room for a stronger target inside."""
         return self.width > _HOST_WIDTH
 
+    def thickened(self, depth: float) -> NDArray:
+        """``inside``, grown by that much on its hollow side."""
+        return self.inside | _hull_part(self, _within(self.inside, self.image.steps, depth))
+
     @property
     def volume(self) -> float:
         return float(self.inside.sum() * self.image.steps.prod())

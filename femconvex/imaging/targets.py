@@ -23,7 +23,7 @@ _BODY_DEVIATION, _FLAT_BODY_DEVIATION = 0.04, 0.25
 # An electric field is singular at edges, which a lattice resolves poorly.
 _ELECTRIC_DEVIATION = 0.05
 _LEAST_SHARE = 0.1
-_NARROW = 0.4
+_NARROW, _SKIN = 0.4, 0.05
 
 
 def _described(frame: Frame, piece: Piece, model: str, metal: bool) -> Target:
@@ -75,8 +75,7 @@ def targets_of(
             interval = _interval(
                 contrast, float(np.hypot(deviations[number], floor * abs(part.contrast))), others
             )
-        inside = cover.values > cover.values.max() / 2
-        labels = ndimage.label(_bridged(part, inside, cover.steps))[0]
+        labels = ndimage.label(_solid(part, cover))[0]
         sizes = np.bincount(labels.ravel())[1:]
         for label in 1 + np.flatnonzero(sizes >= _LEAST_SHARE * sizes.max(initial=0)):
             target = _described(frame, Piece(cover, labels == label, contrast), part.model, part.conductor)
@@ -84,12 +83,16 @@ def targets_of(
     return tuple(targets)
 
 
-def _bridged(part: Part, inside: NDArray, steps: NDArray) -> NDArray:
-    """Without the narrow gaps in a conductor's free outline.
+def _solid(part: Part, cover: Image) -> NDArray:
+    """Where a part is. A conductor's free outline also has its thinnest walls, and no narrow gaps.
 
-    A wave cannot pass them, so a fit may leave them in a solid wall.
+    On a lattice a wall of no thickness still stops a wave, and so does one with narrow gaps.
     """
-    return closed(inside, steps, _NARROW) if part.conductor and isinstance(part, LevelSet) else inside
+    inside = cover.values > cover.values.max() / 2
+    if not (part.conductor and isinstance(part, LevelSet)):
+        return inside
+    swollen = part.cover(list(cover.axes), 0.01, _SKIN) > 0.5
+    return closed(inside | (swollen & closed(~swollen, cover.steps, 4 * _SKIN)), cover.steps, _NARROW)
 
 
 def _least_deviation(part: Part) -> float:
@@ -116,6 +119,7 @@ def image_of(parts: Sequence[Part], axes: list[NDArray]) -> tuple[NDArray, NDArr
     for part in parts:
         cover = part.cover(axes, 0.7 * (axes[0][1] - axes[0][0]))
         contrast += part.contrast * cover
-        metal |= part.conductor & _bridged(part, cover > 0.5, np.array([a[1] - a[0] for a in axes]))
+        if part.conductor:
+            metal |= _solid(part, Image(axes, cover))
     loss = np.where(metal | (contrast.imag < 1e-9), 0.0, contrast.imag)
     return np.where(metal, np.inf, np.maximum(1 + contrast.real, 0)), loss

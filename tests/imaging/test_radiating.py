@@ -110,6 +110,13 @@ def test_stage_one_alone_is_within_the_papers_errors(name, error):
     assert (result.settings["method"], result.settings["basis_size"]) == ("radiating", 7)
 
 
+def test_stage_one_alone_finds_a_ball_that_rings_inside():
+    scene = sphere_scene(c=10.0, centre=(0.1, 0, -0.65))
+    target = invert(exact_scan(scene, 0.05), InversionSettings(refine=False)).targets[0]
+    assert target.centre == pytest.approx(scene.targets[0].centre, abs=0.05)
+    assert target.c == pytest.approx(10, rel=0.25)
+
+
 @pytest.mark.parametrize(
     "settings",
     [{"minimiser": "gradient"}, {"minimiser": "gauss-newton"}, {"assembly": "ufl"}, {"carleman": 2.0}],

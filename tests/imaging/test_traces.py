@@ -11,6 +11,9 @@ from mpi4py import MPI
 
 from femconvex import InputError, InversionSettings, Scene, Sphere, Strokes, invert, simulate
 from femconvex.imaging.intake import take_in
+from femconvex.imaging.refine.balls import SMALL, Balls
+from femconvex.imaging.refine.body import Body
+from femconvex.imaging.refine.problem import Effort, Problem
 from femconvex.waves.examples import ring_of
 
 DISC = Sphere(c=3.0, centre=(0.3, -0.2), radius=0.25)
@@ -61,6 +64,24 @@ def test_a_ball_is_found_in_any_geometry(name):
     measured, predicted = result.comparison.measured, result.comparison.predicted
     columns = np.searchsorted(traces.k, result.comparison.k)
     assert np.linalg.norm(measured - predicted) < 0.015 * np.linalg.norm(traces.u[:, columns])
+
+
+@pytest.mark.parametrize("c", [3.0, 13.0])
+def test_compression_keeps_the_echo_in_transmission(c):
+    ball = Sphere(c=c, centre=(0.2, 0.37), radius=0.21)
+    scene = Scene(targets=[ball], wavenumbers=np.linspace(np.pi, 2 * np.pi, 21), **GEOMETRIES["boreholes"])
+    intake = take_in(exact_traces(scene, 0.005), InversionSettings())
+    frame, experiments = intake.frame, intake.experiments
+    body = Body.ball((ball.centre - frame.origin) / frame.steps, ball.radius, complex(c - 1))
+    exact = Balls(Problem(experiments, MPI.COMM_SELF, Effort(MPI.COMM_SELF)), SMALL).echo_of(body)
+    assert np.linalg.norm(experiments.data - exact) < 0.015 * np.linalg.norm(exact)
+
+
+def test_a_search_that_cannot_succeed_says_that_it_ended_early():
+    traces = exact_traces(ring_scene([DISC]), 0.01)
+    # No passive target turns the sign of its echo.
+    result = invert(replace(traces, u=2 * traces.incident() - traces.u))
+    assert result.verdict == "unexplained" and any("ended early" in note for note in result.notes)
 
 
 def test_units_a_gain_gaps_and_the_order_of_the_traces_do_not_matter():
@@ -191,13 +212,14 @@ def test_a_line_of_antennas_in_3d_is_refused():
 
 def test_two_ranks_give_the_image_of_one():
     differences = np.array(run(2, __file__).stdout.split(), float).reshape(-1, 2)
-    assert len(differences) == 2 and (differences < [0.02, 0.002]).all()
+    assert len(differences) == 3 and (differences < [0.02, 0.002]).all()
 
 
 if __name__ == "__main__":
-    # The ranks share the sources, and then the wavenumbers of one source.
+    # The ranks share the band, then the sources, and then the wavenumbers within one basis.
     for each in (
-        ring_scene([DISC]),
+        ring_scene([DISC], wavenumbers=BAND[::4]),
+        ring_scene([DISC], wavenumbers=BAND[::7]),
         ring_scene([DISC], sources=[(3, 0.2)], wavenumbers=BAND),
     ):
         scan = exact_traces(each, 0.02)

@@ -23,7 +23,9 @@ _MOST_PARTS, _MOST_PIECES = 8, 4
 # How far from a place along the line of sight a ball is looked for: near a target, and anywhere.
 _NEAR, _ANYWHERE = 0.35, 0.7
 # A piece of the image is a body if the ellipsoid with its moments shares this much of it.
-_ROUND, _SMALL_METAL = 0.72, 0.9
+_ROUND = 0.72
+# A conductor starts as a body up to this size, and otherwise as an outline this much thicker than its image.
+_SMALL_METAL, _UNLIT = 0.9, 0.2
 # A ball of another basin is tried if it explains all but this share of what the best one does.
 _SLACK = 0.15
 # The costlier changes wait until more than this share of the echo is left.
@@ -138,7 +140,7 @@ class Moves:
             ):
                 yield f"{_name(part)} for {_name(parts[n])}", _with(parts, n, part)
         yield from self._outlines(fit, rough)
-        yield from _joinings(parts)
+        yield from joinings(parts)
 
     def _other_materials(self, fit: Fit, number: int, slack: float) -> Iterator[Body]:
         """Balls from other basins of the misfit, to stand in place of a body."""
@@ -176,7 +178,7 @@ class Moves:
                 yield name, _with(fit.parts, number, outlined(part))
 
 
-def _joinings(parts: Model) -> Iterator[tuple[str, Model]]:
+def joinings(parts: Model) -> Iterator[tuple[str, Model]]:
     """With one outline for the near islands of a dielectric. An electric field hardly sees a narrow gap."""
     outlines = [a for a in parts if isinstance(a, LevelSet) and not a.conductor]
     for first in outlines:
@@ -242,8 +244,8 @@ def differ(a: Part, b: Part) -> bool:
 def _shaped_like(piece: Piece) -> Part:
     """A body if the piece is round enough, and else an outline."""
     contrast = complex(np.inf) if piece.is_metal else piece.value - piece.host
-    mask = Image(piece.image.axes, piece.inside)
-    # Of a small conductor the image shows only the lit side.
+    # Of a conductor the image shows only the lit side.
+    mask = Image(piece.image.axes, piece.thickened(_UNLIT) if piece.is_metal else piece.inside)
     if piece.is_metal and np.ptp(piece.points, axis=1).max() < _SMALL_METAL:
         return Body.ellipsoid(piece.points, contrast)
     return _round(mask, contrast) or _outlined(mask, contrast)

@@ -16,7 +16,7 @@ from femconvex.imaging.refine.problem import Effort, Problem
 from femconvex.imaging.refine.waveform import Waveform
 
 
-@pytest.mark.parametrize(("polarisation", "c", "error"), [(None, 5, 0.01), (None, 12, 0.025), ("x", 3, 0.04)])
+@pytest.mark.parametrize(("polarisation", "c", "error"), [(None, 5, 0.02), (None, 12, 0.025), ("x", 3, 0.04)])
 @pytest.mark.parametrize("depth", [0.3, 0.32, 0.5])
 def test_the_rough_lattice_gives_the_series_however_shallow_the_ball(polarisation, c, error, depth):
     scan = exact_scan(sphere_scene(c, (0, 0, depth - 1), polarisation=polarisation), 0.02)

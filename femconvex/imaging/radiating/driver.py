@@ -24,6 +24,8 @@ _SKIRT = {2: 0.1, 3: 0.25}
 _FEWEST_WAVENUMBERS, _BAND_RATIO = 3, 2.1
 # Loss, voids and metal are kept if the misfit falls so much with them.
 _CLEARLY_BETTER = 1.4
+# A dielectric this strong may stand for metal, however well it fits.
+_STRONG = 8
 # A piece rings inside if it is this many of its own wavelengths across. That holds even while it is too wide.
 _RINGING = 0.75
 # In wavelengths: the width over which ``_concentrated`` draws a target together.
@@ -126,9 +128,7 @@ def convexify(
             silent = (
                 run.data.energy < run.noise * (1 + 4 / np.sqrt(max(run.data.count, 1))) and state.top == reach
             )
-        state.box = _around(
-            state.image, state.sources, state.box, (0.2 if state.passes == 0 else 0.12) * wavelength
-        )
+        state.box = _around(estimate, state.box, (0.2 if state.passes == 0 else 0.12) * wavelength)
         state.passes = -1 if work is _finish or silent else state.passes + 1
         save(state.stored())
     assert state.image is not None
@@ -147,7 +147,7 @@ def convexify(
 
 def _seek(run: Pass, state: _State, prices: Prices) -> Estimate:
     plain = run.minimise(run.minimise(run.zero, Material(2.0), 30), Material(1.3), 30, prices)
-    if plain.misfit < run.noise:
+    if plain.misfit < run.noise and abs(plain.image.values).max() < _STRONG:
         return plain
     material = Material(1.0, general=True)
     return _either(state, plain, run.minimise(run.minimise(run.zero, material, 25), material, 25, prices))
@@ -214,9 +214,10 @@ def _lowest_band(experiments: Experiments, top: float) -> float:
     return top
 
 
-def _around(image: Image, sources: Image, box: Region, margin: float) -> Region:
-    """The part of the box that holds the image's pieces, and whatever faint medium clings to them."""
-    image = image.evenly(image.steps.min() / 1.5)
+def _around(estimate: Estimate, box: Region, margin: float) -> Region:
+    """The part of the box that holds the image's pieces, what faintly clings to them, and strong sources."""
+    assert estimate.sources is not None
+    image, sources = estimate.image.evenly(estimate.image.steps.min() / 1.5), estimate.sources
     size, kept = abs(image.values), np.zeros(image.values.shape, bool)
     for piece in pieces(image):
         labels = ndimage.label(

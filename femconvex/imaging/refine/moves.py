@@ -24,8 +24,8 @@ _MOST_PARTS, _MOST_PIECES = 8, 4
 _NEAR, _ANYWHERE = 0.35, 0.7
 # A piece of the image is a body if the ellipsoid with its moments shares this much of it.
 _ROUND = 0.72
-# A conductor starts as a body up to this size, and otherwise as an outline this much thicker than its image.
-_SMALL_METAL, _UNLIT = 0.9, 0.2
+# A conductor starts as a body up to this size, and otherwise thicker than its image by this share of it.
+_SMALL_METAL, _UNLIT = 0.9, 0.05
 # A ball of another basin is tried if it explains all but this share of what the best one does.
 _SLACK = 0.15
 # The costlier changes wait until more than this share of the echo is left.
@@ -145,7 +145,9 @@ class Moves:
     def _other_materials(self, fit: Fit, number: int, slack: float) -> Iterator[Body]:
         """Balls from other basins of the misfit, to stand in place of a body."""
         body, echo = fit.parts[number], fit.echoes[number]
-        if isinstance(body, Body) and (found := self._balls.best(echo + fit.residual, [body.centre], _NEAR)):
+        if not isinstance(body, Body) or body.radius > 1.1 * SMALL[-1]:
+            return
+        if found := self._balls.best(echo + fit.residual, [body.centre], _NEAR):
             least = max(
                 (1 - slack) * found[0].fall - 30 * fit.unit, (1 - 2 * slack) * np.vdot(echo, echo).real
             )
@@ -172,7 +174,7 @@ class Moves:
             if (
                 not fit.is_within(0)
                 if isinstance(part, LevelSet)
-                else rough and size.max() > max(0.6, 2 * size.min())
+                else rough and size.max() > np.clip(2 * size.min(), 0.6, 0.9)
             ):
                 name = f"outline {_name(part)} {np.log(max(fit.excess, fit.chance)):.0f}"
                 yield name, _with(fit.parts, number, outlined(part))
@@ -244,10 +246,11 @@ def differ(a: Part, b: Part) -> bool:
 def _shaped_like(piece: Piece) -> Part:
     """A body if the piece is round enough, and else an outline."""
     contrast = complex(np.inf) if piece.is_metal else piece.value - piece.host
+    size = np.ptp(piece.points, axis=1).max()
     # Of a conductor the image shows only the lit side.
-    mask = Image(piece.image.axes, piece.thickened(_UNLIT) if piece.is_metal else piece.inside)
-    if piece.is_metal and np.ptp(piece.points, axis=1).max() < _SMALL_METAL:
+    if piece.is_metal and size < _SMALL_METAL:
         return Body.ellipsoid(piece.points, contrast)
+    mask = Image(piece.image.axes, piece.thickened(_UNLIT * size) if piece.is_metal else piece.inside)
     return _round(mask, contrast) or _outlined(mask, contrast)
 
 

@@ -118,7 +118,8 @@ def patches_for(
         spacing = spacing_for([parts[number] for number in members], region, fine, k)
         # Rounded, so that models which hardly differ get the same lattice.
         spacing = float(np.exp(np.round(np.log(spacing) / 0.04) * 0.04))
-        new = Lattice.centred(*np.round(box / spacing * 4) * spacing / 4, spacing)
+        lower, upper = np.round(box / spacing * 4) * spacing / 4
+        new = Lattice.centred(lower, upper, spacing)
         new = _kept_off(new, [parts[number] for number in members], region, components)
         serving = (
             old

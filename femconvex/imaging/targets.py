@@ -23,6 +23,8 @@ _BODY_DEVIATION, _FLAT_BODY_DEVIATION = 0.04, 0.25
 # An electric field is singular at edges, which a lattice resolves poorly.
 _ELECTRIC_DEVIATION = 0.05
 _LEAST_SHARE = 0.1
+# Parts that meet are one target if they differ by less than this share of c.
+_ALIKE = 0.15
 _NARROW, _SKIN = 0.4, 0.05
 
 
@@ -52,11 +54,11 @@ def targets_in_image(frame: Frame, image: Image) -> tuple[Target, ...]:
 def targets_of(
     frame: Frame, fit: Fit, deviations: Sequence[float] | None = None, rivals: Sequence[Fit] = ()
 ) -> tuple[Target, ...]:
-    """One target for each connected piece of each part, strongest echo first.
+    """One target for each connected piece of one material, strongest echo first.
 
     An interval for c reaches as far as the ``deviations`` say, and to the c of any rival fit.
     """
-    targets = []
+    found: list[list[tuple[Piece, Target]]] = []
     for number in np.argsort(-np.linalg.norm(fit.echoes, axis=1), kind="stable"):
         part = fit.parts[number]
         cover, contrast = part.sampled(), whole_contrast(part, fit.parts)
@@ -78,9 +80,47 @@ def targets_of(
         labels = ndimage.label(_solid(part, cover))[0]
         sizes = np.bincount(labels.ravel())[1:]
         for label in 1 + np.flatnonzero(sizes >= _LEAST_SHARE * sizes.max(initial=0)):
-            target = _described(frame, Piece(cover, labels == label, contrast), part.model, part.conductor)
-            targets.append(replace(target, c_interval=interval))
-    return tuple(targets)
+            piece = Piece(cover, labels == label, contrast)
+            target = replace(_described(frame, piece, part.model, part.conductor), c_interval=interval)
+            joined = [a for a in found if any(_continues(*other, piece, target) for other in a)]
+            if joined:
+                joined[0].append((piece, target))
+            else:
+                found.append([(piece, target)])
+    return tuple(_as_one(frame, group) for group in found)
+
+
+def _continues(a: Piece, first: Target, b: Piece, second: Target) -> bool:
+    """Whether two pieces meet side by side, and are of one material."""
+    if first.kind != second.kind or (
+        first.kind == "dielectric" and abs(a.value - b.value) > _ALIKE * first.c
+    ):
+        return False
+    shared = np.count_nonzero(Image(b.image.axes, b.inside * 1.0).on(a.image.axes).values[a.inside])
+    return bool(
+        0 < shared * a.image.steps.prod() < (np.inf if np.isinf(first.c) else min(a.volume, b.volume) / 2)
+    )
+
+
+def _as_one(frame: Frame, group: list[tuple[Piece, Target]]) -> Target:
+    members, targets = zip(*group, strict=True)
+    if len(targets) == 1:
+        return targets[0]
+    volumes, points = [a.volume for a in targets], np.concatenate([a.points for a in members], axis=1)
+    ends = [end for a in targets for end in a.c_interval or ()]
+    c, loss, *centre = np.average(
+        [(a.c, a.loss, *a.centre) for a in targets], axis=0, weights=volumes
+    ).tolist()
+    return replace(
+        targets[0],
+        centre=tuple(centre),
+        extent=tuple((frame.wavelength * (np.ptp(points, axis=1) + members[0].image.steps)).tolist()),
+        volume=sum(volumes),
+        c=c,
+        c_max=max(a.c_max for a in targets),
+        c_interval=(min(ends), max(ends)) if ends else None,
+        loss=loss,
+    )
 
 
 def _solid(part: Part, cover: Image) -> NDArray:

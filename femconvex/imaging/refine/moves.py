@@ -5,6 +5,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from femconvex.imaging.image import Image, Piece, closed
 from femconvex.imaging.refine.balls import LARGE, SMALL, Ball, Balls
@@ -32,8 +33,8 @@ _SLACK = 0.15
 _ROUGH = 0.012
 # A model that leaves more than this share of the echo is far from the truth.
 FAR = 0.05
-# The widest gap that is tried closed.
-_JOINED = 0.3
+# The widest gap that is tried closed, and the widest neck that is tried cut.
+_JOINED, _NECK = 0.3, 0.22
 
 
 class Moves:
@@ -125,11 +126,12 @@ class Moves:
         if ball and not _is_speck(ball.body, parts) and fit.worth(ball.fall, ball.body.price) > 0:
             yield f"add {_name(ball.body)}", (*parts, ball.body)
         for n in order[:0:-1]:
-            # A part that leans on a far stronger one, or on its like, may only mend that one's shape.
+            # A part that leans on another may only mend its shape, unless it is a strong guest.
+            strong = abs(parts[n].contrast) / 2
             hosts = [
                 a
                 for a, size in zip(parts, sizes, strict=True)
-                if sizes[n] < 0.4 * size or not differ(a, parts[n])
+                if sizes[n] < 0.4 * size or abs(a.contrast) >= strong
             ]
             if leaning := [a for a in hosts if a is not parts[n] and gap(parts[n], a) < 0.05]:
                 freed = (a.freeing(a.stretch) if a in leaning and isinstance(a, Body) else a for a in parts)
@@ -169,8 +171,8 @@ class Moves:
         for number in np.argsort(-np.linalg.norm(fit.echoes, axis=1)):
             part = fit.parts[number]
             size = np.ptp(part.bounds(), axis=0)
-            if isinstance(part, LevelSet) and (body := _as_body(part)):
-                yield f"body for {_name(part)}", _with(fit.parts, number, body)
+            if isinstance(part, LevelSet) and (bodies := _as_bodies(part)):
+                yield f"{len(bodies)} for {_name(part)}", _with(fit.parts, number, *bodies)
             if (
                 not fit.is_within(0)
                 if isinstance(part, LevelSet)
@@ -215,9 +217,16 @@ def outlined(part: Part) -> Part:
     return _outlined(mask, _material(part)) if mask.values.sum() > 8 else part
 
 
-def _as_body(part: Part) -> Body | None:
+def _as_bodies(part: Part) -> Model:
+    """One for each of its islands, with or without their necks, if they are few and round. Otherwise none."""
     mask = _mask_of(part)
-    return _round(mask, _material(part)) if mask.values.sum() > 8 else None
+    for inside in (mask.values, ~closed(~mask.values, mask.steps, _NECK)):
+        labels, count = ndimage.label(inside)
+        islands = [Image(mask.axes, labels == n + 1) for n in range(count)]
+        bodies = tuple(filter(None, (_round(a, _material(part)) for a in islands if a.values.sum() > 8)))
+        if 0 < len(bodies) == count <= 3:
+            return bodies
+    return ()
 
 
 def _mask_of(part: Part) -> Image:

@@ -4,13 +4,14 @@ The seeds are those of the accuracy benchmark's mixed scenes. The default is its
 """
 
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.commands import invert
 from benchmarks.measuring import launch, print_table
 
-SLOWEST_SEED = "60"
+SLOWEST_SEED = "230"
 # The name in ``scans``, what it is, the ranks, and the row that it is compared with.
 _CASES = [
     ("sphere", "one sphere, at the paper's size", 2, 0),
@@ -25,28 +26,25 @@ _CASES = [
 ]
 
 
+def _rows(cases: list[tuple[str, str, int, int]], folder: str) -> Iterator[tuple]:
+    runs = []
+    for name, what, ranks, base in cases:
+        scan = Path(launch(1, "benchmarks.scans", folder, name).output.strip())
+        runs.append(each := invert(scan, ranks, ("--depth", 7, 9) if name == "distant" else ()))
+        seconds, megabytes = each.run.seconds, each.run.megabytes
+        yield (
+            what,
+            ranks,
+            f"{seconds:.1f} (× {seconds / runs[base].run.seconds:.1f})",
+            f"{megabytes:.0f} (× {megabytes / runs[base].run.megabytes:.1f})",
+            each.summary["verdict"],
+        )
+
+
 def main() -> None:
     cases = _CASES + [(seed, f"mixed scene {seed}", 2, 0) for seed in sys.argv[1:] or [SLOWEST_SEED]]
     with TemporaryDirectory() as folder:
-        names = list(dict.fromkeys(case[0] for case in cases))
-        paths = dict(
-            zip(names, launch(1, "benchmarks.scans", folder, *names).output.splitlines(), strict=True)
-        )
-        runs = [
-            invert(Path(paths[name]), ranks, ("--depth", 7, 9) if name == "distant" else ())
-            for name, _, ranks, _ in cases
-        ]
-    rows = [
-        (
-            what,
-            ranks,
-            f"{each.run.seconds:.1f} (× {each.run.seconds / runs[base].run.seconds:.1f})",
-            f"{each.run.megabytes:.0f} (× {each.run.megabytes / runs[base].run.megabytes:.1f})",
-            each.summary["verdict"],
-        )
-        for (_, what, ranks, base), each in zip(cases, runs, strict=True)
-    ]
-    print_table(("scan", "ranks", "s", "peak MB a rank", "verdict"), rows)
+        print_table(("scan", "ranks", "s", "peak MB a rank", "verdict"), _rows(cases, folder))
     print(
         "\nWall time of one run, with the pictures. Ratios are to the sphere, or to the first row of a kind."
     )

@@ -43,8 +43,8 @@ def _rigid_ball() -> Measurement:
 def _ring(sources: int, receivers: int) -> Traces:
     """Two rods in a ring array."""
     rods = [Sphere(c=c, radius=0.3, centre=(x, x)) for c, x in ((3.0, -0.35), (2.0, 0.35))]
-    antennas = {"sources": ring_of(sources, 9.0, 0.1), "receivers": ring_of(receivers, 8.0)}
-    return simulate(Scene(targets=rods, wavenumbers=_BAND[::8], **antennas), noise=0.01)
+    antennas = {"sources": ring_of(sources, 3.0, 0.1), "receivers": ring_of(receivers, 2.5)}
+    return simulate(Scene(targets=rods, wavenumbers=_BAND[::3], **antennas), noise=0.01)
 
 
 def fresnel_rows() -> np.ndarray:

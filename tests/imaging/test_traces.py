@@ -14,7 +14,7 @@ from femconvex.imaging.intake import take_in
 from femconvex.imaging.refine.balls import SMALL, Balls
 from femconvex.imaging.refine.body import Body
 from femconvex.imaging.refine.problem import Effort, Problem
-from femconvex.waves.examples import ring_of
+from femconvex.waves.examples import example, ring_of
 
 DISC = Sphere(c=3.0, centre=(0.3, -0.2), radius=0.25)
 BAND = np.linspace(np.pi, 2 * np.pi, 15)
@@ -121,6 +121,11 @@ def test_metal_is_found_beside_a_dielectric(electric):
     result = invert(simulate(ring_scene([DISC, metal], electric), noise=0.03))
     assert_found(result, DISC, metal)
     assert np.isinf(result.c[abs(result.x + 0.45).argmin(), abs(result.y - 0.2).argmin()])
+
+
+def test_the_ring_arrays_demo_has_its_rod_found_inside_foam_beside_metal():
+    scene = example("ring-array")
+    assert_found(invert(simulate(scene, noise=0.03)), *scene.targets, length=37.5)
 
 
 def test_a_metal_letter_keeps_its_opening():

@@ -62,7 +62,9 @@ class Moves:
             main = [
                 a
                 for a in self._pieces
-                if a.is_wide or abs(a.value) > (0.6 if far(a.centre) > far(first.centre) else 0.2) * strongest
+                if a.is_wide
+                or a.host
+                or abs(a.value) > (0.6 if far(a.centre) > far(first.centre) else 0.2) * strongest
             ]
             yield tuple(_shaped_like(piece) for piece in main[:_MOST_PIECES])
             if balls and left >= 0.1 * empty.excess:

@@ -45,8 +45,9 @@ def over_band(k: NDArray, traces: NDArray, delays: NDArray) -> Band:
     rough = np.where(valid, smooth - coefficients @ polynomials.values, np.nan)
     share = max(1 - most * len(valid) / valid.sum(), 0.5 * (1 - most / len(k)))
     energies = (abs(without(coefficients[0], coefficients[1], rough)) ** 2).sum(axis=0)
-    noise = np.nanmean(abs(without(rough[0], rough[1], rough)) ** 2) / share * len(valid)
-    noise = min(noise, 2 * _white_part(without(rough[0], rough[1], rough), len(k) - most))
+    left = without(rough[0], rough[1], rough)
+    noise = np.nanmean(abs(left) ** 2) / share * len(valid)
+    noise = min(noise, 2 * _white_part(left, len(k) - most))
     tails = np.cumsum((energies - noise)[::-1])[::-1]
     chance = (
         4

@@ -73,9 +73,8 @@ class Curvature:
                 least, step = self._least(model)
                 rise = step[self._mask(model) & ~present].sum()
                 # Loss and softness can only rise from 0.
-                if {id(LOSS): rise * np.cos(part.parameters[PHASE]), id(SOFTNESS): rise}.get(
-                    id(group), 0
-                ) >= 0:
+                rise *= np.cos(part.parameters[PHASE]) if group is LOSS else 1
+                if rise >= 0 or not (group is LOSS or group is SOFTNESS):
                     yield self._fit.worth(baseline - least, changed.price - part.price), model
 
     def deviations(self) -> list[float]:

@@ -63,14 +63,18 @@ class LevelSet(Part):
         return Outline(self.knots, self.parameters[-self.knots.size :])
 
     @cached_property
+    def _mask(self) -> Image:
+        return self._outline.sampled()
+
+    @cached_property
     def _outline_bounds(self) -> NDArray:
-        mask = self._outline.sampled()
+        mask = self._mask
         points = mask.points(mask.values)
         return np.array([points.min(axis=1) - mask.steps / 2, points.max(axis=1) + mask.steps / 2])
 
     @cached_property
     def islands(self) -> int:
-        return int(ndimage.label(self._outline.sampled().values)[1])
+        return int(ndimage.label(self._mask.values)[1])
 
     def log_size_weights(self) -> NDArray:
         return np.eye(1, len(self.parameters))[0]

@@ -54,7 +54,9 @@ class _Wavenumber:
         self._sites: list[_Site] = []
         for patch in patches:
             known, key = problem.sites[patch.lattice], (index, patch.conducting)
-            self._sites.append(known.setdefault(key, known.get(key) or _Site(sounding, patch.lattice)))
+            if key not in known:
+                known[key] = _Site(sounding, patch.lattice)
+            self._sites.append(known[key])
         self._incident = np.concatenate([site.incident for site in self._sites], axis=1)
         self._adjoint = 0 * self._incident
 

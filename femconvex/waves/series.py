@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import j0, j1, jve, y0, y1
 
 from femconvex.scan.antennas import Antennas, lamp
 from femconvex.scan.free_space import phasor
 from femconvex.scan.incident import target_side
 from femconvex.scan.region import grid_points
 from femconvex.scan.traces import Traces, listeners, senders
+from femconvex.waves import special
 from femconvex.waves.scene import Scene, empty_traces
 from femconvex.waves.shapes import Sphere
 
@@ -31,9 +31,9 @@ def reflection(dimension: int, electric: bool, orders: int, size: NDArray, c: ND
     size = size.reshape((1,) * (c.ndim - size.ndim) + size.shape)
     solid = np.isinf(c)
     index = np.sqrt(np.where(solid, 1, c))
-    outgoing, outgoing_slope = _outgoing(dimension, orders, size)
-    regular, regular_slope = _regular(dimension, orders, size)
-    inward = _logarithmic_slope(dimension, orders, index * size)
+    outgoing, outgoing_slope = special.outgoing(dimension, orders, size)
+    regular, regular_slope = special.regular(dimension, orders, size)
+    inward = special.logarithmic_slope(dimension, orders, index * size)
     # Each kind of wave has one ratio of slope to value just outside the surface.
     kinds = []
     if dimension == 3 or not electric:
@@ -58,7 +58,7 @@ def partial_waves(
     left: Any = ... if paired else np.s_[..., :, None]
     right: Any = ... if paired else np.s_[..., None, :]
     (e, sent), (f, heard) = (_couplings(each, centre, k, orders) for each in (sources, receivers))
-    zonal = _zonal(dimension, orders, (e[left] * f[right]).sum(axis=0), sources.components > 1)
+    zonal = special.zonal(dimension, orders, (e[left] * f[right]).sum(axis=0), sources.components > 1)
     waves = []
     for (a, b, p), (c, d, q) in zip(sent, heard, strict=True):
         wave = a[left] * c[right] * zonal[0]
@@ -124,7 +124,7 @@ def _couplings(antennas: Antennas, centre: NDArray, k: NDArray, orders: int) -> 
     else:
         distance = antennas.path(centre)
         toward, inverse = np.moveaxis(antennas.places - centre, 2, 0) / distance, 1 / (k[:, None] * distance)
-        value, slope = _outgoing(dimension, orders, k[:, None] * distance)
+        value, slope = special.outgoing(dimension, orders, k[:, None] * distance)
     if antennas.polarisations is None:
         return toward, [(value, None, None)]
     p = antennas.polarisations.T if dimension == 3 else antennas.polarisations.T[::-1] * [[-1], [1]]
@@ -139,53 +139,3 @@ def _couplings(antennas: Antennas, centre: NDArray, k: NDArray, orders: int) -> 
         (0 * value, value * per_root, np.cross(p, toward, axis=0)),
         (root * value * inverse * radial, (slope + value * inverse) * per_root, tangent),
     ]
-
-
-def _zonal(dimension: int, orders: int, t: NDArray, derivatives: bool) -> NDArray:
-    """(2n + 1) Pₙ(t) in 3D, or 2 Tₙ(t) and T₀ in 2D, with two derivatives if asked: (1 or 3, orders, ...)."""
-    values = np.zeros((3 if derivatives else 1, max(orders, 2), *t.shape))
-    values[0, 0], values[0, 1], values[1:2, 1] = 1, t, 1
-    for n in range(1, orders - 1):
-        a, b = (2, 1) if dimension == 2 else ((2 * n + 1) / (n + 1), n / (n + 1))
-        values[:, n + 1] = a * t * values[:, n] - b * values[:, n - 1]
-        for order in range(1, len(values)):
-            values[order, n + 1] += a * order * values[order - 1, n]
-    degrees = _leading(np.arange(orders), t)
-    return values[:, :orders] * (2 * degrees + 1 if dimension == 3 else 2 - (degrees == 0))
-
-
-def _leading(values: NDArray, like: NDArray) -> NDArray:
-    return values.reshape(-1, *[1] * like.ndim)
-
-
-def _with_slopes(dimension: int, values: NDArray, x: NDArray) -> tuple[NDArray, NDArray]:
-    """From radial functions of the orders -1, 0, 1, ..., those from 0 on and their derivatives."""
-    return values[1:], values[:-1] - _leading(np.arange(len(values) - 1) + dimension - 2, x) / x * values[1:]
-
-
-def _outgoing(dimension: int, orders: int, x: NDArray) -> tuple[NDArray, NDArray]:
-    h = np.empty((orders + 1, *x.shape), complex)
-    if dimension == 2:
-        h[0], h[1] = -j1(x) - 1j * y1(x), j0(x) + 1j * y0(x)
-    else:
-        h[0] = phasor(x) / x
-        h[1] = -1j * h[0]
-    inverse = 1 / x
-    for n in range(1, orders):
-        h[n + 1] = (2 * n + dimension - 4) * inverse * h[n] - h[n - 1]
-    return _with_slopes(dimension, h, x)
-
-
-def _regular(dimension: int, orders: int, x: NDArray) -> tuple[NDArray, NDArray]:
-    values = jve(_leading(np.arange(-1, orders) + dimension / 2 - 1, x), x)
-    return _with_slopes(dimension, values * (np.pi / 2 / x) ** (dimension / 2 - 1), x)
-
-
-def _logarithmic_slope(dimension: int, orders: int, z: NDArray) -> NDArray:
-    """Of the regular radial functions, by the downward recurrence, which is stable for any loss."""
-    slopes, slope, inverse = np.empty((orders, *z.shape), complex), np.zeros(z.shape, complex), 1 / z
-    for n in range(max(orders, int(1.1 * abs(z).max())) + 14, 0, -1):
-        slope = (n - 1) * inverse - 1 / (slope + (n + dimension - 2) * inverse)
-        if n <= orders:
-            slopes[n - 1] = slope
-    return slopes

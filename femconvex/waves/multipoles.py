@@ -1,0 +1,174 @@
+"""The scalar echo of a few compact bodies that lie apart, in partial waves about each one's centre.
+
+Waterman's null-field method gives the waves that one body raises, and the addition theorem carries them
+to the others. There is no lattice, so this is tens of times quicker than the volume equation. All arrays
+hold the wavenumbers along their first axis.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femconvex.scan.antennas import Antennas
+from femconvex.scan.free_space import phasor
+from femconvex.waves import special
+
+type Surface = Callable[[NDArray], tuple[NDArray, NDArray]]
+"""From unit vectors (d, n) to the distances along them, and normals that are 1 along them."""
+
+_harmonics = cache(special.Harmonics)
+
+
+@cache
+def _sphere(dimension: int, orders: int, degree: int) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    """A quadrature's directions and weights, and the harmonics there with their gradients."""
+    points, weights = special.directions(dimension, degree)
+    harmonics = _harmonics(dimension, orders)
+    return points, weights, harmonics(points), harmonics.gradients(points)
+
+
+def _green_factor(dimension: int, k: NDArray) -> NDArray:
+    """G is this times the sum of outgoing times regular waves."""
+    return np.full(len(k), 0.25j) if dimension == 2 else 1j * k / (4 * np.pi)
+
+
+def arriving(antennas: Sequence[Antennas], k: NDArray, centre: NDArray, orders: int) -> list[NDArray]:
+    """For each wavenumber, its antennas' waves as regular waves about a centre: (waves, antennas)."""
+    harmonics, counts = _harmonics(len(centre), orders), [len(each) for each in antennas]
+    places, k = np.concatenate([each.places for each in antennas]), np.repeat(k, counts)
+    if antennas[0].plane_waves:
+        toward, radial = places.T, 1j ** np.arange(orders)[:, None] * phasor(k * (places @ centre))
+    else:
+        distance = np.linalg.norm(places - centre, axis=1)
+        toward, radial = (
+            (places - centre).T / distance,
+            special.outgoing(len(centre), orders, k * distance)[0],
+        )
+        radial = radial * _green_factor(len(centre), k)
+    return np.split(radial[harmonics.degrees] * harmonics(toward), np.cumsum(counts)[:-1], axis=1)
+
+
+def translation(k: NDArray, offset: NDArray, to_orders: int, from_orders: int) -> NDArray:
+    """The regular waves, ``offset`` away, of each unit moment at the origin: (k, to, from)."""
+    dimension, distance, count = len(offset), np.linalg.norm(offset), to_orders + from_orders - 1
+    points, weights, values, _ = _sphere(dimension, max(to_orders, from_orders), 2 * count)
+    rows, columns = (_harmonics(dimension, each).degrees for each in (to_orders, from_orders))
+    zonal = special.zonal(dimension, count, offset @ points / distance, False)[0] * weights
+    gaunt = (zonal[:, None] * values[: len(rows)]) @ values[: len(columns)].T
+    # The terms that vanish must do so exactly, as their radial functions are huge.
+    order, (m, n) = np.arange(count)[:, None, None], np.ix_(rows, columns)
+    gaunt *= np.array([1, 0, -1, 0])[(order + m - n) % 4] * (order <= m + n)
+    radial = special.outgoing(dimension, count, k * distance)[0] * _green_factor(dimension, k)
+    return (gaunt.reshape(count, -1).T @ radial.view(float)).view(complex).T.reshape(len(k), *gaunt.shape[1:])
+
+
+class Scatterer:
+    """A body that is symmetric about its centre. An infinite c is a conductor.
+
+    Attributes:
+        directions: Those of its quadrature.
+        moments: ∫ k² (c - 1) u against each regular wave, for each such wave that arrives: (k, waves, waves).
+    """
+
+    def __init__(
+        self, centre: NDArray, surface: Surface, c: complex, k: NDArray, orders: int, degree: int
+    ) -> None:
+        self.centre, self.orders, self._c, self._k = centre, orders, c, k[:, None, None]
+        self._dimension = d = len(centre)
+        half, weights, self._angular, gradients = _sphere(d, orders, degree)
+        self.directions, self._degrees = np.c_[half, -half], _harmonics(d, orders).degrees
+        self._radii, self._normals = surface(half)
+        self._sideways = ((self._normals - half)[:, None] * gradients).sum(axis=0) / self._radii
+        self._areas = 2 * np.pi * (d - 1) * weights * self._radii ** (d - 1)
+        sizes = k[:, None] * self._radii
+        outgoing = special.outgoing(d, orders, sizes)
+        if np.isinf(c):
+            shape = (len(k), *self._angular.shape)
+            self._inner = np.zeros(shape, complex), np.broadcast_to(self._angular + 0j, shape)
+        else:
+            self._radial = special.regular(d, orders, sizes * c**0.5)
+            self._inner = self._traces(*self._radial, k * c**0.5)
+        # Scaled, so that the orders weigh alike in the solve.
+        scales = 1 / abs(outgoing[0]).mean(axis=2).T[:, self._degrees, None]
+        value, flux = self._traces(*outgoing, k)
+        tests = np.concatenate([flux * self._areas, value * -self._areas], axis=2)
+        regular = special.regular(d, orders, sizes)
+        value, flux = self._traces(*regular, k)
+        regular_tests = np.concatenate([flux * self._areas, value * -self._areas], axis=2)
+        inner = np.concatenate(self._inner, axis=2)
+        size = len(self._degrees)
+        self.moments, self._inside = np.zeros((2, len(k), size, size), complex)
+        # Even and odd waves do not mix.
+        for parity in (0, 1):
+            some = np.flatnonzero(self._degrees % 2 == parity)
+            block, basis = (slice(None), *np.ix_(some, some)), inner[:, some].mT
+            null_field = -_green_factor(d, k)[:, None, None] * scales[:, some] * (tests[:, some] @ basis)
+            self._inside[block] = inside = np.linalg.inv(null_field) * scales[:, some].mT
+            self.moments[block] = regular_tests[:, some] @ basis @ inside
+
+    def _traces(self, values: NDArray, slopes: NDArray, k: NDArray) -> tuple[NDArray, NDArray]:
+        """Waves with those radial functions on the surface, and their derivatives along its normals."""
+        values, slopes = (a.swapaxes(0, 1)[:, self._degrees] for a in (values, slopes * k[:, None]))
+        return values * self._angular, slopes * self._angular + values * self._sideways
+
+    def changes(self, waves: NDArray, swellings: NDArray, contrasts: NDArray) -> NDArray:
+        """The derivatives of ``moments @ waves``: (k, waves, sources, parameters).
+
+        A parameter moves the surface by its row of ``swellings``, along the ``directions``, and c by its
+        entry in ``contrasts``. By reciprocity each is an integral over the surface.
+        """
+        inside, metal = (self._inside @ waves).mT, np.isinf(self._c)
+        trace, odd = self._inner[int(metal)], self._degrees % 2 == 1
+        weights = self._areas * (-1 / (self._normals**2).sum(axis=0) if metal else self._k**2 * (self._c - 1))
+        front, back = np.split(swellings, 2, axis=1)
+        even_part, odd_part = ((inside * (odd == each)) @ trace * weights for each in (False, True))
+        outward, across = (front + back) / 2, (front - back) / 2
+        changes = np.empty((len(waves), len(odd), inside.shape[1] * len(front)), complex)
+        for rows, same, other in ((~odd, even_part, odd_part), (odd, odd_part, even_part)):
+            density = same[:, :, None] * outward + other[:, :, None] * across
+            changes[:, rows] = trace[:, rows] @ density.reshape(len(waves), -1, front.shape[1]).mT
+        changes = changes.reshape(*waves.shape, -1)
+        if not metal:
+            changes += self._overlaps(inside, odd)[..., None] * contrasts
+        return (self._inside.mT @ changes.reshape(*waves.shape[:2], -1)).reshape(changes.shape)
+
+    def _overlaps(self, inside: NDArray, odd: NDArray) -> NDArray:
+        """k² ∫ of those inner fields against each inner wave, by Green's identity with x·∇u."""
+        (f, slope), d, wavenumber = self._radial, self._dimension, self._k.ravel() * self._c**0.5
+        z, n = wavenumber[:, None] * self._radii, np.arange(self.orders)[:, None, None]
+        swollen = self._traces(z * slope, (2 - d) * slope + (n * (n + d - 2) / z - z) * f, wavenumber)
+        overlaps = np.empty(inside.mT.shape, complex)
+        for rows in (~odd, odd):
+            value, flux = (((inside * rows) @ each * self._areas).mT for each in swollen)
+            overlaps[:, rows] = self._inner[1][:, rows] @ value - self._inner[0][:, rows] @ flux
+        return overlaps / (2 * self._c)
+
+
+class Cluster:
+    """Scatterers that echo among each other. Arrays of waves hold each one's in turn."""
+
+    def __init__(self, scatterers: Sequence[Scatterer], k: NDArray) -> None:
+        self.scatterers, self._k = scatterers, k
+        ends = np.cumsum([0, *(each.moments.shape[1] for each in scatterers)]).tolist()
+        self.spans = [slice(*pair) for pair in itertools.pairwise(ends)]
+        self.between = np.zeros((len(k), ends[-1], ends[-1]), complex)
+        for (a, rows), (b, columns) in itertools.combinations(zip(scatterers, self.spans, strict=True), 2):
+            self.between[:, rows, columns] = block = translation(k, a.centre - b.centre, a.orders, b.orders)
+            self.between[:, columns, rows] = block.mT
+        self._system = np.eye(ends[-1]) - self.raised(self.between)
+
+    def arriving(self, antennas: Sequence[Antennas]) -> list[NDArray]:
+        each = [arriving(antennas, self._k, a.centre, a.orders) for a in self.scatterers]
+        return [np.concatenate(waves) for waves in zip(*each, strict=True)]
+
+    def raised(self, waves: NDArray) -> NDArray:
+        """The moments that each scatterer would raise alone."""
+        pairs = zip(self.scatterers, self.spans, strict=True)
+        return np.concatenate([each.moments @ waves[:, span] for each, span in pairs], axis=1)
+
+    def echoed(self, moments: NDArray) -> NDArray:
+        """Those moments, with all that they raise in the others in turn."""
+        return moments if len(self.spans) == 1 else np.linalg.solve(self._system, moments)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from femconvex.errors import InputError
 from femconvex.imaging.refine.fit import Fit
-from femconvex.imaging.refine.problem import Effort, Problem
+from femconvex.imaging.refine.problem import Detail, Effort, Problem
 from femconvex.imaging.refine.waveform import Waveform
 from femconvex.imaging.result import Comparison
 from femconvex.imaging.settings import InversionSettings
@@ -128,7 +128,7 @@ def _predicted(fit: Fit, layout: Layout, chosen: NDArray, comm: MPI.Comm) -> NDA
     if fit.parts:
         whole = replace(layout, fields=np.zeros_like(layout.fields))
         experiments = Experiments(whole.soundings(chosen, np.ones(len(predicted))), fit.experiments.region)
-        waveform = Waveform(Problem(experiments, comm, Effort(comm), fine=True), fit.parts, tolerance=2e-3)
+        waveform = Waveform(Problem(experiments, comm, Effort(comm), Detail.FINE), fit.parts, tolerance=2e-3)
         waveform.misfit(fit.parts)
         predicted[np.concatenate(list(whole.by_source(np.ones(len(predicted), bool))))] = (
             waveform.echo.reshape(len(chosen), -1).T

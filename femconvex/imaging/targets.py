@@ -59,7 +59,7 @@ def targets_of(
     An interval for c reaches as far as the ``deviations`` say, and to the c of any rival fit.
     """
     found: list[list[tuple[Piece, Target]]] = []
-    for number in np.argsort(-np.linalg.norm(fit.echoes, axis=1), kind="stable"):
+    for number in np.argsort(-fit.strengths, kind="stable"):
         part = fit.parts[number]
         cover, contrast = part.sampled(), whole_contrast(part, fit.parts)
         interval = None
@@ -136,7 +136,7 @@ def _solid(part: Part, cover: Image) -> NDArray:
 
 
 def _least_deviation(part: Part) -> float:
-    size = np.ptp(part.bounds(), axis=0)
+    size = part.size
     if part.model not in _LEAST_DEVIATION and size.max() > 2 * size.min() and len(size) == 3:
         return _FLAT_BODY_DEVIATION
     return _LEAST_DEVIATION.get(part.model, _BODY_DEVIATION)

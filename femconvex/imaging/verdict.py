@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femconvex.imaging.refine.fit import Fit, model_error
-from femconvex.imaging.refine.moves import FAR, gap
+from femconvex.imaging.refine.fit import FAR, Fit, model_error
+from femconvex.imaging.refine.part import gap
 from femconvex.imaging.refine.search import Refined
 from femconvex.imaging.result import Target, Verdict
 from femconvex.scan.experiments import Experiments
@@ -46,7 +46,7 @@ def misfit(fit: Fit) -> float:
     experiments = fit.experiments
     noise = experiments.rest_count + experiments.noise + experiments.instrument_error**2 * fit.signal
     # Only a target over a wavelength across, measured inside it, can ring too sharply for the nodes in k.
-    if any(np.ptp(part.bounds(), axis=0).max() * abs(1 + part.contrast) ** 0.5 > 1 for part in fit.parts):
+    if any(part.size.max() * abs(1 + part.contrast) ** 0.5 > 1 for part in fit.parts):
         noise += experiments.unresolved
     return float(np.sqrt((experiments.rest + fit.chi2) / max(noise, _NOISE_FLOOR**2 * fit.signal)))
 

@@ -168,8 +168,8 @@ def _compressed(
             "there are too few traces and frequencies to tell the noise from the echo: "
             "add more of either, or give --noise-level"
         )
-    # An echo that is left out counts as noise, so the least estimate is the truest.
-    best = min(usable, key=lambda pair: _energy(pair[0], _excess_gain(pair[0])) / pair[1], default=None)
+    # An echo that is left out counts as noise, so the least estimate is the truest, unless it is so by chance.
+    best = min(usable, key=lambda pair: _most_variance(*pair), default=None)
     change = 0j if best is None else _excess_gain(best[0])
     field_power = float(np.nanmean(abs(fields.sum(axis=0)) ** 2))
     variance = 0.0 if best is None else _energy(best[0], change) / best[1]
@@ -215,6 +215,10 @@ def _compressed(
 
 def _excess_gain(spare: NDArray) -> complex:
     return complex(np.nansum(spare[1].conj() * spare[0]) / (np.nansum(abs(spare[1]) ** 2) + 1e-300))
+
+
+def _most_variance(spare: NDArray, count: float) -> float:
+    return _energy(spare, _excess_gain(spare)) / count * (1 + 4 / count**0.5)
 
 
 def _energy(spare: NDArray, excess_gain: complex) -> float:

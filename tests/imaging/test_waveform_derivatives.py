@@ -10,9 +10,11 @@ from femconvex.imaging.image import Image
 from femconvex.imaging.intake import take_in
 from femconvex.imaging.refine.body import SOFTNESS, Body
 from femconvex.imaging.refine.descent import Objective
+from femconvex.imaging.refine.expansion import Expansion
 from femconvex.imaging.refine.level_set import LevelSet, Plate
 from femconvex.imaging.refine.problem import Effort, Problem
 from femconvex.imaging.refine.state import restore_parts, store_parts
+from femconvex.imaging.refine.volume import Volume
 from femconvex.imaging.refine.waveform import Waveform
 from femconvex.waves.lattice import Lattice
 
@@ -65,16 +67,28 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+def solvers(electric):
+    return [Volume] if electric else [Volume, Expansion]
+
+
+def choose(solver, monkeypatch):
+    monkeypatch.setattr("femconvex.imaging.refine.waveform.expands", lambda *_: solver is Expansion)
+
+
+@pytest.mark.parametrize(("name", "solver"), [(a, b) for a in MODELS for b in solvers(MODELS[a][1])])
 @pytest.mark.parametrize("error", [0.0, 0.1])
-def test_the_adjoint_gradient_passes_a_taylor_test(name, error):
+def test_the_adjoint_gradient_passes_a_taylor_test(name, solver, error, monkeypatch):
+    choose(solver, monkeypatch)
     dimension, electric, balls = MODELS[name]
     parts = [ball(dimension, *each) for each in balls]
+    if solver is Expansion:
+        parts = [a.freeing(a.stretch, a.corners) for a in parts]
+        parts = moved(parts, 0.5 * some_change(parts))
     waveform = Waveform(problem_of(dimension, electric, instrument_error=error), parts, tolerance=3e-6)
     value = waveform.misfit(parts)
     gradient = waveform.gradient()
     # Downhill, where neither the slope nor the curvature is small beside the rounding.
-    direction = -np.sign(gradient) * some_change(parts)
+    direction = -np.sign(gradient) * some_change(parts) / (3 if solver is Expansion else 1)
     remainders = [
         waveform.misfit(moved(parts, h * direction)) - value - h * gradient @ direction
         for h in (0.2, 0.1, 0.05)
@@ -101,8 +115,14 @@ def test_a_parts_slopes_are_the_derivatives_of_its_cover(kind, dimension):
     assert np.linalg.norm(slopes - (ahead - behind) / 2e-5) < 2e-3 * np.linalg.norm(slopes)
 
 
-@pytest.mark.parametrize(("dimension", "electric"), [(3, False), (2, False), (2, True)])
-def test_the_gauss_newton_hessian_is_the_square_of_the_residuals_slope(dimension, electric):
+@pytest.mark.parametrize(
+    ("dimension", "electric", "solver"),
+    [(*each, solver) for each in [(3, False), (2, False), (2, True)] for solver in solvers(each[1])],
+)
+def test_the_gauss_newton_hessian_is_the_square_of_the_residuals_slope(
+    dimension, electric, solver, monkeypatch
+):
+    choose(solver, monkeypatch)
     body = ball(dimension, 3)
     objective = Objective(problem_of(dimension, electric), [body.freeing(body.stretch)])
     objective.evaluate(objective.start)

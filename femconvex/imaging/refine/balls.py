@@ -27,8 +27,10 @@ _BASINS = [
     np.array([np.inf]),
 ]
 _CONTRASTS = np.concatenate(_BASINS).astype(complex)
+_BASIN_OF = np.repeat(np.arange(len(_BASINS)), [len(each) for each in _BASINS])
 _LEAST_GAP = 0.04
 _PAIRS_AT_ONCE = 100_000
+_MOST_BALLS, _BESIDE = 30, 0.25
 _STRIDES = (0.05, 0.025, 0.012)
 
 
@@ -40,14 +42,26 @@ class Ball:
     body: Body
 
 
+def _unlike(rows: NDArray) -> NDArray:
+    """Those that lower χ², best first, less those that lie beside a better one of their basin."""
+    rows, kept = rows[np.argsort(-rows[:, 0], kind="stable")], list[NDArray]()
+    rows = rows[rows[:, 0] > 0]
+    while len(rows) and len(kept) < _MOST_BALLS:
+        kept.append(best := rows[0])
+        basins = _BASIN_OF[rows[:, 2].astype(int)]
+        rows = rows[(basins != basins[0]) | (np.linalg.norm(rows[:, 3:] - best[3:], axis=1) > _BESIDE)]
+    return np.reshape(kept, (-1, rows.shape[1]))
+
+
 class Balls:
     """Of these radii. The methods are collective, and give the same answer on every rank."""
 
     def __init__(self, problem: Problem, radii: NDArray) -> None:
         self._comm, self._experiments, self._radii = problem.comm, problem.experiments, radii
+        self._effort = problem.effort
         pairs = max(len(each.sources) * len(each.receivers) for each in self._experiments.soundings)
         self._at_once = _PAIRS_AT_ONCE // pairs + 1
-        self._mine = range(self._comm.rank, len(self._experiments.k), self._comm.size)
+        self._mine = problem.mine
         self._orders = {n: orders_for(radii[-1] * self._experiments.k[n]) - 1 for n in self._mine}
 
     def _reflection(self, index: int, radii: NDArray, contrasts: NDArray) -> NDArray:
@@ -92,6 +106,9 @@ class Balls:
     def _falls(self, data: NDArray, centres: NDArray) -> NDArray:
         """The fall of χ² for each centre, radius and material."""
         experiments = self._experiments
+        self._effort.own += len(centres) * sum(
+            5 * (experiments.spans[n].stop - experiments.spans[n].start) + 1000 for n in self._mine
+        )
         falls = np.zeros((len(centres), len(self._radii) * len(_CONTRASTS)), np.float32)
         as_gain = np.zeros(falls.shape, np.complex64)
         for index, (table, features) in self._tables.items():
@@ -110,37 +127,38 @@ class Balls:
         return falls
 
     def best(self, data: NDArray, places: Sequence[NDArray], reach: float) -> list[Ball]:
-        """The best ball of each basin near those places, best first.
+        """Balls near those places that differ in place or material, best first.
 
         Centres are tried as far as ``reach`` along the line of sight, on which a rough place is least sure.
         """
         data, region = self._experiments.without_gain(data), self._experiments.region
         offsets = np.arange(-round(reach / 0.07), round(reach / 0.07) + 1)[:, None] * 0.07
         centres = np.concatenate([place + offsets * region.line_of_sight(place) for place in places])
-        found: dict[int, Ball] = {}
+        rows = np.zeros((0, 3 + len(region.lower)))
         for stride in (*_STRIDES, 0):
             centres = centres[
                 [region.holds(each, 0.1) for each in centres] & (region.clearance(centres) > 0.1)
             ]
             for start in range(0, len(centres), self._at_once):
-                some = centres[start : start + self._at_once]
-                self._improve(found, self._falls(data, some), some)
-            ranked = sorted(found.values(), key=lambda ball: -ball.fall)
-            if not ranked or not stride:
+                rows = np.r_[rows, self._best_by_basin(data, centres[start : start + self._at_once])]
+            rows = _unlike(rows)
+            if not len(rows) or not stride:
                 break
-            leaders = np.array([ball.body.centre for ball in ranked if ball.fall >= 0.6 * ranked[0].fall][:5])
+            leaders = rows[rows[:, 0] >= 0.5 * rows[0, 0]][:5, 3:]
             moves = stride * np.r_[np.eye(leaders.shape[1]), -np.eye(leaders.shape[1])]
             centres = np.unique((leaders[:, None] + moves).reshape(-1, leaders.shape[1]).round(6), axis=0)
-        return ranked
+        return [
+            Ball(fall, Body.ball(np.array(at), radius, _CONTRASTS[int(n)])) for fall, radius, n, *at in rows
+        ]
 
-    def _improve(self, found: dict[int, Ball], falls: NDArray, centres: NDArray) -> None:
-        ends = np.cumsum([len(basin) for basin in _BASINS])[:-1]
-        for number, (basin, part) in enumerate(zip(_BASINS, np.split(falls, ends, axis=2), strict=True)):
-            place, radius, value = np.unravel_index(part.argmax(), part.shape)
-            if (fall := float(part[place, radius, value])) > (found[number].fall if number in found else 0):
-                found[number] = Ball(
-                    fall, Body.ball(centres[place], self._radii[radius], complex(basin[value]))
-                )
+    def _best_by_basin(self, data: NDArray, centres: NDArray) -> NDArray:
+        """For each centre and basin a row: the fall, the radius, the number of the contrast, the centre."""
+        falls, rows = self._falls(data, centres), []
+        for numbers in np.split(np.arange(len(_CONTRASTS)), np.flatnonzero(np.diff(_BASIN_OF)) + 1):
+            own = falls[:, :, numbers[0] : numbers[-1] + 1].reshape(len(centres), -1)
+            radius, value = np.divmod(own.argmax(axis=1), len(numbers))
+            rows.append(np.c_[own.max(axis=1), self._radii[radius], numbers[value], centres])
+        return np.concatenate(rows)
 
     def echo_of(self, ball: Body) -> NDArray:
         """In the units of the data, if it stood alone."""

@@ -121,6 +121,12 @@ class Body(Part):
         """Whether it may have corners, and has hardly any."""
         return self.has(self.corners) and bool(abs(self._shape[1]).sum() < 0.4)
 
+    @cached_property
+    def span(self) -> tuple[float, float]:
+        """The least and the greatest distance from its centre to its surface."""
+        gauge = self._gauge_at(_DIRECTIONS[self.dimension][: self.dimension])[0]
+        return float(1 / gauge.max()), float(1 / gauge.min())
+
     def aligned(self) -> "Body":
         """With corners to start from its principal axes, if it has clear ones and no corners yet."""
         if self.has(self.corners):
@@ -154,6 +160,9 @@ class Body(Part):
     def _softness(self) -> float:
         return float(np.clip(self.parameters[SOFTNESS][0], 0, 1))
 
+    def log_radius_weights(self) -> NDArray:
+        return np.eye(len(self.parameters))[_LOG_RADIUS]
+
     def log_size_weights(self) -> NDArray:
         weights = np.zeros(len(self.parameters))
         weights[[LOG_MASS, _LOG_RADIUS]] = 1, -self.dimension
@@ -165,15 +174,37 @@ class Body(Part):
         surface = np.linalg.solve(matrix, directions / _gauge(directions, shares)[0])
         return abs(surface[: self.dimension]).max(axis=1) * (1 + 0.8 * self._softness**0.5)
 
+    def _gauge_at(self, points: NDArray) -> tuple[NDArray, NDArray]:
+        """At offsets (d, n) from the centre, with its gradient."""
+        matrix, shares = self._shape
+        gauge, gradient = _gauge(matrix[:, : self.dimension] @ points, shares)
+        return gauge, matrix[:, : self.dimension].T @ gradient
+
+    def surface(self, directions: NDArray) -> tuple[NDArray, NDArray]:
+        """Its distances from the centre along unit vectors (d, n), and normals that are 1 along them."""
+        gauge, gradient = self._gauge_at(directions)
+        return 1 / gauge, gradient / gauge
+
+    def surface_slopes(self, directions: NDArray) -> NDArray:
+        """The derivatives of that distance by the free parameters: (parameters, n)."""
+        radii, normals = self.surface(directions)
+        slopes = np.zeros((len(self.free), len(radii)))
+        slopes[_CENTRE][: self.dimension], slopes[_LOG_RADIUS] = normals, radii
+        for number in np.flatnonzero(self.free & (np.arange(len(self.free)) > _LOG_RADIUS)):
+            slopes[number] = (self._nudged(number).surface(directions)[0] - radii) / _DIFFERENCE_STEP
+        return slopes[self.free]
+
+    def _nudged(self, number: int | np.integer) -> "Body":
+        return replace(
+            self, parameters=self.parameters + _DIFFERENCE_STEP * (np.arange(len(self.free)) == number)
+        )
+
     def bounds(self) -> NDArray:
         return np.array([self.centre - self._reach, self.centre + self._reach])
 
     def _inwardness(self, points: NDArray, blur: float, swelling: float) -> NDArray:
         """The depth below the surface, in widths of the surface."""
-        matrix, shares = self._shape
-        matrix = matrix[:, : self.dimension]
-        gauge, gradient = _gauge(matrix @ (points - self.centre[:, None]), shares)
-        gradient = matrix.T @ gradient
+        gauge, gradient = self._gauge_at(points - self.centre[:, None])
         width = np.sqrt(blur**2 * (gradient * gradient).sum(axis=0) + self._softness + 1e-12)
         return (1 - gauge) / width + swelling / blur
 
@@ -202,9 +233,9 @@ class Body(Part):
         numbers = MATERIAL + np.flatnonzero(self.free[MATERIAL:])
         fine = np.zeros((len(numbers), *map(len, axes)), np.float32)
         rate = step_slope(inwardness) / _DIFFERENCE_STEP
-        for row, nudge in zip(fine, _DIFFERENCE_STEP * np.eye(len(self.free))[numbers], strict=True):
-            moved = replace(self, parameters=self.parameters + nudge)
-            row.reshape(-1)[indices] = rate * (moved._inwardness(points, blur, swelling) - inwardness)
+        for row, number in zip(fine, numbers, strict=True):
+            moved = self._nudged(number)._inwardness(points, blur, swelling)
+            row.reshape(-1)[indices] = rate * (moved - inwardness)
         return along_last_axes([a.astype(np.float32) for a in restrictions(patch)], fine).reshape(
             len(fine), -1
         )

@@ -15,19 +15,24 @@ from femconvex.imaging.refine.problem import Problem
 type Group = slice | NDArray
 
 
-def _groups(part: Part) -> list[Group]:
+def _groups(part: Part, soft: bool) -> list[Group]:
     """The groups of parameters that a part may have or lack. Corners need the stretch before them."""
     groups: list[Group] = [part.stretch, part.corners] if isinstance(part, Body) else []
-    return groups if part.conductor else [LOSS, *groups, *([SOFTNESS] if groups else [])]
+    return (
+        groups
+        if part.conductor
+        else [LOSS, *groups, *([SOFTNESS] if groups and (soft or part.has(SOFTNESS)) else [])]
+    )
 
 
 class Curvature:
     """The misfit around a fit as a quadratic, with every parameter set free. Collective to make."""
 
     def __init__(self, problem: Problem, fit: Fit) -> None:
-        self._fit = fit
+        # Softness needs a lattice, which is dear for a strong part, and that would ring if it were sharp.
+        self._fit, self._soft = fit, problem.fine and all(0 < abs(a.contrast) < 4 for a in fit.parts)
         self._parts = tuple(part.aligned() if isinstance(part, Body) else part for part in fit.parts)
-        self._freed = [part.freeing(*_groups(part)) for part in self._parts]
+        self._freed = [part.freeing(*_groups(part, self._soft)) for part in self._parts]
         objective = Objective(problem, self._freed)
         objective.evaluate(objective.start)
         self._gradient, self._values = objective.gradient / 2, objective.start
@@ -63,7 +68,7 @@ class Curvature:
     def _changes(self, parts: tuple[Part, ...]) -> Iterator[tuple[float, tuple[Part, ...]]]:
         baseline, present = self._least(parts)[0], self._mask(parts)
         for number, part in enumerate(parts):
-            for group in _groups(part):
+            for group in _groups(part, self._soft):
                 changed = part.without(group) if part.has(group) else part.freeing(group)
                 if isinstance(changed, Body) and changed.has(changed.corners):
                     changed = changed.freeing(changed.stretch)

@@ -12,10 +12,11 @@ from petsc4py import PETSc
 from femconvex.convexify.minimise import gauss_newton
 from femconvex.convexify.tao import Reason, Stop
 from femconvex.imaging.refine.body import Body
+from femconvex.imaging.refine.expansion import expands
 from femconvex.imaging.refine.fit import Fit, chi2_unit
+from femconvex.imaging.refine.limits import Limits
 from femconvex.imaging.refine.part import Part
-from femconvex.imaging.refine.patch import spacing_for
-from femconvex.imaging.refine.problem import Problem
+from femconvex.imaging.refine.problem import Detail, Problem
 from femconvex.imaging.refine.waveform import Waveform
 
 logger = logging.getLogger(__name__)
@@ -24,12 +25,16 @@ _MOST_EVALUATIONS_A_STEP = 5
 # A fit that would need more than this many of its latest step to reach its goal is given up.
 _PATIENCE = 8
 _WARM_UP = 3
+# What a fit leaves of the data lies in about this many directions.
+_FAR_DIRECTIONS = 200
 
 
 class Objective:
     """χ² plus the priors, over the free parameters. Each rank holds them all, and gets the same values."""
 
-    def __init__(self, problem: Problem, parts: Sequence[Part], stride: float = 1.0) -> None:
+    def __init__(
+        self, problem: Problem, parts: Sequence[Part], stride: float = 1.0, limits: Limits | None = None
+    ) -> None:
         self.parts, self.waveform, self._problem = tuple(parts), Waveform(problem, parts), problem
         self.start = np.concatenate([part.parameters[part.free] for part in parts])
         precisions, means, steps = zip(*(part.prior() for part in parts), strict=True)
@@ -38,10 +43,11 @@ class Objective:
         self.precision = self.unit * scipy.linalg.block_diag(*precisions)
         self._mean, self._metric = np.concatenate(means), np.concatenate(steps) ** -2
         self._splits = np.cumsum([part.free.sum() for part in parts])[:-1]
+        self._limits = limits
         self._point: NDArray | None = None
         self._gradient: NDArray | None = None
         self.stride, self._promise = stride, (np.inf, 0.0)
-        self._evaluations, self._length = 0, 0.0
+        self._evaluations, self._length, self.slack = 0, 0.0, 1.0
 
     def evaluate(self, point: NDArray) -> None:
         """Sets ``parts``, ``chi2`` and ``value``."""
@@ -52,8 +58,12 @@ class Objective:
             a.moved_to(b) for a, b in zip(self.parts, np.split(point, self._splits), strict=True)
         )
         self.chi2 = self.waveform.misfit(self.parts)
-        self._pull = self.precision @ (point - self._mean)
-        self.value, self._gradient = self.chi2 + float(self._pull @ (point - self._mean)), None
+        self._add_priors()
+
+    def _add_priors(self) -> None:
+        offset = self._point - self._mean
+        self._pull = self.precision @ offset
+        self.value, self._gradient = self.chi2 + float(self._pull @ offset), None
 
     @property
     def gradient(self) -> NDArray:
@@ -65,15 +75,18 @@ class Objective:
         """Half the Gauss–Newton Hessian of χ², at the point last evaluated."""
         return self.waveform.hessian()
 
+    def weigh_priors(self) -> None:
+        """Far from the data they weigh more, which keeps a part from mimicking what the model lacks."""
+        self.slack = max((self.chi2 - self._problem.experiments.noise) / _FAR_DIRECTIONS / self.unit, 1.0)
+        self.precision = self.slack * self.precision
+        self._add_priors()
+
     def has_outgrown(self) -> bool:
-        """Whether the parts have left their lattices, or need others."""
-        problem = self._problem
-        region, k = problem.experiments.region, problem.experiments.k[-1]
-        for patch in self.waveform.layouts[0]:
-            wanted = spacing_for([self.parts[number] for number in patch.members], region, problem.fine, k)
-            if not (0.88 < wanted / patch.lattice.spacing < 1.4 and patch.holds(self.parts, region)):
-                return True
-        return False
+        """Whether the parts need another solver, or the priors another weight."""
+        excess = self.chi2 - self._problem.experiments.noise
+        return not self.waveform.solver.suits(self.parts) or (
+            self.slack > 2 and excess < self.slack * self.unit * _FAR_DIRECTIONS / 4
+        )
 
     def value_and_gradient(self, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
         self._evaluations += 1
@@ -107,6 +120,10 @@ class Objective:
             # Moré and Sorensen's update.
             rate = (self._metric * newton) @ scipy.linalg.cho_solve(self._factor, self._metric * newton)
             damping += self._length**2 / rate * (self._length / self.stride - 1)
+        if self._limits:
+            self._hessian = self._limits.stiffened(self._hessian, x.array_r, self.gradient)
+            self._factor = scipy.linalg.cho_factor(self._hessian, check_finite=False)
+            newton = scipy.linalg.cho_solve(self._factor, self.gradient, check_finite=False)
         self._promise = self.value, float(self.gradient @ newton - newton @ hessian @ newton / 2)
         self._length = max(self._length, self.stride / 2)
 
@@ -141,9 +158,9 @@ def fit_parts(
     if not parts:
         return Fit.empty(problem.experiments)
     values, stride = list(history), 1.0
-    limit = len(values) + steps
+    limit, limits = len(values) + steps, Limits(parts, problem.detail is Detail.SKETCH)
     while True:
-        objective = Objective(problem, parts, stride)
+        objective = Objective(problem, parts, stride, limits)
         unfinished = _minimise(problem, objective, limit - len(values), values, goal)
         parts, stride = objective.parts, objective.stride
         if not unfinished or len(values) >= limit:
@@ -161,6 +178,8 @@ def fit_parts(
 def _minimise(problem: Problem, objective: Objective, steps: int, history: list[float], goal: float) -> bool:
     """Returns whether it stopped only because the lattices must be laid anew."""
     objective.evaluate(objective.start)
+    if all(isinstance(a, Body) for a in objective.parts):
+        objective.weigh_priors()
     values, unfinished, experiments = [objective.value], False, problem.experiments
 
     def after_step(number: int, x: PETSc.Vec) -> None:
@@ -180,7 +199,8 @@ def _minimise(problem: Problem, objective: Objective, steps: int, history: list[
         )
         hopeless = objective.chi2 - _PATIENCE * fall > goal and not warming
         strayed = any(a.mimics_metal or not experiments.region.holds(a.middle, 0.2) for a in objective.parts)
-        if hopeless or strayed or problem.effort.share() > 1.5:
+        strayed |= problem.detail is Detail.SKETCH and not expands(problem, objective.parts)
+        if hopeless or strayed or problem.effort.is_overdue():
             raise Stop(Reason.SMALL_DECREASE)
         unfinished = objective.has_outgrown()
         if (settled and not warming) or unfinished:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,12 +11,16 @@ from femconvex.imaging.refine.part import Part
 from femconvex.imaging.refine.waveform import fit_gains
 from femconvex.scan.experiments import Experiments
 
+ROUGH, FAR = 0.012, 0.05
+"""Shares of the echo. A fit that leaves more is rough, or far from the data."""
 _LEAST_MODEL_ERROR, _CONDUCTOR_ERROR = 4.5e-3, 7e-3
 # By the number of components.
 _MOST_MODEL_ERROR = {1: 0.012, 2: 0.025, 3: 0.04}
 # An error of the lattice lies in about this many directions of the data, not in all as noise does, and
 # an instrument's in this many.
 _MODEL_ERROR_DIRECTIONS, _INSTRUMENT_ERROR_DIRECTIONS = 25, 80
+# A resonance too sharp for the nodes in k spoils at most about this share of the echo there.
+_MOST_ALIASED = 0.045
 # Far above the noise, a parameter must lower the excess by about log(data)/this of itself.
 _EXCESS_DIRECTIONS = 400
 
@@ -58,11 +63,16 @@ class Fit:
         """The standard deviation of ``excess`` for pure noise, whose level is itself an estimate."""
         return self.experiments.noise * float(np.sqrt(2 / len(self.residual)))
 
-    @property
+    @cached_property
+    def strengths(self) -> NDArray:
+        """The norm of each part's echo."""
+        return np.linalg.norm(self.echoes, axis=1)
+
+    @cached_property
     def signal(self) -> float:
         return float(np.linalg.norm(self.echoes.sum(axis=0)) ** 2)
 
-    @property
+    @cached_property
     def unit(self) -> float:
         return chi2_unit(self.experiments, self.parts)
 
@@ -72,6 +82,13 @@ class Fit:
         # It differs in part from one source to the next.
         directions = _MODEL_ERROR_DIRECTIONS * np.sqrt(len(self.experiments.soundings[0].sources))
         return float(max(self.unit, 0.5 + (self.excess - 2 * self.chance) / directions))
+
+    @property
+    def score(self) -> float:
+        """The criterion of ``worth``, as the logarithm of an excess. The lower, the better."""
+        floor = _EXCESS_DIRECTIONS * self.unit
+        price = np.log(2 * len(self.residual)) * self.complexity / _EXCESS_DIRECTIONS
+        return float(np.log(floor + max(self.excess, 0)) + price)
 
     def worth(self, fall: float, parameters: float) -> float:
         """What a fall of χ² at the cost of so many parameters gains, by the Bayesian information criterion.
@@ -95,7 +112,8 @@ class Fit:
     def is_within(self, share: float) -> bool:
         """Whether only noise, the errors of lattice and instrument, and this share of the echo are left."""
         known = 4 * model_error(self.experiments, self.parts) ** 2 + self.experiments.instrument_error**2
-        return self.excess <= 3 * self.chance + (share**2 + known) * self.signal
+        aliased = min(self.experiments.unresolved, _MOST_ALIASED**2 * self.signal)
+        return self.excess <= 3 * self.chance + (share**2 + known) * self.signal + aliased
 
 
 def model_error(experiments: Experiments, parts: Sequence[Part]) -> float:
@@ -104,10 +122,7 @@ def model_error(experiments: Experiments, parts: Sequence[Part]) -> float:
     It grows with a target's size and c, as resonances sharpen.
     """
     # In wavelengths inside it. A weak target rings little, however large.
-    sizes = [
-        np.ptp(a.bounds(), axis=0).min() * abs(1 + a.contrast) ** 0.5 * min(abs(a.contrast) / 2, 1)
-        for a in parts
-    ]
+    sizes = [a.size.min() * abs(1 + a.contrast) ** 0.5 * min(abs(a.contrast) / 2, 1) for a in parts]
     least = _CONDUCTOR_ERROR if any(part.conductor for part in parts) else _LEAST_MODEL_ERROR
     error = _LEAST_MODEL_ERROR * experiments.components * (max(sizes, default=0) / 0.9) ** 3
     return float(np.clip(error, least, _MOST_MODEL_ERROR[experiments.components]))
@@ -118,4 +133,5 @@ def chi2_unit(experiments: Experiments, parts: Sequence[Part]) -> float:
     signal = max(float(np.linalg.norm(experiments.data) ** 2) - experiments.noise, 0.0) if parts else 0.0
     # The lattice's error is mostly the strongest part's, and the others' parameters can take up little of it.
     lattice = model_error(experiments, parts) ** 2 / _MODEL_ERROR_DIRECTIONS / (1 if len(parts) < 2 else 4)
+    lattice += min(experiments.unresolved / (signal or 1), _MOST_ALIASED**2) / _INSTRUMENT_ERROR_DIRECTIONS
     return 0.5 + (lattice + (experiments.instrument_error / 2) ** 2 / _INSTRUMENT_ERROR_DIRECTIONS) * signal

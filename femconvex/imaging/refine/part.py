@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -112,9 +113,13 @@ class Part(ABC):
         """The number of parameters that it is charged for."""
         return int(self.free.sum())
 
-    @property
+    @cached_property
     def middle(self) -> NDArray:
         return self.bounds().mean(axis=0)
+
+    @cached_property
+    def size(self) -> NDArray:
+        return np.ptp(self.bounds(), axis=0)
 
     def cover_on(self, patch: Lattice, swelling: float = 0.0) -> NDArray:
         fine = self.cover(patch.fine_axes(SPLIT), patch.spacing / SPLIT, swelling)
@@ -166,6 +171,20 @@ class Part(ABC):
             if self.conductor
             else f"{1 + (self.contrast if self.has(LOSS) else self.contrast.real):.2f}"
         )
-        return (
-            f"{self.model} {material} at {self.middle.round(2)} size {np.ptp(self.bounds(), axis=0).round(2)}"
-        )
+        return f"{self.model} {material} at {self.middle.round(2)} size {self.size.round(2)}"
+
+
+type Model = tuple[Part, ...]
+
+
+def differ(a: Part, b: Part) -> bool:
+    """Whether two parts are of clearly different materials."""
+    weaker = min(abs(a.contrast), abs(b.contrast))
+    return a.conductor != b.conductor or abs(a.contrast - b.contrast) > 0.2 * (1 + weaker)
+
+
+def gap(a: Part, b: Part) -> float:
+    """About how far apart two parts are; negative if they overlap."""
+    offset = a.middle - b.middle
+    distance = np.linalg.norm(offset) + 1e-9
+    return float(distance - sum(np.linalg.norm(c.size / 2 * offset / distance) for c in (a, b)))

@@ -24,11 +24,9 @@ _DIFFERENCE_STEP = 1e-3
 
 def host_of(part: Part, parts: Sequence[Part]) -> Part | None:
     """The smallest dielectric that surrounds a part."""
-    middle, room = part.middle, np.ptp(part.bounds(), axis=0).prod()
-    hosts = [
-        a for a in parts if not a.conductor and np.ptp(a.bounds(), axis=0).prod() > room and a.covers(middle)
-    ]
-    return min(hosts, key=lambda host: np.ptp(host.bounds(), axis=0).prod(), default=None)
+    middle, room = part.middle, part.size.prod()
+    hosts = [a for a in parts if not a.conductor and a.size.prod() > room and a.covers(middle)]
+    return min(hosts, key=lambda host: host.size.prod(), default=None)
 
 
 def whole_contrast(part: Part, parts: Sequence[Part]) -> complex:

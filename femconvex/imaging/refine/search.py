@@ -1,8 +1,7 @@
 """Stage two: change the model, a move at a time, for as long as the data call for it."""
 
-import itertools
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,29 +9,25 @@ import numpy as np
 from femconvex.imaging.image import Piece
 from femconvex.imaging.refine.balls import Ball
 from femconvex.imaging.refine.descent import fit_parts
-from femconvex.imaging.refine.fit import Fit
-from femconvex.imaging.refine.level_set import LevelSet
-from femconvex.imaging.refine.moves import FAR, RESHAPE, Model, Moves, differ, gap, outlined
-from femconvex.imaging.refine.part import LOSS, Part
-from femconvex.imaging.refine.patch import whole_contrast
-from femconvex.imaging.refine.problem import Problem
+from femconvex.imaging.refine.expansion import expands
+from femconvex.imaging.refine.fit import FAR, ROUGH, Fit
+from femconvex.imaging.refine.moves import Moves
+from femconvex.imaging.refine.part import Model, differ
+from femconvex.imaging.refine.problem import Detail, Problem
+from femconvex.imaging.refine.trial import fitted, is_passive, is_sound
 
 logger = logging.getLogger(__name__)
 
-_STEPS, _RENEWALS = 12, 3
 _MOST_WAVENUMBERS, _MOST_SOURCES = 8, 9
 # Another fit is a rival if its χ² is within this many units of doubt of the best.
 _RIVAL = 8
-# Far from the data, the search gives up after this share of its limit of work, unless the excess has halved.
-_PATIENCE = 0.25
-# A start that leaves less than this share of the echo needs no other beside it.
-_GOOD_START = 0.2
-# A part that touches another, with less than this share of that one's echo, only mends it.
-_MENDING_SHARE = 0.06
-# The share of the limit of work that the finer lattices may reach.
-_LAST_EFFORT = 1.3
-# A void of unsure size may come out a little below 0.
-_LEAST_C = -0.5
+# In shares of the limit of work: what one trial may take; what sketches get before any lattice; what the
+# search may take without halving the excess; and where it ends on the finer lattices.
+_TRIAL, _HEAD_START, _PATIENCE, _LAST_EFFORT = 0.25, 0.1, 0.6, 1.3
+# Each change that was tried on a fit counts against it as this share more of excess.
+_AGEING = 0.12
+# A fit with so many times the excess of the best is worth no lattice.
+_BEHIND = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,109 +51,109 @@ def refine(
 ) -> Refined:
     """From stage one's pieces, or from ``start`` if a run is resumed. Collective."""
     rough = replace(problem, experiments=problem.experiments.thinned(_MOST_WAVENUMBERS, _MOST_SOURCES))
-    moves, fit, tried = Moves(rough, pieces), Fit.empty(rough.experiments), set[str]()
-    for model in moves.starts(fit) if start is None else [start]:
-        if not (fit.parts and fit.is_within(_GOOD_START)):
-            trial = _fitted(rough, model, (), fit.chi2)
-            fit = trial if _is_better(trial, fit) else fit
-    if start is None:
-        save(fit)
-    fit, others = _improved(rough, moves, fit, tried, save, 1.0)
+    fit, others = _search(rough, Moves(rough, pieces), fitted(rough, start or (), ()), save, 1.0)
     rivals = [each for each in others if _is_rival(each, fit)]
 
     # A fine lattice is no use beside a large error of the model or the instrument.
     hopeless = not fit.is_within(FAR)
-    problem = replace(problem, fine=problem.experiments.instrument_error < 0.1 and not hopeless)
-    moves = Moves(problem, pieces)
+    if problem.experiments.instrument_error < 0.1 and not hopeless:
+        problem = replace(problem, detail=Detail.FINE)
+    moves = Moves(problem, pieces, last=True)
+    problem.effort.allow(2 * _TRIAL)
     fit = (
-        fit_parts(problem, fit.parts, 0, fit.history)
-        if hopeless
-        else _fitted(problem, fit.parts, fit.history)
+        fit_parts(problem, fit.parts, 0, fit.history) if hopeless else fitted(problem, fit.parts, fit.history)
     )
-    # What the curvature promises may differ on the finer lattices. The other changes need no second try.
-    tried = {name for name in tried if not name.startswith(RESHAPE)}
-    fit, others = _improved(problem, moves, fit, tried, save, 0 if hopeless else _LAST_EFFORT)
+    fit, others = _search(problem, moves, fit, save, 0 if hopeless else _LAST_EFFORT)
     rivals = [each for each in rivals if _is_alike(each, fit)] + [a for a in others if _is_rival(a, fit)]
     deviations = moves.curvature(fit).deviations() if fit.parts else []
     logger.debug("%.2g nodes of work", problem.effort.spent())
     return Refined(fit, deviations, rivals, moves.leftover(fit.residual), problem.effort.share() > 1.0)
 
 
-def _improved(
-    problem: Problem, moves: Moves, fit: Fit, tried: set[str], save: Callable[[Fit], None], effort: float
+@dataclass(eq=False)
+class _Lead:
+    """A fit, and the changes of one kind that have not been tried on it. ``quick`` ones need no lattice."""
+
+    fit: Fit
+    changes: Iterator[Model]
+    quick: bool
+    tries: int = 0
+
+    @property
+    def rank(self) -> float:
+        """The lowest is followed first. Quick starts come before all else."""
+        return self.fit.score + _AGEING * self.tries if self.fit.parts or not self.quick else -np.inf
+
+    def is_open(self, best: Fit, last: bool) -> bool:
+        """The nearer the best fit is to the data, the fewer others are followed."""
+        if self.fit is best or last or best.is_within(ROUGH):
+            return self.fit is best
+        return self.fit.excess < _BEHIND * best.excess or (self.quick and not best.is_within(FAR))
+
+
+def _search(
+    problem: Problem, moves: Moves, best: Fit, save: Callable[[Fit], None], limit: float
 ) -> tuple[Fit, list[Fit]]:
-    """The fit that no change improves on, and the others that were met on the way."""
-    others, mark, since = list[Fit](), np.inf, 0.0
-    while problem.effort.share() < effort:
-        for name, model in moves.changes(fit):
-            if name in tried:
-                continue
-            if fit.excess < mark / 2 or fit.is_within(FAR):
-                mark, since = fit.excess, problem.effort.share()
-            if problem.effort.share() > min(effort, since + _PATIENCE):
-                return fit, others
-            tried.add(name)
-            added = sum(part.price for part in model) - fit.complexity
-            trial = _fitted(problem, model, fit.history, fit.chi2 + max(-added, 1) * _RIVAL * fit.doubt / 4)
-            better = _is_better(trial, fit)
-            logger.debug("%s: %s", name, "taken" if better else "not taken")
-            others.append(fit if better else trial)
-            if better:
-                save(fit := trial)
-                break
+    """Best first: the best fit that changes lead to, and the others that were met on the way."""
+
+    def leads_from(fit: Fit) -> list[_Lead]:
+        quick = expands(problem.sketch, fit.parts)
+        return [_Lead(fit, moves.of_bodies(fit), quick), _Lead(fit, moves.of_outlines(fit), False, 1)]
+
+    fits, leads, tried = [best], leads_from(best), set[str]()
+    spent, mark, since = {True: -_HEAD_START, False: 0.0}, np.inf, 0.0
+    while (now := problem.effort.share()) < limit:
+        if best.excess < mark / 2:
+            mark, since = best.excess, now
+        far, followed = not best.is_within(FAR), [a for a in leads if a.is_open(best, moves.last)]
+        if not followed or now > since + _PATIENCE:
+            break
+        # Far from the data, sketches and lattices get the same work.
+        lead = min(followed, key=lambda a: (far * spent[a.quick], a.rank))
+        model = next((each for each in lead.changes if _signature(each) not in tried), None)
+        if model is None:
+            leads.remove(lead)
+        elif far and lead.quick and not expands(problem.sketch, model):
+            leads.append(_Lead(lead.fit, iter([model]), False, lead.tries + 2))
         else:
-            break
-    return fit, others
+            tried.add(_signature(model))
+            lead.tries += 1
+            trial, promising = _trial(problem, model, lead.fit)
+            better = is_sound(trial, best) and trial.improves_on(best)
+            if better or (promising and not any(_is_same(trial, each) for each in fits)):
+                leads += leads_from(trial)
+            fits.append(trial)
+            if better:
+                logger.debug("the best so far")
+                save(best := trial)
+        spent[lead.quick] += problem.effort.share() - now
+    return best, [each for each in fits if each is not best]
 
 
-def _fitted(problem: Problem, model: Model, history: Sequence[float], goal: float = np.inf) -> Fit:
-    """A level set moves only so far from where it began, so it is begun again while that helps."""
-    outlines = any(isinstance(part, LevelSet) for part in model)
-    fit = fit_parts(
-        problem,
-        model,
-        _STEPS,
-        history,
-        np.inf if outlines and goal > problem.experiments.noise * 1.5 else goal,
+def _trial(problem: Problem, model: Model, before: Fit) -> tuple[Fit, bool]:
+    """The fit of a changed model, and whether it is worth changing further."""
+    added = sum(part.price for part in model) - before.complexity
+    logger.debug("from an excess of %.0f: %s", before.excess, model)
+    problem.effort.allow(_TRIAL if before.parts and not problem.fine else 2 * _TRIAL)
+    trial = fitted(problem, model, before.history, before.chi2 + max(-added, 1) * _RIVAL * before.doubt / 4)
+    nearer = not before.is_within(FAR) and trial.excess < 0.95 * before.excess
+    return trial, is_sound(trial, before) and (added <= 0 or nearer or trial.improves_on(before))
+
+
+def _signature(model: Model) -> str:
+    """About what and where its parts are. Models with the same one would end in the same fit."""
+    materials = ["metal" if a.conductor else round(2 * np.log(abs(1 + a.contrast) + 0.1)) for a in model]
+    pairs = zip(materials, model, strict=True)
+    return str(sorted(f"{c} {(a.middle / 0.25).round().astype(int)} {a.free.sum()}" for c, a in pairs))
+
+
+def _is_same(fit: Fit, known: Fit) -> bool:
+    """Whether it has that one's parts, and is hardly better."""
+    twins = (
+        any(np.linalg.norm(a.middle - b.middle) < 0.15 and not differ(a, b) for b in known.parts)
+        for a in fit.parts
     )
-    for _ in range(_RENEWALS):
-        renew = fit.excess > fit.chance + 10 * fit.unit
-        parts = [
-            outlined(a) if renew and isinstance(a, LevelSet) and a.has_strayed else _passive(a, fit.parts)
-            for a in fit.parts
-        ]
-        parts = [a for a in parts if whole_contrast(a, parts).real > _LEAST_C - 1] or parts
-        if parts == list(fit.parts) or fit.chi2 > goal + 3 * abs(goal - fit.experiments.noise):
-            break
-        before, fit = fit, fit_parts(problem, parts, _STEPS, fit.history)
-        if fit.chi2 > before.chi2 - _RIVAL * before.doubt / 4 or not _is_passive(fit):
-            return fit if fit.chi2 < before.chi2 or not _is_passive(before) else before
-    return fit
-
-
-def _passive(part: Part, parts: Model) -> Part:
-    """As a conductor if it only mimics one, and without its loss if that has come out negative."""
-    if part.mimics_metal:
-        return part.made_of(complex(np.inf))
-    return part.without(LOSS) if part.has(LOSS) and whole_contrast(part, parts).imag < 0 else part
-
-
-def _is_better(trial: Fit, fit: Fit) -> bool:
-    return _is_passive(trial) and _mender(trial) <= _mender(fit) and trial.improves_on(fit)
-
-
-def _mender(fit: Fit) -> bool:
-    """Whether a faint part leans on another. It only mends that one's shape, or the lattice's error."""
-    sizes = np.linalg.norm(fit.echoes, axis=1)
-    pairs = itertools.permutations(zip(fit.parts, sizes, strict=True), 2)
-    return any(own < _MENDING_SHARE * other and gap(a, b) < 0.05 for (a, own), (b, other) in pairs)
-
-
-def _is_passive(fit: Fit) -> bool:
-    """Whether every part is a material that exists: c is positive, and it does not amplify."""
-    values = [1 + whole_contrast(part, fit.parts) for part in fit.parts]
-    exist = all(c.real > _LEAST_C and c.imag > -0.01 * abs(c) for c in values)
-    return exist and not any(part.mimics_metal for part in fit.parts)
+    return len(fit.parts) == len(known.parts) and fit.excess > 0.85 * known.excess and all(twins)
 
 
 def _is_alike(other: Fit, fit: Fit) -> bool:
@@ -169,4 +164,4 @@ def _is_alike(other: Fit, fit: Fit) -> bool:
 
 
 def _is_rival(other: Fit, fit: Fit) -> bool:
-    return _is_alike(other, fit) and _is_passive(other) and other.chi2 < fit.chi2 + _RIVAL * fit.doubt
+    return _is_alike(other, fit) and is_passive(other) and other.chi2 < fit.chi2 + _RIVAL * fit.doubt

@@ -1,0 +1,116 @@
+"""Parts made from the shape of a piece of the image, or of other parts."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage
+
+from femconvex.imaging.image import Image, Piece, closed
+from femconvex.imaging.refine.body import Body
+from femconvex.imaging.refine.level_set import LevelSet, Plate
+from femconvex.imaging.refine.part import LOSS, Model, Part, differ, gap
+
+# A mask is a body if the ellipsoid with its moments shares this much of it.
+_ROUND = 0.72
+# A conductor starts as a body up to this size, and otherwise thicker than its image by this share of it.
+_SMALL_METAL, _UNLIT = 0.9, 0.05
+# The widest gap that is tried closed, and the widest neck that is tried cut.
+_JOINED, _NECK = 0.3, 0.22
+
+
+def ellipsoid_like(piece: Piece) -> Body:
+    return Body.ellipsoid(piece.points, _contrast(piece))
+
+
+def shaped_like(piece: Piece) -> Part:
+    """A body if the piece is round enough, and else an outline."""
+    size = np.ptp(piece.points, axis=1).max()
+    # Of a conductor the image shows only the lit side.
+    if piece.is_metal and size < _SMALL_METAL:
+        return ellipsoid_like(piece)
+    mask = Image(piece.image.axes, piece.thickened(_UNLIT * size) if piece.is_metal else piece.inside)
+    return _round(mask, _contrast(piece)) or _outlined(mask, _contrast(piece))
+
+
+def outlined(part: Part) -> Part:
+    """A free surface that starts from the part's. For a level set, that frees the knots around it anew."""
+    mask = _mask_of(part)
+    return _outlined(mask, _material(part)) if mask.values.sum() > 8 else part
+
+
+def hollowed(part: Part) -> Part:
+    """A ring with its outline and its mass."""
+    mask, contrast = _mask_of(part), _material(part)
+    x, y = np.ix_(*mask.axes)[:2]
+    hole = np.hypot((x - part.middle[0]) / part.size[0], (y - part.middle[1]) / part.size[1]) < 0.26
+    denser = contrast.real > 0 and not part.conductor
+    return _outlined(Image(mask.axes, mask.values & ~hole), 1.4 * contrast if denser else contrast)
+
+
+def halves(part: Part) -> list[Body]:
+    """Two bodies of its material, one to each side along its length. None, if it is short."""
+    if part.size.max() <= 0.6:
+        return []
+    mask = _mask_of(part)
+    points = mask.points(mask.values)
+    if points.shape[1] < 8:
+        return []
+    side = np.linalg.eigh(np.cov(points))[1][:, -1] @ (points - points.mean(axis=1, keepdims=True)) > 0
+    pair = [Body.ellipsoid(points[:, side == each], _material(part)) for each in (False, True)]
+    reach = 0.45 * float(np.linalg.norm(pair[0].centre - pair[1].centre))
+    return [Body.ball(a.centre, min(a.radius, reach), _material(part)).freeing(a.stretch) for a in pair]
+
+
+def as_bodies(part: Part) -> Model:
+    """One for each of its islands, with or without their necks, if they are few and round. Otherwise none."""
+    mask = _mask_of(part)
+    for inside in (mask.values, ~closed(~mask.values, mask.steps, _NECK)):
+        labels, count = ndimage.label(inside)
+        islands = [Image(mask.axes, labels == n + 1) for n in range(count)]
+        bodies = tuple(filter(None, (_round(a, _material(part)) for a in islands if a.values.sum() > 8)))
+        if 0 < len(bodies) == count <= 3:
+            return bodies
+    return ()
+
+
+def joinings(parts: Model) -> Iterator[Model]:
+    """With one outline for the near islands of a dielectric. An electric field hardly sees a narrow gap."""
+    outlines = [a for a in parts if isinstance(a, LevelSet) and not a.conductor]
+    for first in outlines:
+        group = [a for a in outlines if not differ(a, first) and gap(a, first) < _JOINED]
+        if (islands := sum(a.islands for a in group)) > 1 and first is group[0]:
+            corners = np.concatenate([a.bounds() for a in group])
+            axes = [
+                np.arange(a - 0.1, b + 0.1, 0.025)
+                for a, b in zip(corners.min(0), corners.max(0), strict=True)
+            ]
+            mask = Image(axes, np.max([a.cover(axes, 0.01) for a in group], axis=0) > 0.5)
+            joined = _outlined(Image(axes, closed(mask.values, mask.steps, _JOINED)), _material(first))
+            if joined.islands < islands:
+                yield (*(a for a in parts if a not in group), joined)
+
+
+def _contrast(piece: Piece) -> complex:
+    return complex(np.inf) if piece.is_metal else piece.value - piece.host
+
+
+def _material(part: Part) -> complex:
+    return complex(np.inf if part.conductor else part.contrast if part.has(LOSS) else part.contrast.real)
+
+
+def _mask_of(part: Part) -> Image:
+    cover = part.sampled()
+    return Image(cover.axes, cover.values > 0.5)
+
+
+def _round(mask: Image, contrast: complex) -> Body | None:
+    """The ellipsoid with a mask's moments, if the two are much alike."""
+    body = Body.ellipsoid(mask.points(mask.values), contrast)
+    cover = body.cover(list(mask.axes), 0.005)
+    return body if cover[mask.values].sum() > _ROUND * max(cover.sum(), mask.values.sum()) else None
+
+
+def _outlined(mask: Image, contrast: complex) -> LevelSet:
+    spreads = mask.points(mask.values).std(axis=1)
+    flat = len(spreads) == 3 and spreads[2] < 0.7 * spreads[:2].max()
+    return (Plate if flat else LevelSet).around(mask, contrast)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from femconvex.imaging.image import Image, Piece, closed, pieces
 from femconvex.imaging.refine.fit import Fit
@@ -26,6 +27,8 @@ _LEAST_SHARE = 0.1
 # Parts that meet are one target if they differ by less than this share of c.
 _ALIKE = 0.15
 _NARROW, _SKIN = 0.4, 0.05
+# The data cannot tell two conductors this near from one with a neck.
+_UNSEEN_GAP = 0.1
 
 
 def _described(frame: Frame, piece: Piece, model: str, metal: bool) -> Target:
@@ -96,10 +99,10 @@ def _continues(a: Piece, first: Target, b: Piece, second: Target) -> bool:
         first.kind == "dielectric" and abs(a.value - b.value) > _ALIKE * first.c
     ):
         return False
+    if first.kind == "conductor":
+        return bool(KDTree(a.points.T).query(b.points.T, distance_upper_bound=_UNSEEN_GAP)[0].min() < np.inf)
     shared = np.count_nonzero(Image(b.image.axes, b.inside * 1.0).on(a.image.axes).values[a.inside])
-    return bool(
-        0 < shared * a.image.steps.prod() < (np.inf if np.isinf(first.c) else min(a.volume, b.volume) / 2)
-    )
+    return bool(0 < shared * a.image.steps.prod() < min(a.volume, b.volume) / 2)
 
 
 def _as_one(frame: Frame, group: list[tuple[Piece, Target]]) -> Target:

@@ -168,7 +168,7 @@ def _compressed(
             "there are too few traces and frequencies to tell the noise from the echo: "
             "add more of either, or give --noise-level"
         )
-    # An echo that is left out counts as noise, so the least estimate is the truest, unless it is so by chance.
+    # An echo that is left out counts as noise, so the least estimate is the truest, but for chance.
     best = min(usable, key=lambda pair: _most_variance(*pair), default=None)
     change = 0j if best is None else _excess_gain(best[0])
     field_power = float(np.nanmean(abs(fields.sum(axis=0)) ** 2))
@@ -204,6 +204,7 @@ def _compressed(
         rest=float(rest),
         rest_count=round(sum(count for _, count in left_out)),
         noise_level=noise,
+        noise_count=np.inf if noise_level or best is None else best[1],
     )
     spare = (
         np.zeros(len(weights))
@@ -218,7 +219,7 @@ def _excess_gain(spare: NDArray) -> complex:
 
 
 def _most_variance(spare: NDArray, count: float) -> float:
-    return _energy(spare, _excess_gain(spare)) / count * (1 + 4 / count**0.5)
+    return _energy(spare, _excess_gain(spare)) / count * (1 + 6 / count**0.5)
 
 
 def _energy(spare: NDArray, excess_gain: complex) -> float:

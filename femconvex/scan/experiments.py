@@ -97,6 +97,7 @@ class Experiments:
         rest, rest_count: The squared norm of those samples in units of their noise, and their number.
         unresolved: The part of ``rest`` that is an echo too sharp in k to be kept, as at a resonance.
         noise_level: Root-mean-square noise of one sample, relative to the field.
+        noise_count: From how many numbers that was measured, if they may be few.
         instrument_error: The share of the echo that the instrument gets wrong, beyond its noise.
         notes: What the user should know of how the scan was taken in.
         missed: Whether the echo seems to come from outside the region.
@@ -109,6 +110,7 @@ class Experiments:
     rest_count: int = 0
     unresolved: float = 0.0
     noise_level: float = 0.0
+    noise_count: float = np.inf
     instrument_error: float = 0.0
     notes: tuple[str, ...] = ()
     missed: bool = False

@@ -121,6 +121,11 @@ class Body(Part):
         """Whether it may have corners, and has hardly any."""
         return self.has(self.corners) and bool(abs(self._shape[1]).sum() < 0.4)
 
+    @property
+    def is_turned(self) -> bool:
+        """Whether its corners lie far from the axes that they started from."""
+        return bool(abs(self.parameters[_CORNERS][-1]) > np.pi / 8)
+
     @cached_property
     def span(self) -> tuple[float, float]:
         """The least and the greatest distance from its centre to its surface."""
@@ -136,6 +141,13 @@ class Body(Part):
             # The axis that is not stretched must stay the third.
             axes = axes[:, np.argsort(abs(axes[2]))]
         return replace(self, frame=axes.T if np.ptp(logarithms) > 0.1 else np.eye(3))
+
+    def as_block(self, turn: float) -> "Body":
+        """Most of the way to a box, turned from its principal axes about the third."""
+        body = self.aligned().freeing(self.stretch, self.corners)
+        parameters = body.parameters.copy()
+        parameters[_CORNERS] = 0, 0, 0, 0.7, 0, 0, turn
+        return replace(body, parameters=parameters)
 
     @cached_property
     def _principal(self) -> tuple[NDArray, NDArray]:

@@ -1,7 +1,7 @@
 """The echo of compact bodies that lie apart, and its derivatives, from their partial waves."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import cast
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from femconvex.imaging.refine.body import SOFTNESS, Body
 from femconvex.imaging.refine.part import Part
 from femconvex.imaging.refine.problem import Detail, Problem
+from femconvex.scan.antennas import Antennas
 from femconvex.waves.multipoles import Cluster, Scatterer
 from femconvex.waves.series import orders_for
 
@@ -101,6 +102,22 @@ class Expansion:
             return []
         owners = np.repeat(np.eye(len(self._bodies)), [a.stop - a.start for a in self._cluster.spans], axis=0)
         return [each.T for each in self._recorded(self._moments[..., None] * owners[:, None])]
+
+    def probed(self, points: NDArray) -> Iterator[NDArray]:
+        """The data (n, points) of a faint scatterer of unit mass at each of the points, among the bodies."""
+        if not self._soundings:
+            return
+        cluster, at = self._cluster, list(points.T)
+        moments = cluster.echoed(
+            cluster.raised(np.array(cluster.arriving([Antennas(points, None)] * len(self._k))))
+        )
+        self._problem.effort.own += moments.size * 2
+        for each, sent, heard, own in zip(self._soundings, self._sent, self._heard, moments, strict=True):
+            lit, seen = (
+                each.incident(at)[:, 0] + sent.T @ own,
+                each.receivers.waves(each.k, at)[:, 0] + heard.T @ own,
+            )
+            yield each.k**2 * np.concatenate([mix @ seen * a for mix, a in zip(each.mixes, lit, strict=True)])
 
     def pulled_back(self, weights: Sequence[NDArray]) -> list[NDArray]:
         return [own @ rows for own, (rows, _, _) in zip(weights, self.jacobians(), strict=True)]

@@ -61,7 +61,8 @@ class Fit:
     @property
     def chance(self) -> float:
         """The standard deviation of ``excess`` for pure noise, whose level is itself an estimate."""
-        return self.experiments.noise * float(np.sqrt(2 / len(self.residual)))
+        count = len(self.residual)
+        return self.experiments.noise * float(1 / count + 1 / min(count, self.experiments.noise_count)) ** 0.5
 
     @cached_property
     def strengths(self) -> NDArray:

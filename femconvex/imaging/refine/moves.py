@@ -13,6 +13,7 @@ from femconvex.imaging.refine.body import Body
 from femconvex.imaging.refine.curvature import Curvature
 from femconvex.imaging.refine.expansion import expands
 from femconvex.imaging.refine.fit import FAR, ROUGH, Fit
+from femconvex.imaging.refine.hidden import hidden_balls
 from femconvex.imaging.refine.level_set import LevelSet
 from femconvex.imaging.refine.part import LOSS, Model, Part, differ, gap
 from femconvex.imaging.refine.problem import Problem
@@ -54,15 +55,10 @@ class Moves:
     def of_bodies(self, fit: Fit) -> Iterator[Model]:
         """Other models to try, the likeliest first: a part fewer, other parameters, one more, or another."""
         parts, order, far = fit.parts, np.argsort(-fit.strengths), not fit.is_within(FAR)
-        for n in order[:0:-1]:
-            energy = fit.strengths[n] ** 2
-            if fit.worth(-energy / 20, -parts[n].price) > 0 and (
-                energy < 3 * fit.excess or fit.is_within(ROUGH)
-            ):
-                yield _with(parts, n)
+        yield from self._removals(fit)
         reshaped = self.curvature(fit).reshaped() if parts else ()
         changed = any((a.free != b.free).any() for a, b in zip(parts, reshaped, strict=True))
-        if changed and not far:
+        if changed and not self._is_loose(fit):
             yield reshaped
         balls = self._balls_in(fit.residual) if len(parts) < _MOST_PARTS else []
         balls = [
@@ -81,16 +77,46 @@ class Moves:
             yield from _without_leaners(fit)
         if self.last:
             return
+        if parts and len(parts) < _MOST_PARTS and expands(self._problem.sketch, parts):
+            for ball in hidden_balls(self._problem, fit):
+                yield (*parts, self._loosened(ball.body, fit))
         rounds = [self._swaps(fit, n) for n in order]
         if not fit.is_within(ROUGH):
             more = [a.body for a in apart[int(far) : 10] if a.fall > 0.25 * apart[0].fall]
             rounds.append((*parts, self._loosened(a, fit)) for a in more)
-        rounds.append(self._splits(fit))
+            rounds.append(self._blocks(fit))
+        rounds.insert(0 if any(map(_is_swollen, parts)) else len(rounds), self._splits(fit))
         yield from _in_turn(rounds)
 
+    def _removals(self, fit: Fit) -> Iterator[Model]:
+        """The faintest part first. Even a strong one may be needless, if it lies in another's shadow."""
+        near = fit.is_within(ROUGH)
+        for n in np.argsort(fit.strengths)[:-1]:
+            energy, rest = fit.strengths[n] ** 2, _with(fit.parts, n)
+            faint = fit.worth(-energy / 20, -fit.parts[n].price) > 0
+            if (faint and (near or energy < 3 * fit.excess)) or (
+                near and not self.last and expands(self._problem, rest)
+            ):
+                yield rest
+
+    def _blocks(self, fit: Fit) -> Iterator[Model]:
+        """The misfit hardly slopes toward corners that are turned far from a body's axes."""
+        for n in np.argsort(-fit.strengths):
+            part = fit.parts[n]
+            if (
+                isinstance(part, Body)
+                and not part.has(part.corners)
+                and fit.strengths[n] ** 2 > 10 * fit.excess
+            ):
+                models = [_with(fit.parts, n, part.as_block(turn)) for turn in (0, np.pi / 4)]
+                yield from (each for each in models if expands(self._problem.sketch, each))
+
+    def _is_loose(self, fit: Fit) -> bool:
+        """Far from the data, a new body's shape and loss are free from the start, if that can be cheap."""
+        return not fit.is_within(FAR) and self._problem.experiments.components == 1
+
     def _loosened(self, body: Body, fit: Fit) -> Body:
-        """Far from the data, a new body's shape and loss are free from the start, if that is cheap."""
-        if fit.is_within(FAR) or self._problem.experiments.components > 1:
+        if not self._is_loose(fit):
             return body
         return body.freeing(body.stretch, *[LOSS] * (not body.conductor))
 
@@ -124,10 +150,13 @@ class Moves:
                 yield _with(fit.parts, number, self._loosened(ball.freeing(*[ball.stretch] * stretched), fit))
 
     def _splits(self, fit: Fit) -> Iterator[Model]:
-        for n in np.argsort(-fit.strengths):
+        """The longest part first. A body may have swollen over two targets."""
+        for n in np.argsort([-part.size.max() for part in fit.parts]):
             part = fit.parts[n]
-            if (isinstance(part, LevelSet) or not fit.is_within(ROUGH)) and (pair := outlines.halves(part)):
-                yield _with(fit.parts, n, *(self._loosened(a, fit) for a in pair))
+            model = _with(fit.parts, n, *(self._loosened(a, fit) for a in outlines.halves(part)))
+            cheap = isinstance(part, LevelSet) and expands(self._problem.sketch, model)
+            if len(model) > len(fit.parts) and (cheap or _is_swollen(part) or not fit.is_within(ROUGH)):
+                yield model
 
     def _main_pieces(self) -> list[Piece]:
         """A fainter piece behind the strongest may be its ghost. It is tried when that has been fitted."""
@@ -154,6 +183,8 @@ class Moves:
             and fit.worth(fit.excess - 3 * fit.chance, 5) > 0
         ):
             yield tuple(map(outlines.shaped_like, self._main_pieces()))
+        if unfinished or (not self.last and all(isinstance(a, LevelSet) for a in fit.parts)):
+            yield from outlines.joinings(fit.parts)
         shaped = self._shaped if unfinished and fit.parts else []
         for piece, part in shaped:
             points = np.c_[piece.points, part.middle].T
@@ -176,8 +207,6 @@ class Moves:
         for piece, part in shaped:
             if rough and all(np.linalg.norm(a.middle - piece.centre) > 0.2 for a in fit.parts):
                 yield (*fit.parts, part)
-        if not self.last:
-            yield from outlines.joinings(fit.parts)
 
     @cached_property
     def _shaped(self) -> list[tuple[Piece, Part]]:
@@ -217,6 +246,10 @@ def _surrounds(outer: Piece, inner: Piece) -> bool:
 def _may_be_metal(part: Part) -> bool:
     """A wave dies out in a medium whose c is near 0, or whose loss is large."""
     return abs(1 + part.contrast) < 0.3 or part.contrast.imag > 5
+
+
+def _is_swollen(part: Part) -> bool:
+    return isinstance(part, Body) and part.size.max() > max(1, 2 * np.sort(part.size)[-2])
 
 
 def _is_apart(ball: Body, parts: Model) -> bool:

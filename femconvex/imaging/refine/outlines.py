@@ -74,11 +74,12 @@ def as_bodies(part: Part) -> Model:
 
 
 def joinings(parts: Model) -> Iterator[Model]:
-    """With one outline for the near islands of a dielectric. An electric field hardly sees a narrow gap."""
-    outlines = [a for a in parts if isinstance(a, LevelSet) and not a.conductor]
-    for first in outlines:
-        group = [a for a in outlines if not differ(a, first) and gap(a, first) < _JOINED]
-        if (islands := sum(a.islands for a in group)) > 1 and first is group[0]:
+    """With one outline for several parts or islands that may be one target."""
+    for first in parts:
+        group = [a for a in parts if _may_join(a, first)]
+        if (islands := sum(a.islands for a in group)) > 1 and first is max(
+            group, key=lambda a: a.size.prod()
+        ):
             corners = np.concatenate([a.bounds() for a in group])
             axes = [
                 np.arange(a - 0.1, b + 0.1, 0.025)
@@ -88,6 +89,17 @@ def joinings(parts: Model) -> Iterator[Model]:
             joined = _outlined(Image(axes, closed(mask.values, mask.steps, _JOINED)), _material(first))
             if joined.islands < islands:
                 yield (*(a for a in parts if a not in group), joined)
+
+
+def _may_join(a: Part, b: Part) -> bool:
+    """Like bodies that touch, or near outlines of a dielectric: an electric field hardly sees a narrow gap."""
+    if isinstance(a, LevelSet) and isinstance(b, LevelSet):
+        return not a.conductor and not differ(a, b) and gap(a, b) < _JOINED
+    alike = (
+        a.conductor == b.conductor
+        and abs(a.contrast - b.contrast) <= min(abs(a.contrast), abs(b.contrast)) * 1.5
+    )
+    return a is b or (alike and gap(a, b) < 0.08)
 
 
 def _contrast(piece: Piece) -> complex:

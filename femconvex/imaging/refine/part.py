@@ -114,6 +114,10 @@ class Part(ABC):
         return int(self.free.sum())
 
     @cached_property
+    def islands(self) -> int:
+        return 1
+
+    @cached_property
     def middle(self) -> NDArray:
         return self.bounds().mean(axis=0)
 

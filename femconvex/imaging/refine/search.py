@@ -8,6 +8,7 @@ import numpy as np
 
 from femconvex.imaging.image import Piece
 from femconvex.imaging.refine.balls import Ball
+from femconvex.imaging.refine.body import Body
 from femconvex.imaging.refine.descent import fit_parts
 from femconvex.imaging.refine.expansion import expands
 from femconvex.imaging.refine.fit import FAR, ROUGH, Fit
@@ -77,18 +78,23 @@ class _Lead:
     fit: Fit
     changes: Iterator[Model]
     quick: bool
+    handicap: int = 0
     tries: int = 0
 
     @property
     def rank(self) -> float:
-        """The lowest is followed first. Quick starts come before all else."""
-        return self.fit.score + _AGEING * self.tries if self.fit.parts or not self.quick else -np.inf
+        """The lowest is followed first. Starts come before all else, but only one that needs a lattice."""
+        if not self.fit.parts and (self.quick or not self.tries):
+            return -np.inf
+        return self.fit.score + _AGEING * (self.handicap + self.tries)
 
     def is_open(self, best: Fit, last: bool) -> bool:
         """The nearer the best fit is to the data, the fewer others are followed."""
         if self.fit is best or last or best.is_within(ROUGH):
             return self.fit is best
-        return self.fit.excess < _BEHIND * best.excess or (self.quick and not best.is_within(FAR))
+        if best.is_within(FAR):
+            return self.quick and self.fit.excess < _BEHIND * best.excess
+        return self.rank == -np.inf or self.fit.excess < _BEHIND ** (1 + self.quick) * best.excess
 
 
 def _search(
@@ -98,7 +104,14 @@ def _search(
 
     def leads_from(fit: Fit) -> list[_Lead]:
         quick = expands(problem.sketch, fit.parts)
-        return [_Lead(fit, moves.of_bodies(fit), quick), _Lead(fit, moves.of_outlines(fit), False, 1)]
+        # A wide, flat body is more likely a poor outline than in need of other parts.
+        thin = any(
+            isinstance(a, Body) and np.sort(a.size)[-2] > max(0.6, 3 * a.size.min()) for a in fit.parts
+        )
+        return [
+            _Lead(fit, moves.of_bodies(fit), quick),
+            _Lead(fit, moves.of_outlines(fit), False, -3 if thin else 1),
+        ]
 
     fits, leads, tried = [best], leads_from(best), set[str]()
     spent, mark, since = {True: -_HEAD_START, False: 0.0}, np.inf, 0.0
@@ -114,7 +127,7 @@ def _search(
         if model is None:
             leads.remove(lead)
         elif far and lead.quick and not expands(problem.sketch, model):
-            leads.append(_Lead(lead.fit, iter([model]), False, lead.tries + 2))
+            leads.append(_Lead(lead.fit, iter([model]), False, lead.tries + 1, 1))
         else:
             tried.add(_signature(model))
             lead.tries += 1
@@ -143,8 +156,9 @@ def _trial(problem: Problem, model: Model, before: Fit) -> tuple[Fit, bool]:
 def _signature(model: Model) -> str:
     """About what and where its parts are. Models with the same one would end in the same fit."""
     materials = ["metal" if a.conductor else round(2 * np.log(abs(1 + a.contrast) + 0.1)) for a in model]
-    pairs = zip(materials, model, strict=True)
-    return str(sorted(f"{c} {(a.middle / 0.25).round().astype(int)} {a.free.sum()}" for c, a in pairs))
+    turns = [isinstance(a, Body) and a.is_turned for a in model]
+    places = [(a.middle / 0.25).round().astype(int) for a in model]
+    return str(sorted(map(str, zip(materials, places, turns, (a.free.sum() for a in model), strict=True))))
 
 
 def _is_same(fit: Fit, known: Fit) -> bool:

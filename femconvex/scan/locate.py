@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from femconvex.scan.experiments import Experiments, Sounding, evenly
@@ -44,15 +45,15 @@ def scatterers(soundings: Sequence[Sounding], domain: Region) -> NDArray:
 
 
 class Focus:
-    """Where in the region a residual seems to come from."""
+    """Where in the region a residual seems to come from. Collective to call."""
 
-    def __init__(self, experiments: Experiments) -> None:
-        region, self._experiments = experiments.region, experiments
+    def __init__(self, experiments: Experiments, comm: MPI.Comm) -> None:
+        region, self._comm = experiments.region, comm
         step = max(float(region.size.prod() / _FOCUS_POINTS) ** (1 / len(region.size)), 0.08)
         points = grid_points(region.voxel_centres(step, _FOCUS_POINTS))
         self._points = points[region.clearance(points) > _NEAREST]
         self._parts = []
-        for number in evenly(len(experiments.k), _MOST_WAVENUMBERS):
+        for number in evenly(len(experiments.k), _MOST_WAVENUMBERS)[comm.rank :: comm.size]:
             kept = _some_data(experiments.soundings[number], _MOST_DATA // _MOST_WAVENUMBERS)
             atoms = _point_echoes(experiments.soundings[number], self._points, kept)
             self._parts.append(
@@ -63,9 +64,8 @@ class Focus:
         """The best place for a point scatterer of any spectrum, and the two best for one with no delay."""
         if not len(self._points):
             return []
-        matches = np.array(
-            [residual[rows].conj().astype(np.complex64) @ atoms for rows, atoms in self._parts]
-        )
+        own = [residual[rows].conj().astype(np.complex64) @ atoms for rows, atoms in self._parts]
+        matches = np.array([each for some in self._comm.allgather(own) for each in some], complex)
         coherent = abs(matches.sum(axis=0))
         first = self._points[coherent.argmax()]
         coherent[np.linalg.norm(self._points - first, axis=1) < 0.5] = 0

@@ -75,25 +75,39 @@ def choose(solver, monkeypatch):
     monkeypatch.setattr("femconvex.imaging.refine.waveform.expands", lambda *_: solver is Expansion)
 
 
-@pytest.mark.parametrize(("name", "solver"), [(a, b) for a in MODELS for b in solvers(MODELS[a][1])])
+@pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("error", [0.0, 0.1])
-def test_the_adjoint_gradient_passes_a_taylor_test(name, solver, error, monkeypatch):
-    choose(solver, monkeypatch)
+def test_the_adjoint_gradient_passes_a_taylor_test(name, error, monkeypatch):
+    choose(Volume, monkeypatch)
     dimension, electric, balls = MODELS[name]
     parts = [ball(dimension, *each) for each in balls]
-    if solver is Expansion:
-        parts = [a.freeing(a.stretch, a.corners) for a in parts]
-        parts = moved(parts, 0.5 * some_change(parts))
     waveform = Waveform(problem_of(dimension, electric, instrument_error=error), parts, tolerance=3e-6)
     value = waveform.misfit(parts)
     gradient = waveform.gradient()
     # Downhill, where neither the slope nor the curvature is small beside the rounding.
-    direction = -np.sign(gradient) * some_change(parts) / (3 if solver is Expansion else 1)
+    direction = -np.sign(gradient) * some_change(parts)
     remainders = [
         waveform.misfit(moved(parts, h * direction)) - value - h * gradient @ direction
         for h in (0.2, 0.1, 0.05)
     ]
     assert -np.polyfit(range(3), np.log2(np.abs(remainders)), 1)[0] == pytest.approx(2, abs=0.25)
+
+
+@pytest.mark.parametrize("name", ["lossy, apart", "metal and a void"])
+@pytest.mark.parametrize("error", [0.0, 0.1])
+def test_the_slope_of_partial_waves_is_right_to_their_truncation(name, error, monkeypatch):
+    choose(Expansion, monkeypatch)
+    dimension, _, balls = MODELS[name]
+    parts = [a.freeing(a.stretch, a.corners) for a in (ball(dimension, *each) for each in balls)]
+    parts = moved(parts, 0.5 * some_change(parts))
+    waveform = Waveform(problem_of(dimension, instrument_error=error), parts)
+    waveform.misfit(parts)
+    slopes = waveform.gradient() * some_change(parts)
+    differences = [
+        (waveform.misfit(moved(parts, step)) - waveform.misfit(moved(parts, -step))) / 0.02
+        for step in np.diag(0.01 * some_change(parts))
+    ]
+    assert np.linalg.norm(differences - slopes) < 0.02 * np.linalg.norm(slopes)
 
 
 @pytest.mark.parametrize("dimension", [2, 3])

@@ -226,4 +226,6 @@ def _rounded(values: NDArray, comm: MPI.Comm) -> NDArray:
     """
     largest = comm.allreduce(max(values.max(initial=0), -values.min(initial=0)), op=MPI.MAX)
     unit = 2.0 ** (np.frexp(largest)[1] - 20)
-    return np.rint(values / unit) * unit
+    steps = np.rint(values * (1 / unit), out=np.empty(len(values), np.float32), casting="same_kind")
+    steps *= np.float32(unit)
+    return steps

@@ -1,4 +1,4 @@
-"""A faint target beside or behind strong ones, which bend the wave too much for a ball in free space to fit."""
+"""A faint target beside or behind strong ones, which bend the wave too much for the search of balls."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ _PRICE = 1.5
 
 
 def hidden_balls(problem: Problem, fit: Fit) -> list[Ball]:
-    """The best one in the residual, in the waves of a fit that expands, if any is worth a trial. Collective."""
+    """The best one in the waves of a fit that expands, if it is worth a trial. Collective."""
     experiments, corners = problem.experiments, np.concatenate([part.bounds() for part in fit.parts])
     if fit.worth(fit.excess - fit.chance, 4 * _PRICE) <= 0:
         return []

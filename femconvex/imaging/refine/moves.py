@@ -40,7 +40,7 @@ class Moves:
             a for a in pieces if a.is_metal or not any(b.is_metal and _surrounds(b, a) for b in pieces)
         ]
         self._balls = Balls(problem, SMALL)
-        self._focus = Focus(problem.experiments)
+        self._focus = Focus(problem.experiments, problem.comm)
         self.curvature = lru_cache(maxsize=1)(partial(Curvature, problem))
 
     def leftover(self, residual: NDArray) -> Ball | None:

@@ -92,7 +92,7 @@ def joinings(parts: Model) -> Iterator[Model]:
 
 
 def _may_join(a: Part, b: Part) -> bool:
-    """Like bodies that touch, or near outlines of a dielectric: an electric field hardly sees a narrow gap."""
+    """Like bodies that touch, or near outlines of a dielectric. An electric field hardly sees a thin gap."""
     if isinstance(a, LevelSet) and isinstance(b, LevelSet):
         return not a.conductor and not differ(a, b) and gap(a, b) < _JOINED
     alike = (

@@ -89,7 +89,7 @@ class Outline:
         """The derivatives of the restricted ``cover`` by the coefficients: (knots, nodes)."""
         depth, gradient, slope = self._surface(axes)
         rate = step_slope((depth + swelling) / blur) / (blur * slope)
-        total = np.zeros((), np.float32)
+        terms, lasts = [], []
         for axis in (None, *range(len(axes))):
             weight = rate if axis is None else -rate * depth * gradient[axis] / slope
             pairs = zip(self._bases(axes, axis), restrictions, strict=True)
@@ -97,7 +97,11 @@ class Outline:
                 (basis.T[:, None] * matrix).reshape(-1, len(basis)).astype(np.float32)
                 for basis, matrix in pairs
             ]
-            total = total + along_axes(products, weight.astype(np.float32))
+            terms.append(along_axes(products[:-1], weight.astype(np.float32)))
+            lasts.append(products[-1])
+        # All terms but one share the last product, which is by far the largest.
+        joined = np.concatenate([sum(terms[:-1]), terms[-1]], axis=-1)
+        total = joined.reshape(-1, joined.shape[-1]) @ np.c_[lasts[0], lasts[-1]].T
         shape = [n for pair in zip(self.knots.shape, map(len, restrictions), strict=True) for n in pair]
         order = [*range(0, len(shape), 2), *range(1, len(shape), 2)]
         return total.reshape(shape).transpose(order).reshape(self.knots.size, -1)

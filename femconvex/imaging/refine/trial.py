@@ -15,6 +15,8 @@ from femconvex.imaging.refine.patch import whole_contrast
 from femconvex.imaging.refine.problem import Detail, Problem
 
 _STEPS, _RENEWALS = 12, 3
+# The share of the echo that a sketch may get wrong.
+_SKETCH_ERROR = 0.03
 # A part that touches another, with less than this share of that one's echo, only mends it.
 _MENDING_SHARE = 0.06
 # A void of unsure size may come out a little below 0.
@@ -25,9 +27,9 @@ def fitted(problem: Problem, model: Model, history: Sequence[float], goal: float
     """As a sketch first, if it can be one. That is all, if it ends far from the data or the goal for χ²."""
     if problem.detail is Detail.ROUGH and expands(problem.sketch, model):
         fit = _settled(problem.sketch, model, history, goal + 0.5 * (goal - problem.experiments.noise))
-        if not fit.is_within(FAR) or fit.chi2 > goal + FAR**2 * fit.signal:
+        if not fit.is_within(FAR) or fit.chi2 > goal + _SKETCH_ERROR**2 * fit.signal:
             return fit
-        model, history = fit.parts, fit.history
+        model, history = fit.parts if is_passive(fit) else _renewed(fit), fit.history
     return _settled(problem, model, history, goal)
 
 

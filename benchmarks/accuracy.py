@@ -206,7 +206,7 @@ def print_random(draw, runs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of {', '.join(PARTS)} (default: all)")
-    parser.add_argument("--first", type=int, default=200, help="the seed of the first random scene")
+    parser.add_argument("--first", type=int, default=600, help="the seed of the first random scene")
     parser.add_argument("--scenes", type=int, help="how many (default: 20 lossless, 40 mixed and 100 empty)")
     parser.add_argument("--draws", type=int, default=3, help="of the noise, for each of the paper's tests")
     parser.add_argument(

@@ -20,7 +20,7 @@ from femconvex.scan.experiments import Experiments, evenly
 from femconvex.scan.frame import Frame, Scan
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.planar import planar_experiments
-from femconvex.scan.reciprocity import allowing_for, measured_error
+from femconvex.scan.reciprocity import NEAREST, allowing_for, measured_error
 from femconvex.scan.traces import Traces
 
 _FEWEST_SAMPLES = (5, 5, 3)
@@ -50,7 +50,7 @@ def take_in(scan: Measurement | Traces, settings: InversionSettings) -> Intake:
     )
     experiments, error = intake.experiments, settings.instrument_error
     if error is None and isinstance(scan, Traces):
-        error = measured_error(experiments, samples_of(experiments.region), scan.instrument_error)
+        error = measured_error(experiments, samples_of(experiments.region, NEAREST), scan.instrument_error)
     return replace(intake, experiments=allowing_for(experiments, error)) if error else intake
 
 

@@ -19,7 +19,7 @@ from femconvex.scan.frame import Frame
 # What the curvature of the misfit cannot see, as a share of c - 1: corners that a round body lacks,
 # the lattice's error, detail below the knots, and a bump's profile.
 _LEAST_DEVIATION = {"plate": 0.06, "level set": 0.08, "smooth bump": 0.2}
-# A flat body may stand for a thinner and stronger plate of any outline.
+# A flat body may stand for a thinner and stronger plate of any outline, the more so the flatter it is.
 _BODY_DEVIATION, _FLAT_BODY_DEVIATION = 0.04, 0.25
 # An electric field is singular at edges, which a lattice resolves poorly.
 _ELECTRIC_DEVIATION = 0.05
@@ -141,7 +141,7 @@ def _solid(part: Part, cover: Image) -> NDArray:
 def _least_deviation(part: Part) -> float:
     size = part.size
     if part.model not in _LEAST_DEVIATION and size.max() > 2 * size.min() and len(size) == 3:
-        return _FLAT_BODY_DEVIATION
+        return _FLAT_BODY_DEVIATION * float(np.log2(size.max() / size.min()))
     return _LEAST_DEVIATION.get(part.model, _BODY_DEVIATION)
 
 

@@ -32,13 +32,14 @@ class Judgement:
     notes: list[str]
 
 
-def allowed_error(fit: Fit) -> float:
-    """The share of the echo that may be left, beyond the noise."""
-    return float(
-        np.linalg.norm(
-            [_SHAPE_ERROR, 1.5 * model_error(fit.experiments, fit.parts), fit.experiments.instrument_error]
-        )
-    )
+def allowed_error(refined: Refined) -> float:
+    """The share of the echo that may be left, beyond the noise.
+
+    A search that ran out of work has not shown that the rest is down to shapes, and gets nothing for them.
+    """
+    fit, shape = refined.fit, 0.0 if refined.exhausted else _SHAPE_ERROR
+    errors = shape, 1.5 * model_error(fit.experiments, fit.parts), fit.experiments.instrument_error
+    return float(np.linalg.norm(errors))
 
 
 def misfit(fit: Fit) -> float:
@@ -54,9 +55,9 @@ def misfit(fit: Fit) -> float:
 def judge(refined: Refined) -> Judgement:
     """The misfit of the samples alone would pass a wrong model, since noise swamps a weak echo in each
     sample. The compressed data do not."""
-    fit, experiments, allowed = refined.fit, refined.fit.experiments, allowed_error(refined.fit)
-    faults = []
-    if fit.excess > 5 * fit.chance + allowed**2 * fit.signal:
+    fit, experiments, allowed = refined.fit, refined.fit.experiments, allowed_error(refined)
+    faults, far = [], not fit.is_within(FAR)
+    if (far and fit.parts) or fit.excess > 5 * fit.chance + allowed**2 * fit.signal:
         share = np.sqrt(fit.excess / max(Fit.empty(experiments).excess, fit.excess))
         faults += [
             f"The model leaves {share:.0%} of the echo unexplained, beyond the noise.",
@@ -78,6 +79,11 @@ def judge(refined: Refined) -> Judgement:
             )
         elif not faults:
             faults.append("The model leaves more of each sample than its noise. Check the noise level.")
+    if experiments.disordered:
+        faults.append(
+            "Much of what passes for noise is alike at neighbouring frequencies, as an echo is. Check that "
+            "the traces are in the order of their positions."
+        )
     if not fit.parts and experiments.noise_level > _DEAFENING:
         faults.append(
             "The samples are too unlike the source's own wave to show that nothing is there. Check their "
@@ -92,9 +98,9 @@ def judge(refined: Refined) -> Judgement:
     notes = []
     if experiments.unresolved > 0.1 * experiments.rest_count:
         notes.append("Part of the echo varies too sharply with frequency to be fitted, and counts as noise.")
-    if not fit.is_within(FAR):
+    if far and faults:
         notes.append("The search ended early, as no change to the model came near the data.")
-    elif refined.exhausted:
+    elif refined.exhausted and fit.parts:
         notes.append("The search stopped at its limit of work, so a better model may exist.")
     if experiments.components == 1 and experiments.dimension == 3 and fit.parts and not faults:
         notes.append(

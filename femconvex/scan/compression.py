@@ -4,7 +4,7 @@ Whatever lies in the region sends out few distinct waves. So the field at a few 
 it at all the others, and what the traces hold beyond that is noise.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,6 +34,8 @@ _FEWEST_SPARE, _FEWEST_SPARE_AT_ONE_K = 30, 150
 _FEWEST_SAMPLES = 40
 # In χ². A gain less sure than this is left to the fit.
 _SURE_GAIN = 25
+# A larger share of the echo than any instrument gets wrong.
+_DISORDER = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,6 +207,9 @@ def _compressed(
         rest_count=round(sum(count for _, count in left_out)),
         noise_level=noise,
         noise_count=np.inf if noise_level or best is None else best[1],
+        disordered=band.rough is None
+        and best is not None
+        and _is_disordered(whitened, (best[0][0] - change * best[0][1]) / variances**0.5, best[1]),
     )
     spare = (
         np.zeros(len(weights))
@@ -212,6 +217,16 @@ def _compressed(
         else np.nansum(abs(best[0][0] - change * best[0][1]) ** 2, axis=1)
     )
     return experiments, gain, spare / weights**2 / np.maximum(np.isfinite(fields[0]).sum(axis=1), 1)
+
+
+def _is_disordered(soundings: Sequence[Sounding], noise: NDArray, count: float) -> bool:
+    """Whether much of the ``noise`` (traces, k) is alike from one wavenumber to the next, as an echo is."""
+    noise = np.nan_to_num(noise)
+    chance = (np.linalg.norm(noise, axis=0)[1:] * np.linalg.norm(noise, axis=0)[:-1]) ** 0.5
+    chance *= np.linalg.norm(noise) / count**0.5
+    alike = abs((noise[:, 1:] * noise[:, :-1].conj()).sum(axis=0)) - chance
+    echo = sum(np.linalg.norm(each.data) ** 2 - len(each.data) for each in soundings)
+    return bool(alike.sum() > max(2.5 * np.linalg.norm(chance), _DISORDER**2 * echo))
 
 
 def _excess_gain(spare: NDArray) -> complex:
@@ -226,7 +241,7 @@ def _energy(spare: NDArray, excess_gain: complex) -> float:
     return float(np.nansum(abs(spare[0] - excess_gain * spare[1]) ** 2))
 
 
-def samples_of(region: Region) -> NDArray:
+def samples_of(region: Region, nearest: float = _NEAREST_SOURCE) -> NDArray:
     """Points whose waves span those of the whole region, and of a rim that a target may reach into."""
     rng = np.random.default_rng(0)
     size = region.size + 0.4
@@ -234,7 +249,7 @@ def samples_of(region: Region) -> NDArray:
     count = int(np.clip(surface / 0.17 ** (len(size) - 1), 150, 1500))
     # Mostly on its faces: the waves of the inside are among theirs.
     points = region.middle + size * np.clip(rng.uniform(-0.8, 0.8, (3 * count, len(size))), -0.5, 0.5)
-    points = points[region.clearance(points) > _NEAREST_SOURCE][:count]
+    points = points[region.clearance(points) > nearest][:count]
     if len(points) < 10:
         raise InputError(
             "the region lies among the sources and receivers, or behind them: give one where the targets are"

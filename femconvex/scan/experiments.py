@@ -99,6 +99,7 @@ class Experiments:
         noise_level: Root-mean-square noise of one sample, relative to the field.
         noise_count: From how many numbers that was measured, if they may be few.
         instrument_error: The share of the echo that the instrument gets wrong, beyond its noise.
+        disordered: Whether what was taken for noise looks like echoes at the wrong receivers.
         notes: What the user should know of how the scan was taken in.
         missed: Whether the echo seems to come from outside the region.
     """
@@ -112,6 +113,7 @@ class Experiments:
     noise_level: float = 0.0
     noise_count: float = np.inf
     instrument_error: float = 0.0
+    disordered: bool = False
     notes: tuple[str, ...] = ()
     missed: bool = False
 

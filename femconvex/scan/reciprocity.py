@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from femconvex.scan.experiments import Experiments, Sounding
 
+NEAREST = 0.05
+"""A stand-in is tested this near the antennas. It fails there first, and a target may reach that far."""
 # The receivers stand in for a source if their waves give its wave in the region to within this share.
 _STAND_IN = 0.01
 # At a target, the error of a stand-in may be this many times its mean over the region.

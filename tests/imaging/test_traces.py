@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from exact_scans import exact_traces, noisy, ring_scene
+from found_targets import assert_found
 from launch import run
 from mpi4py import MPI
 
@@ -20,18 +21,6 @@ DISC = Sphere(c=3.0, centre=(0.3, -0.2), radius=0.25)
 BAND = np.linspace(np.pi, 2 * np.pi, 15)
 LINE = np.column_stack([np.linspace(-1.5, 1.5, 16), np.full(16, -1.0)])
 TURN = np.array([[0.8, -0.6], [0.6, 0.8]])
-
-
-def assert_found(result, *truths, length=1.0):
-    assert (result.verdict, len(result.targets)) == ("explained", len(truths)), result.notes
-    for truth in truths:
-        found = min(
-            result.targets,
-            key=lambda a: np.linalg.norm(np.subtract(a.centre, truth.centre)) + abs(1 / a.c - 1 / truth.c),
-        )
-        assert found.centre == pytest.approx(truth.centre, abs=0.03 * length)
-        assert found.c == pytest.approx(truth.c, rel=0.07)
-        assert np.isinf(truth.c) or found.c_interval[0] < truth.c < found.c_interval[1]
 
 
 def dome():
@@ -184,6 +173,17 @@ def test_shuffled_samples_are_not_explained(axis):
         assert result.verdict == "unexplained" and any("order" in note for note in result.notes)
 
 
+def test_shuffled_traces_at_few_frequencies_do_not_pass_for_noise():
+    for seed in range(12):
+        traces = exact_traces(ring_scene([DISC]), 0.02 * 2.0 ** (seed % 4), seed)
+        assert not take_in(traces, InversionSettings()).experiments.disordered
+        traces = exact_traces(ring_scene([DISC]), 0.02, seed)
+        echo = np.random.default_rng(seed).permutation(traces.u - traces.incident())
+        assert take_in(
+            replace(traces, u=traces.incident() + echo), InversionSettings()
+        ).experiments.disordered
+
+
 @pytest.mark.parametrize(
     ("setup", "settings", "message"),
     [
@@ -217,15 +217,17 @@ def test_a_line_of_antennas_in_3d_is_refused():
 
 def test_two_ranks_give_the_image_of_one():
     differences = np.array(run(2, __file__).stdout.split(), float).reshape(-1, 2)
-    assert len(differences) == 3 and (differences < [0.02, 0.002]).all()
+    assert len(differences) == 4 and (differences < [0.02, 0.002]).all()
 
 
 if __name__ == "__main__":
     # The ranks share the band, then the sources, and then the wavenumbers within one basis.
+    # In the last scan a rank has no wavenumber.
     for each in (
         ring_scene([DISC], wavenumbers=BAND[::4]),
         ring_scene([DISC], wavenumbers=BAND[::7]),
         ring_scene([DISC], sources=[(3, 0.2)], wavenumbers=BAND),
+        ring_scene([DISC], receivers=ring_of(96, 2.5), wavenumbers=BAND[-1:]),
     ):
         scan = exact_traces(each, 0.02)
         together = invert(scan)

@@ -19,8 +19,8 @@ _STRETCH = slice(6, 11)  # The traceless logarithm of the matrix that makes a ba
 _CORNERS = slice(11, 18)  # Shares of three cylinders and a box in the gauge, then a turn of their axes.
 SOFTNESS = slice(18, 19)  # The squared width of the surface, over the radius.
 _IN_THE_PLANE = np.isin(np.arange(19), [0, 1, 2, 3, 5, 6, 8, 14, 17, 18])
-_SPREADS = np.r_[[np.inf] * 6, [0.3] * 5, [0.5] * 7, 0.5]
-_STEP_SIZES = np.r_[0, 0, [0.04] * 3, 0.12, [0.15] * 5, [0.4] * 4, [0.3] * 3, 0.2]
+_SPREADS = np.r_[[np.inf] * 6, [0.3] * 5, [0.5] * 7, 1.5]
+_STEP_SIZES = np.r_[0, 0, [0.04] * 3, 0.12, [0.15] * 5, [0.4] * 4, [0.3] * 3, 0.4]
 _DIFFERENCE_STEP = 1e-6
 
 
@@ -170,7 +170,7 @@ class Body(Part):
 
     @property
     def _softness(self) -> float:
-        return float(np.clip(self.parameters[SOFTNESS][0], 0, 1))
+        return float(np.clip(self.parameters[SOFTNESS][0], 0, 2.5))
 
     def log_radius_weights(self) -> NDArray:
         return np.eye(len(self.parameters))[_LOG_RADIUS]
@@ -218,7 +218,9 @@ class Body(Part):
         """The depth below the surface, in widths of the surface."""
         gauge, gradient = self._gauge_at(points - self.centre[:, None])
         width = np.sqrt(blur**2 * (gradient * gradient).sum(axis=0) + self._softness + 1e-12)
-        return (1 - gauge) / width + swelling / blur
+        # A soft surface fades more slowly outward than it rises inward, as diffusion leaves it.
+        power = 1 / (1 + 0.75 * self._softness)
+        return (1 - gauge**power) / (power * width) + swelling / blur
 
     def _near(self, axes: list[NDArray], margin: float) -> tuple[NDArray, NDArray]:
         """The flat indices and the coordinates of the grid points that it may cover."""

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from femconvex.imaging.refine.body import SOFTNESS, Body
 from femconvex.imaging.refine.descent import Objective
-from femconvex.imaging.refine.fit import Fit
+from femconvex.imaging.refine.fit import FAR, ROUGH, Fit
 from femconvex.imaging.refine.part import LOSS, PHASE, Part
 from femconvex.imaging.refine.patch import host_of
 from femconvex.imaging.refine.problem import Problem
@@ -30,7 +30,8 @@ class Curvature:
 
     def __init__(self, problem: Problem, fit: Fit) -> None:
         # Softness needs a lattice, which is dear for a strong part, and that would ring if it were sharp.
-        self._fit, self._soft = fit, problem.fine and all(0 < abs(a.contrast) < 4 for a in fit.parts)
+        wanted = problem.fine or (fit.is_within(FAR) and not fit.is_within(ROUGH))
+        self._fit, self._soft = fit, wanted and all(0 < abs(a.contrast) < 4 for a in fit.parts)
         self._parts = tuple(part.aligned() if isinstance(part, Body) else part for part in fit.parts)
         self._freed = [part.freeing(*_groups(part, self._soft)) for part in self._parts]
         objective = Objective(problem, self._freed)

@@ -25,8 +25,8 @@ _MOST_EVALUATIONS_A_STEP = 5
 # A fit that would need more than this many of its latest step to reach its goal is given up.
 _PATIENCE = 8
 _WARM_UP = 3
-# What a fit leaves of the data lies in about this many directions.
-_FAR_DIRECTIONS = 200
+# What a fit leaves of the data lies in about this many directions, if it is far from them or near.
+_FAR_DIRECTIONS, _NEAR_DIRECTIONS = 200, 50
 
 
 class Objective:
@@ -76,8 +76,13 @@ class Objective:
         return self.waveform.hessian()
 
     def weigh_priors(self) -> None:
-        """Far from the data they weigh more, which keeps a part from mimicking what the model lacks."""
-        self.slack = max((self.chi2 - self._problem.experiments.noise) / _FAR_DIRECTIONS / self.unit, 1.0)
+        """Far from the data they weigh more, which keeps a part from mimicking what the model lacks.
+
+        In the last fits they weigh less, if the errors turn out smaller than was allowed for.
+        """
+        excess = max(self.chi2 - self._problem.experiments.noise, 0.0)
+        least = min((0.5 + excess / _NEAR_DIRECTIONS) / self.unit, 1.0) if self._problem.fine else 1.0
+        self.slack = max(excess / _FAR_DIRECTIONS / self.unit, least)
         self.precision = self.slack * self.precision
         self._add_priors()
 

@@ -33,7 +33,10 @@ _BEHIND = 4.0
 
 @dataclass(frozen=True, eq=False)
 class Refined:
-    """The best fit, the deviation of each part's c, its rivals, and the best ball in what is left."""
+    """The best fit, the deviation of each part's c, its rivals, and the best ball in what is left.
+
+    ``exhausted`` says that the search ended with changes still untried.
+    """
 
     fit: Fit
     deviations: list[float]
@@ -52,23 +55,23 @@ def refine(
 ) -> Refined:
     """From stage one's pieces, or from ``start`` if a run is resumed. Collective."""
     rough = replace(problem, experiments=problem.experiments.thinned(_MOST_WAVENUMBERS, _MOST_SOURCES))
-    fit, others = _search(rough, Moves(rough, pieces), fitted(rough, start or (), ()), save, 1.0)
+    moves = Moves(rough, pieces)
+    fit, others, exhausted = _search(rough, moves, fitted(rough, start or (), ()), save, 1.0)
     rivals = [each for each in others if _is_rival(each, fit)]
-
-    # A fine lattice is no use beside a large error of the model or the instrument.
-    hopeless = not fit.is_within(FAR)
-    if problem.experiments.instrument_error < 0.1 and not hopeless:
-        problem = replace(problem, detail=Detail.FINE)
-    moves = Moves(problem, pieces, last=True)
-    problem.effort.allow(2 * _TRIAL)
-    fit = (
-        fit_parts(problem, fit.parts, 0, fit.history) if hopeless else fitted(problem, fit.parts, fit.history)
-    )
-    fit, others = _search(problem, moves, fit, save, 0 if hopeless else _LAST_EFFORT)
-    rivals = [each for each in rivals if _is_alike(each, fit)] + [a for a in others if _is_rival(a, fit)]
+    if fit.is_within(FAR):
+        # A fine lattice is no use beside a large error of the instrument.
+        if problem.experiments.instrument_error < 0.1:
+            problem = replace(problem, detail=Detail.FINE)
+        moves = Moves(problem, pieces, last=True)
+        problem.effort.allow(2 * _TRIAL)
+        fit, others, _ = _search(problem, moves, fitted(problem, fit.parts, fit.history), save, _LAST_EFFORT)
+        rivals = [a for a in rivals if _is_alike(a, fit)] + [a for a in others if _is_rival(a, fit)]
     deviations = moves.curvature(fit).deviations() if fit.parts else []
+    leftover = moves.leftover(fit.residual)
+    if fit.experiments is not problem.experiments:
+        fit = fit_parts(problem, fit.parts, 0, fit.history)
     logger.debug("%.2g nodes of work", problem.effort.spent())
-    return Refined(fit, deviations, rivals, moves.leftover(fit.residual), problem.effort.share() > 1.0)
+    return Refined(fit, deviations, rivals, leftover, exhausted)
 
 
 @dataclass(eq=False)
@@ -99,8 +102,8 @@ class _Lead:
 
 def _search(
     problem: Problem, moves: Moves, best: Fit, save: Callable[[Fit], None], limit: float
-) -> tuple[Fit, list[Fit]]:
-    """Best first: the best fit that changes lead to, and the others that were met on the way."""
+) -> tuple[Fit, list[Fit], bool]:
+    """Best first. Gives the best fit, the others that it met, and whether it ran out of work."""
 
     def leads_from(fit: Fit) -> list[_Lead]:
         quick = expands(problem.sketch, fit.parts)
@@ -115,11 +118,11 @@ def _search(
 
     fits, leads, tried = [best], leads_from(best), set[str]()
     spent, mark, since = {True: -_HEAD_START, False: 0.0}, np.inf, 0.0
-    while (now := problem.effort.share()) < limit:
+    while followed := [a for a in leads if a.is_open(best, moves.last)]:
+        now, far = problem.effort.share(), not best.is_within(FAR)
         if best.excess < mark / 2:
             mark, since = best.excess, now
-        far, followed = not best.is_within(FAR), [a for a in leads if a.is_open(best, moves.last)]
-        if not followed or now > since + _PATIENCE:
+        if now > min(since + _PATIENCE, limit):
             break
         # Far from the data, sketches and lattices get the same work.
         lead = min(followed, key=lambda a: (far * spent[a.quick], a.rank))
@@ -140,7 +143,7 @@ def _search(
                 logger.debug("the best so far")
                 save(best := trial)
         spent[lead.quick] += problem.effort.share() - now
-    return best, [each for each in fits if each is not best]
+    return best, [each for each in fits if each is not best], bool(followed)
 
 
 def _trial(problem: Problem, model: Model, before: Fit) -> tuple[Fit, bool]:

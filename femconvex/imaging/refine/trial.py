@@ -7,7 +7,7 @@ import numpy as np
 
 from femconvex.imaging.refine.descent import fit_parts
 from femconvex.imaging.refine.expansion import expands
-from femconvex.imaging.refine.fit import FAR, Fit
+from femconvex.imaging.refine.fit import FAR, ROUGH, Fit
 from femconvex.imaging.refine.level_set import LevelSet
 from femconvex.imaging.refine.outlines import outlined
 from femconvex.imaging.refine.part import LOSS, Model, Part, gap
@@ -19,6 +19,8 @@ _STEPS, _RENEWALS = 12, 3
 _SKETCH_ERROR = 0.03
 # A part that touches another, with less than this share of that one's echo, only mends it.
 _MENDING_SHARE = 0.06
+# Near the data, so does one anywhere that is no larger than this, with less than this share.
+_SPECK, _SPECK_SHARE = 0.12, 0.02
 # A void of unsure size may come out a little below 0.
 _LEAST_C = -0.5
 
@@ -79,6 +81,11 @@ def is_sound(trial: Fit, before: Fit) -> bool:
 
 
 def _has_mender(fit: Fit) -> bool:
-    """Whether a faint part leans on another. It only mends that one's shape, or the lattice's error."""
+    """Whether a faint part leans on another, or is a speck. It only mends a shape, or the model's error."""
     pairs = itertools.permutations(zip(fit.parts, fit.strengths, strict=True), 2)
-    return any(own < _MENDING_SHARE * other and gap(a, b) < 0.05 for (a, own), (b, other) in pairs)
+    speck = _SPECK if fit.is_within(ROUGH) else 0.0
+    return any(
+        (own < _MENDING_SHARE * other and gap(a, b) < 0.05)
+        or (own < _SPECK_SHARE * other and a.size.max() < speck)
+        for (a, own), (b, other) in pairs
+    )

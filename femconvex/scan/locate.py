@@ -32,8 +32,7 @@ def scatterers(soundings: Sequence[Sounding], domain: Region) -> NDArray:
     while True:
         step = max(float(domain.size.prod() / _MOST_POINTS) ** (1 / len(domain.size)), 0.7 / highest)
         top = max(_PHASE_STEP / step, 1.2 * lowest)
-        points = grid_points(domain.voxel_centres(step, _MOST_POINTS))
-        points = points[domain.clearance(points) > _NEAREST]
+        points = _places(domain, step, _MOST_POINTS)
         better = _pursuit([each for each in soundings if each.k <= top], points) if len(points) else found
         if not len(better):
             return found
@@ -50,8 +49,7 @@ class Focus:
     def __init__(self, experiments: Experiments, comm: MPI.Comm) -> None:
         region, self._comm = experiments.region, comm
         step = max(float(region.size.prod() / _FOCUS_POINTS) ** (1 / len(region.size)), 0.08)
-        points = grid_points(region.voxel_centres(step, _FOCUS_POINTS))
-        self._points = points[region.clearance(points) > _NEAREST]
+        self._points = _places(region, step, _FOCUS_POINTS)
         self._parts = []
         for number in evenly(len(experiments.k), _MOST_WAVENUMBERS)[comm.rank :: comm.size]:
             kept = _some_data(experiments.soundings[number], _MOST_DATA // _MOST_WAVENUMBERS)
@@ -74,6 +72,12 @@ class Focus:
             first,
             self._points[coherent.argmax()],
         ]
+
+
+def _places(region: Region, step: float, count: int) -> NDArray:
+    """A grid clear of the antennas. A thin region is 8 points across, so its length needs a limit."""
+    points = grid_points(region.voxel_centres(step, 4 * count // 8 ** (len(region.size) - 1)))
+    return points[region.clearance(points) > _NEAREST]
 
 
 def _pursuit(soundings: Sequence[Sounding], points: NDArray) -> NDArray:

@@ -53,11 +53,6 @@ class LevelSet(Part):
             + _ISLAND * (self.islands - 1) * (not self.conductor)
         )
 
-    @property
-    def has_strayed(self) -> bool:
-        """Whether its surface has moved about as far as its free knots reach."""
-        return bool(abs(self.parameters - self.start)[-self.knots.size :].max() > 1.0)
-
     @cached_property
     def _outline(self) -> Outline:
         return Outline(self.knots, self.parameters[-self.knots.size :])

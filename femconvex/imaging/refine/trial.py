@@ -36,7 +36,7 @@ def fitted(problem: Problem, model: Model, history: Sequence[float], goal: float
 
 
 def _settled(problem: Problem, model: Model, history: Sequence[float], goal: float) -> Fit:
-    """A level set moves only so far from where it began, so it is begun again while that helps."""
+    """A level set is held near where it began, which biases c. So it is begun again while that helps."""
     noise = problem.experiments.noise
     slow_to_start = goal > 1.5 * noise and any(isinstance(part, LevelSet) for part in model)
     fit = fit_parts(problem, model, _STEPS, history, np.inf if slow_to_start else goal)
@@ -55,8 +55,7 @@ def _settled(problem: Problem, model: Model, history: Sequence[float], goal: flo
 def _renewed(fit: Fit) -> Model:
     unfinished = fit.excess > fit.chance + 10 * fit.unit
     parts = [
-        outlined(a) if unfinished and isinstance(a, LevelSet) and a.has_strayed else _passive(a, fit.parts)
-        for a in fit.parts
+        outlined(a) if unfinished and isinstance(a, LevelSet) else _passive(a, fit.parts) for a in fit.parts
     ]
     return tuple([a for a in parts if whole_contrast(a, parts).real > _LEAST_C - 1] or parts)
 

@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 from benchmarks.commands import invert
 from benchmarks.measuring import launch, print_table
 
-SLOWEST_SEED = "230"
+SLOWEST_SEED = "698"
 # The name in ``scans``, what it is, the ranks, and the row that it is compared with.
 _CASES = [
     ("sphere", "one sphere, at the paper's size", 2, 0),

@@ -118,10 +118,11 @@ class ConductorResponse:
         )
         # (dipoles' components, components, points)
         self._fields = k * k * units.waves(k, list(conductor.points.T)).astype(complex)
-        tangential = self._tangential(self._fields).reshape(len(units), -1)
-        normal = tangential.conj() @ tangential.T
+        self._along = self._tangential(self._fields).reshape(len(units), -1)
+        normal = scipy.linalg.blas.zherk(1.0, self._along.T, trans=2)
         normal[np.diag_indices(len(units))] += _RIDGE * np.trace(normal).real / len(units) + 1e-300
-        self._solution = -scipy.linalg.cho_solve(scipy.linalg.cho_factor(normal), tangential.conj()).T
+        # It meets only a few fields, so a pseudo-inverse would cost more than all their solves.
+        self._factor = scipy.linalg.cho_factor(normal)
 
     def _tangential(self, fields: NDArray) -> NDArray:
         normals = self._conductor.normals.T
@@ -134,7 +135,10 @@ class ConductorResponse:
         )
 
     def _strengths(self, fields: NDArray) -> NDArray:
-        return self._read(self._conductor.at_points, fields).reshape(len(fields), -1) @ self._solution
+        values = self._read(self._conductor.at_points, fields).reshape(len(fields), -1)
+        return -scipy.linalg.cho_solve(
+            self._factor, (self._along @ values.conj().T).conj(), check_finite=False
+        ).T
 
     def __call__(self, fields: NDArray) -> NDArray:
         strengths = self._strengths(fields).astype(np.complex64)

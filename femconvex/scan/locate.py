@@ -9,7 +9,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from femconvex.scan.experiments import Experiments, Sounding, evenly
-from femconvex.scan.region import Region, grid_points
+from femconvex.scan.region import FEWEST_A_SIDE, Region, grid_points
 
 _MOST_POINTS, _MOST_DATA, _MOST_WAVENUMBERS, _MOST_SCATTERERS = 8000, 1500, 10, 40
 # k times the step of the grid. A coarser one would miss the peak of a back-scattered wave.
@@ -75,8 +75,8 @@ class Focus:
 
 
 def _places(region: Region, step: float, count: int) -> NDArray:
-    """A grid clear of the antennas. A thin region is 8 points across, so its length needs a limit."""
-    points = grid_points(region.voxel_centres(step, 4 * count // 8 ** (len(region.size) - 1)))
+    """A grid clear of the antennas. A thin region keeps some points across, so its length needs a limit."""
+    points = grid_points(region.voxel_centres(step, 4 * count // FEWEST_A_SIDE ** (len(region.size) - 1)))
     return points[region.clearance(points) > _NEAREST]
 
 

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+FEWEST_A_SIDE = 8
+
 
 @dataclass(frozen=True, eq=False)
 class Region:
@@ -62,7 +64,7 @@ class Region:
 
     def voxel_centres(self, spacing: float, most: int) -> list[NDArray]:
         """Axes of voxels that fill the box: about ``spacing`` apart, and at most ``most`` a side."""
-        counts = np.clip(np.round(self.size / spacing).astype(int), 8, most)
+        counts = np.clip(np.round(self.size / spacing).astype(int), FEWEST_A_SIDE, most)
         return [
             a + size * (np.arange(n) + 0.5) / n
             for a, size, n in zip(self.lower, self.size, counts, strict=True)

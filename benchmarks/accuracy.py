@@ -20,7 +20,7 @@ from femconvex.hooks import no_progress
 from femconvex.imaging import inversion
 from femconvex.imaging.image import Convexified, Image
 from femconvex.imaging.intake import take_in
-from femconvex.imaging.radiating.driver import convexify
+from femconvex.imaging.starts.contrast_source.driver import convexify
 from femconvex.imaging.targets import targets_in_image
 from femconvex.waves.scene import PAPER_TARGETS
 from femconvex.waves.simulate import with_noise

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from benchmarks.growth import BASIS_SIZE, CELLS
 from benchmarks.measuring import in_turns, print_table, spread
 from benchmarks.stage_one import paper_system, random_vector
-from femconvex.imaging.logarithmic import kernel
-from femconvex.imaging.logarithmic.forms import FormAssembly
+from femconvex.imaging.starts.logarithmic import kernel
+from femconvex.imaging.starts.logarithmic.forms import FormAssembly
 
 REPEATS, FORM_REPEATS = 21, 2
 _SIDE = 1000

@@ -18,9 +18,9 @@ from benchmarks.measuring import in_turns, print_table
 from femconvex import InversionSettings, Scene, Sphere, simulate
 from femconvex.fem import absorbing
 from femconvex.imaging.intake import take_in
-from femconvex.imaging.radiating.data_term import _SeenModes
-from femconvex.imaging.radiating.functional import Functional, Material, TunedAssembly
-from femconvex.imaging.radiating.passes import Pass
+from femconvex.imaging.starts.contrast_source.data_term import _SeenModes
+from femconvex.imaging.starts.contrast_source.functional import Functional, Material, TunedAssembly
+from femconvex.imaging.starts.contrast_source.passes import Pass
 from femconvex.waves.examples import ring_of
 
 REPEATS, _SIDE = 15, 600

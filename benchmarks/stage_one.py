@@ -15,10 +15,10 @@ from petsc4py import PETSc
 from benchmarks.measuring import in_turns
 from femconvex.convexify.basis import FrequencyBasis
 from femconvex.fem.hermite_grid import HermiteGrid, Line
-from femconvex.imaging.logarithmic.coefficients import Coefficients
-from femconvex.imaging.logarithmic.kernel import TunedAssembly
-from femconvex.imaging.logarithmic.preconditioner import ModalPreconditioner
-from femconvex.imaging.logarithmic.system import STANDARD_DEPTH, FourierSystem, Tuning
+from femconvex.imaging.starts.logarithmic.coefficients import Coefficients
+from femconvex.imaging.starts.logarithmic.kernel import TunedAssembly
+from femconvex.imaging.starts.logarithmic.preconditioner import ModalPreconditioner
+from femconvex.imaging.starts.logarithmic.system import STANDARD_DEPTH, FourierSystem, Tuning
 from femconvex.scan.frame import Illumination
 
 

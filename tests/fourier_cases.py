@@ -5,10 +5,10 @@ from mpi4py import MPI
 
 from femconvex.convexify.basis import FrequencyBasis
 from femconvex.fem.hermite_grid import HermiteGrid, Line
-from femconvex.imaging.logarithmic.coefficients import Coefficients
-from femconvex.imaging.logarithmic.driver import build_system
-from femconvex.imaging.logarithmic.system import FourierSystem, Tuning
 from femconvex.imaging.settings import InversionSettings
+from femconvex.imaging.starts.logarithmic.coefficients import Coefficients
+from femconvex.imaging.starts.logarithmic.driver import build_system
+from femconvex.imaging.starts.logarithmic.system import FourierSystem, Tuning
 from femconvex.scan.echo import compress
 from femconvex.scan.frame import Illumination, Scan
 from femconvex.scan.incident import incident_wave, target_side

@@ -7,9 +7,9 @@ from fourier_cases import LIGHTS, mie_scan, random_system, random_vector, sphere
 from mpi4py import MPI
 
 from femconvex import InversionSettings, invert, simulate
-from femconvex.imaging.logarithmic.image import contrast_image
-from femconvex.imaging.logarithmic.kernel import TunedAssembly
-from femconvex.imaging.logarithmic.preconditioner import ModalPreconditioner
+from femconvex.imaging.starts.logarithmic.image import contrast_image
+from femconvex.imaging.starts.logarithmic.kernel import TunedAssembly
+from femconvex.imaging.starts.logarithmic.preconditioner import ModalPreconditioner
 from femconvex.waves.simulate import with_noise
 
 

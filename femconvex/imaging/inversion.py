@@ -20,13 +20,13 @@ from femconvex.hooks import Checkpoint, Progress, Saver, no_progress
 from femconvex.imaging import verdict
 from femconvex.imaging.image import Convexified, pieces
 from femconvex.imaging.intake import Intake, take_in
-from femconvex.imaging.radiating import driver as radiating
 from femconvex.imaging.refine.fit import Fit
 from femconvex.imaging.refine.problem import Effort, Problem
 from femconvex.imaging.refine.search import refine
 from femconvex.imaging.refine.state import restore_parts, store_parts
 from femconvex.imaging.result import Alternative, Result
 from femconvex.imaging.settings import InversionSettings
+from femconvex.imaging.starts.contrast_source import driver as radiating
 from femconvex.imaging.targets import image_of, targets_in_image, targets_of
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.traces import Traces
@@ -84,7 +84,7 @@ def _convexify(
         raise InputError(
             "the logarithmic method needs a scalar field on a plane grid: use --method radiating"
         )
-    from femconvex.imaging.logarithmic import driver as logarithmic
+    from femconvex.imaging.starts.logarithmic import driver as logarithmic
 
     system = logarithmic.build_system(*intake.planar, intake.experiments.region, settings, comm)
     return logarithmic.convexify(system, settings, _axes(intake), progress, state, save)

@@ -67,6 +67,9 @@ class Result:
         x, y, z: Voxel centres, ascending and evenly spaced. ``z`` is None in 2D.
         c: The final answer, shape (nx, ny, nz) or (nx, ny). Infinite inside a conductor.
         loss: Its imaginary part. None in a result of format 1, which had none.
+        c_uncertainty: For a map, the half-width of a 95 % interval for c at each voxel. Otherwise None.
+        model: The kind of answer: a free "map", or uniform "bodies". None if it was not checked.
+        background: The medium around the targets, as plain JSON values.
         c_convexified: Stage one's image on the same grid.
         verdict: Whether the answer explains the data.
         misfit: Root-mean-square residual over the noise; 1 for pure noise. None if not checked.
@@ -113,3 +116,6 @@ class Result:
     sources: NDArray | None = None
     directions: NDArray | None = None
     receivers: NDArray | None = None
+    c_uncertainty: NDArray | None = None
+    model: Literal["map", "bodies"] | None = None
+    background: dict[str, Any] = field(default_factory=lambda: {"kind": "uniform"})

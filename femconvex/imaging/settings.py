@@ -24,6 +24,7 @@ class InversionSettings:
             None finds it from the data.
         instrument_error: The share of the echo that the instrument gets wrong, beyond its noise.
             None measures it from the scan, where that is possible.
+        model: The kind of answer: a free "map" of c, or uniform "bodies". None lets the data choose.
     """
 
     refine: bool = True
@@ -36,6 +37,7 @@ class InversionSettings:
     minimiser: Literal["gradient", "lbfgs", "gauss-newton"] | None = None
     region: tuple[float, ...] | None = None
     instrument_error: float | None = None
+    model: Literal["map", "bodies"] | None = None
 
     def __post_init__(self) -> None:
         if self.carleman is not None and not 0 <= self.carleman < math.inf:
@@ -60,6 +62,10 @@ class InversionSettings:
             raise InputError(
                 f"the instrument's error is {self.instrument_error}: give a fraction from 0 to 0.3"
             )
+        if self.model not in (None, "map", "bodies"):
+            raise InputError(f"the model is {self.model!r}: give 'map' or 'bodies'")
+        if self.model is not None and not self.refine:
+            raise InputError("the model is a choice of stage two, which is turned off: drop one of the two")
         if self.region is not None:
             self._check_region(self.region)
 

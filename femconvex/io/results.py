@@ -26,7 +26,7 @@ _DERIVED_FILES = ("report.html", VOLUME_FILE, *_PICTURES)
 RESULT_FILES = (ARRAYS_FILE, SUMMARY_FILE, *_DERIVED_FILES)
 
 # One that is None is left out of the file.
-_ARRAYS = ("x", "y", "z", "c", "loss", "c_convexified", "sources", "directions", "receivers")
+_ARRAYS = ("x", "y", "z", "c", "loss", "c_uncertainty", "c_convexified", "sources", "directions", "receivers")
 _REMEDY = "Give a folder that 'femconvex invert' wrote, or run the inversion again"
 
 

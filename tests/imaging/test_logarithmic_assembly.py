@@ -8,12 +8,12 @@ from fourier_cases import LIGHTS, mie_scan, random_system, random_vector, sphere
 
 from femconvex.convexify.basis import FrequencyBasis
 from femconvex.imaging.inversion import invert
-from femconvex.imaging.logarithmic.coefficients import Coefficients
-from femconvex.imaging.logarithmic.forms import FormAssembly
-from femconvex.imaging.logarithmic.kernel import TunedAssembly
-from femconvex.imaging.logarithmic.preconditioner import ModalPreconditioner
-from femconvex.imaging.logarithmic.system import PAPER_TUNING, Tuning
 from femconvex.imaging.settings import InversionSettings
+from femconvex.imaging.starts.logarithmic.coefficients import Coefficients
+from femconvex.imaging.starts.logarithmic.forms import FormAssembly
+from femconvex.imaging.starts.logarithmic.kernel import TunedAssembly
+from femconvex.imaging.starts.logarithmic.preconditioner import ModalPreconditioner
+from femconvex.imaging.starts.logarithmic.system import PAPER_TUNING, Tuning
 from femconvex.scan.frame import Illumination
 
 

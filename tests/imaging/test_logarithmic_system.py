@@ -9,10 +9,10 @@ from scipy.integrate import quad_vec
 
 from femconvex.convexify.basis import FrequencyBasis
 from femconvex.fem.tensor import along_axes
-from femconvex.imaging.logarithmic.coefficients import Coefficients
-from femconvex.imaging.logarithmic.image import contrast_image
-from femconvex.imaging.logarithmic.kernel import TunedAssembly
-from femconvex.imaging.logarithmic.system import Tuning
+from femconvex.imaging.starts.logarithmic.coefficients import Coefficients
+from femconvex.imaging.starts.logarithmic.image import contrast_image
+from femconvex.imaging.starts.logarithmic.kernel import TunedAssembly
+from femconvex.imaging.starts.logarithmic.system import Tuning
 
 BANDS = [(np.pi, 2 * np.pi), (0.5, 2 * np.pi), (5.5, 2 * np.pi)]
 RESIDUAL_ALONE = Tuning(carleman=0, regularization=0, on_values=0, on_flux=0, on_back=0)

@@ -12,11 +12,11 @@ from femconvex import InversionSettings, Scene, Sphere, invert, simulate
 from femconvex.fem.absorbing import OutgoingWaves, gauss_points
 from femconvex.fem.hermite_grid import Line
 from femconvex.imaging.intake import take_in
-from femconvex.imaging.radiating.data_term import DataTerm
-from femconvex.imaging.radiating.edges import Edges
-from femconvex.imaging.radiating.forms import FormAssembly
-from femconvex.imaging.radiating.functional import Functional, Material, TunedAssembly
-from femconvex.imaging.radiating.system import System, carleman_weight
+from femconvex.imaging.starts.contrast_source.data_term import DataTerm
+from femconvex.imaging.starts.contrast_source.edges import Edges
+from femconvex.imaging.starts.contrast_source.forms import FormAssembly
+from femconvex.imaging.starts.contrast_source.functional import Functional, Material, TunedAssembly
+from femconvex.imaging.starts.contrast_source.system import System, carleman_weight
 from femconvex.scan.antennas import Antennas
 from femconvex.scan.region import grid_points
 from femconvex.waves.scene import PAPER_TARGETS

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from femconvex.fem.hermite_grid import Line
 from femconvex.fem.parallel import share
-from femconvex.imaging.logarithmic.system import FourierSystem
+from femconvex.imaging.starts.logarithmic.system import FourierSystem
 
 # Rays fan out sideways, which couples the modes. This share of that term stays on the diagonal.
 _OBLIQUITY = 0.1

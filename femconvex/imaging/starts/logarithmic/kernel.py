@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from femconvex.fem.hermite_grid import gauss_rule
-from femconvex.imaging.logarithmic.system import FourierSystem
+from femconvex.imaging.starts.logarithmic.system import FourierSystem
 
 _BLOCK_CELLS = 16
 

@@ -14,16 +14,16 @@ from femconvex.convexify.tao import Reason
 from femconvex.fem.hermite_grid import HermiteGrid, Line
 from femconvex.fem.parallel import on_every_rank
 from femconvex.hooks import Progress, Saver
-from femconvex.imaging.descent import checked, descend
 from femconvex.imaging.image import Convexified, Image
-from femconvex.imaging.logarithmic.cauchy_data import cauchy_lift
-from femconvex.imaging.logarithmic.coefficients import Coefficients
-from femconvex.imaging.logarithmic.forms import FormAssembly
-from femconvex.imaging.logarithmic.image import contrast_image
-from femconvex.imaging.logarithmic.kernel import TunedAssembly
-from femconvex.imaging.logarithmic.preconditioner import ModalPreconditioner
-from femconvex.imaging.logarithmic.system import PAPER_TUNING, STANDARD_DEPTH, FourierSystem, Tuning
 from femconvex.imaging.settings import InversionSettings
+from femconvex.imaging.starts.descent import checked, descend
+from femconvex.imaging.starts.logarithmic.cauchy_data import cauchy_lift
+from femconvex.imaging.starts.logarithmic.coefficients import Coefficients
+from femconvex.imaging.starts.logarithmic.forms import FormAssembly
+from femconvex.imaging.starts.logarithmic.image import contrast_image
+from femconvex.imaging.starts.logarithmic.kernel import TunedAssembly
+from femconvex.imaging.starts.logarithmic.preconditioner import ModalPreconditioner
+from femconvex.imaging.starts.logarithmic.system import PAPER_TUNING, STANDARD_DEPTH, FourierSystem, Tuning
 from femconvex.limits import MAX_CELLS, require_at_most, require_memory
 from femconvex.scan.echo import Echo
 from femconvex.scan.frame import Scan

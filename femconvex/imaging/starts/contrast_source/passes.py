@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 
 from femconvex.fem.hermite_grid import Line
 from femconvex.fem.parallel import on_every_rank
-from femconvex.imaging.descent import descend
 from femconvex.imaging.image import Image
-from femconvex.imaging.radiating.data_term import DataTerm
-from femconvex.imaging.radiating.edges import Edges
-from femconvex.imaging.radiating.functional import Assembly, Functional, Material, TunedAssembly
-from femconvex.imaging.radiating.system import System
 from femconvex.imaging.settings import InversionSettings
+from femconvex.imaging.starts.contrast_source.data_term import DataTerm
+from femconvex.imaging.starts.contrast_source.edges import Edges
+from femconvex.imaging.starts.contrast_source.functional import Assembly, Functional, Material, TunedAssembly
+from femconvex.imaging.starts.contrast_source.system import System
+from femconvex.imaging.starts.descent import descend
 from femconvex.limits import MAX_CELLS, require_at_most, require_memory
 from femconvex.scan.experiments import Experiments
 from femconvex.scan.region import Region
@@ -110,7 +110,7 @@ class Pass:
     def _assembly(self, material: Material) -> Assembly:
         if self._settings.assembly == "tuned":
             return TunedAssembly(self.system, material)
-        from femconvex.imaging.radiating.forms import FormAssembly
+        from femconvex.imaging.starts.contrast_source.forms import FormAssembly
 
         return FormAssembly(self.system, material)
 

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from femconvex.fem.forms import compile_form, integrate
 from femconvex.fem.hermite_grid import HermiteGrid
-from femconvex.imaging.radiating.functional import Material
-from femconvex.imaging.radiating.system import System
+from femconvex.imaging.starts.contrast_source.functional import Material
+from femconvex.imaging.starts.contrast_source.system import System
 
 # isort: split
 import basix.ufl

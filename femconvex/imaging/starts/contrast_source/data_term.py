@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from femconvex.imaging.radiating.system import System, Wavenumber, summed
+from femconvex.imaging.starts.contrast_source.system import System, Wavenumber, summed
 
 # The data's weight is 1/(τs)², with s the largest singular value of an experiment's map from y to its data.
 # τ is this over the norm of a typical experiment's data in units of their noise, within the limits.

@@ -10,9 +10,9 @@ from scipy import ndimage
 
 from femconvex.hooks import Progress, Saver
 from femconvex.imaging.image import Convexified, Image, pieces
-from femconvex.imaging.radiating.functional import LARGEST_CONTRAST, Material
-from femconvex.imaging.radiating.passes import CARLEMAN, FEWEST_SOURCES, Estimate, Pass, Prices
 from femconvex.imaging.settings import InversionSettings
+from femconvex.imaging.starts.contrast_source.functional import LARGEST_CONTRAST, Material
+from femconvex.imaging.starts.contrast_source.passes import CARLEMAN, FEWEST_SOURCES, Estimate, Pass, Prices
 from femconvex.scan.experiments import Experiments
 from femconvex.scan.locate import scatterers
 from femconvex.scan.region import Region

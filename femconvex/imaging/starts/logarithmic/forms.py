@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from femconvex.fem.forms import compile_form, integrate
 from femconvex.fem.hermite_grid import GAUSS_POINTS
-from femconvex.imaging.logarithmic.system import FourierSystem, weight_exponent
+from femconvex.imaging.starts.logarithmic.system import FourierSystem, weight_exponent
 
 # isort: split
 import dolfinx

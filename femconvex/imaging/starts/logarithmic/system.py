@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from femconvex.convexify.basis import FrequencyBasis
 from femconvex.convexify.weights import planar_exponent
 from femconvex.fem.hermite_grid import HermiteGrid
-from femconvex.imaging.logarithmic.coefficients import Coefficients
+from femconvex.imaging.starts.logarithmic.coefficients import Coefficients
 from femconvex.scan.frame import Illumination
 
 STANDARD_DEPTH = 1.2

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from femconvex.fem.tensor import along_axes
-from femconvex.imaging.logarithmic.system import FourierSystem
+from femconvex.imaging.starts.logarithmic.system import FourierSystem
 
 _SPACING = 0.05
 # The boundary penalties leave artefacts this close to Γ and to the sides.

@@ -18,9 +18,9 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from femconvex.fem.parallel import share
-from femconvex.imaging.radiating.data_term import DataTerm
-from femconvex.imaging.radiating.edges import Edges
-from femconvex.imaging.radiating.system import System, summed
+from femconvex.imaging.starts.contrast_source.data_term import DataTerm
+from femconvex.imaging.starts.contrast_source.edges import Edges
+from femconvex.imaging.starts.contrast_source.system import System, summed
 
 # The weight of the norm of the unknown.
 EPSILON = 1e-6

@@ -1,0 +1,1 @@
+"""Stage one: images that need no first guess, from which stage two starts."""

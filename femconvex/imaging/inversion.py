@@ -21,13 +21,15 @@ from femconvex.imaging import verdict
 from femconvex.imaging.image import Convexified, pieces
 from femconvex.imaging.intake import Intake, take_in
 from femconvex.imaging.refine.fit import Fit
-from femconvex.imaging.refine.problem import Effort, Problem
+from femconvex.imaging.refine.problem import Detail, Effort, Problem
 from femconvex.imaging.refine.search import refine
 from femconvex.imaging.refine.state import restore_parts, store_parts
+from femconvex.imaging.refine.waveform import Waveform
 from femconvex.imaging.result import Alternative, Result
 from femconvex.imaging.settings import InversionSettings
 from femconvex.imaging.starts.contrast_source import driver as radiating
 from femconvex.imaging.targets import image_of, targets_in_image, targets_of
+from femconvex.scan.experiments import Experiments
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.traces import Traces
 
@@ -144,6 +146,13 @@ def refined(
     def keep(fit: Fit) -> None:
         save({"model/effort": np.array(effort.spent()), **store_parts(fit.parts)})
 
+    def predict(other: Experiments) -> NDArray:
+        if not fit.parts:
+            return 0 * other.data
+        waveform = Waveform(Problem(other, comm, Effort(comm), Detail.FINE), fit.parts, tolerance=2e-3)
+        waveform.misfit(fit.parts)
+        return waveform.echo
+
     found = refine(problem, pieces(first.image), restore_parts(state), keep)
     judgement, fit = verdict.judge(found), found.fit
     targets = targets_of(frame, fit, found.deviations, found.rivals)
@@ -161,7 +170,7 @@ def refined(
             Alternative(misfit=verdict.misfit(a), targets=targets_of(frame, a)) for a in found.alternatives
         ),
         notes=(*judgement.notes, *experiments.notes),
-        comparison=intake.compare(fit, comm),
+        comparison=intake.compare(fit.echoes.sum(axis=0), fit.gains, predict),
         history={**result.history, "waveform fit": list(fit.history)},
     )
 

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 from femconvex.scan.antennas import Antennas
@@ -16,6 +17,10 @@ from femconvex.scan.region import Region
 
 # At one wavenumber, when sources are left out.
 _FEWEST_DATA = 60
+# Below this share of all pairs of a source and a receiver, single products beat one product of matrices.
+FEW_PAIRS = 1 / 16
+# So many values of the pairs' waves fit in a core's cache.
+_IN_CACHE = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +70,37 @@ class Sounding:
         flat = fields.reshape(*fields.shape[:2], -1)
         data = np.concatenate([mix @ field for mix, field in zip(self.mixes, flat, strict=True)])
         return data.reshape(-1, *fields.shape[2:])
+
+    def heard(self, moments: NDArray, waves: NDArray) -> NDArray:
+        """The data of ``moments`` (sources, nodes), given the receivers' ``waves`` (receivers, nodes).
+
+        It equals ``recorded(moments @ waves.T)``, but the pairs that were not recorded are not formed.
+        """
+        if self._pairs is None:
+            return self.recorded(moments @ waves.T)
+        sent, heard, mix = self._pairs
+        blocks = np.array_split(np.arange(len(sent)), len(sent) * waves.shape[1] // _IN_CACHE + 1)
+        fields = [moments[sent[a], None] @ waves[heard[a], :, None] for a in blocks if len(a)]
+        return mix @ np.concatenate(fields).ravel()
+
+    def back_projected(self, weights: NDArray, waves: NDArray) -> NDArray:
+        """The transpose of ``heard``, with no conjugate: (sources, nodes), in the precision of the waves."""
+        if self._pairs is None:
+            strengths = [weights[span] @ mix for span, mix in zip(self.spans, self.mixes, strict=True)]
+            return np.array(strengths, waves.dtype) @ waves
+        sent, heard, mix = self._pairs
+        shape = len(self.sources), len(self.receivers)
+        return scipy.sparse.csr_array(((weights @ mix).astype(waves.dtype), (sent, heard)), shape) @ waves
+
+    @cached_property
+    def _pairs(self) -> tuple[NDArray, NDArray, Any] | None:
+        """If few pairs were recorded: their sources, their receivers, and the matrix from them to the data."""
+        if not 0 < sum(mix.size for mix in self.mixes) < FEW_PAIRS * len(self.sources) * len(self.receivers):
+            return None
+        whole = scipy.sparse.coo_array(scipy.sparse.block_diag(self.mixes))
+        pairs, columns = np.unique(whole.col, return_inverse=True)
+        mix = scipy.sparse.csr_array((whole.data, (whole.row, columns)), (whole.shape[0], len(pairs)))
+        return *np.divmod(pairs, len(self.receivers)), mix
 
     def with_sources(self, chosen: NDArray) -> "Sounding":
         rows = np.r_[*(self.spans[number] for number in chosen)]

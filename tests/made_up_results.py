@@ -1,11 +1,14 @@
 """Results made from known shapes, for tests of what is done with a result."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from femconvex.imaging.result import Comparison, Result, Target
 from femconvex.scan.traces import listeners, senders
 from femconvex.waves.scene import Scene, empty_traces, is_conductor, sample_contrast
+from femconvex.waves.shapes import Voxels
 
 
 def _ring(count, radius):
@@ -152,3 +155,41 @@ def made_up_traces_result(shapes, set_up="far ring", *, voxels=64, verdict="expl
         receivers=scale * traces.receivers[kept],
         **defaults | fields,
     )
+
+
+# The contrast, the centre and the radius of each region of a tissue: a host with two inclusions, and a pit.
+TISSUE = [(0.3, (-0.35, 0.25, 0), 0.16), (0.12, (-0.2, 0.05, 0), 0.62), (-0.1, (0.7, -0.65, 0), 0.2)]
+
+
+def made_up_map(set_up="far ring", *, voxels=64, regions=TISSUE, ripple=0.004, **fields):
+    """The result of a continuous medium, with ripples everywhere, and the ``Voxels`` scene of its truth."""
+    empty = made_up_traces_result([], set_up, voxels=voxels)
+    dimension = empty.c.ndim
+    points = np.stack(np.meshgrid(*[empty.x] * dimension, indexing="ij"), axis=-1)
+    distances = [np.linalg.norm(points - place[:dimension], axis=-1) / radius for _, place, radius in regions]
+    contrast = sum(
+        (peak * 0.5 ** (r**4) for (peak, *_), r in zip(regions, distances, strict=True)), 0 * empty.c
+    )
+    noise = gaussian_filter(np.random.default_rng(1).normal(size=contrast.shape), voxels / 40, mode="wrap")
+    c = 1 + contrast + ripple * noise / noise.std()
+    targets = tuple(
+        Target(
+            centre=place[:dimension],
+            extent=(2 * radius,) * dimension,
+            volume=float((r < 1).mean()) * 2**dimension,
+            c=(mean := float(c[r < 1].mean())),
+            c_max=float(c[r < 1].max()),
+            c_interval=(mean - 2 * ripple, mean + 2 * ripple),
+            model="map",
+        )
+        for (_, place, radius), r in zip(regions, distances, strict=True)
+    )
+    images = {
+        "c": c,
+        "loss": 0.1 * np.maximum(contrast, 0) + ripple * noise[::-1] / noise.std(),
+        "c_uncertainty": ripple * (2 + 8 * abs(contrast)),
+        "c_convexified": empty.c_convexified + gaussian_filter(contrast, voxels / 30),
+    }
+    medium = Voxels(c=1 + contrast, centre=(0,) * dimension, size=(2,) * dimension)
+    truth = Scene(targets=[medium], **SET_UPS[set_up])
+    return replace(empty, **{**images, "targets": targets, "model": "map", **fields}), truth

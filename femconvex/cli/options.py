@@ -21,6 +21,11 @@ def add_inversion_options(parser: argparse.ArgumentParser) -> None:
     """The fields of ``InversionSettings``, and what to do with the result folder."""
     group = parser.add_argument_group("inversion")
     group.add_argument(
+        "--model",
+        choices=("map", "bodies"),
+        help="the kind of answer: a free map of c, or a few uniform bodies (default: the data choose)",
+    )
+    group.add_argument(
         "--no-refine",
         action="store_true",
         help="stop after stage one: an image and its targets, but no intervals and no verdict",
@@ -102,6 +107,7 @@ def settings_from_arguments(args: argparse.Namespace) -> InversionSettings:
         minimiser=args.minimiser,
         region=tuple(args.region) if args.region else None,
         instrument_error=args.instrument_error,
+        model=args.model,
     )
 
 

@@ -16,7 +16,10 @@ def format_result(result: Result) -> str:
     notes = [line for note in result.notes for line in _headed("Note", note)]
     fit = textwrap.wrap(wording.fit(result), _WIDTH)
     model = _headed("Assumed", result.assumptions)
-    targets = [_table(result.targets, result.length_unit)]
+    targets = [
+        textwrap.wrap(wording.kind_of_answer(result), _WIDTH),
+        _table(result.targets, result.length_unit),
+    ]
     alternatives = [
         [
             f"Alternative {number} fits about as well (misfit {alternative.misfit:.3f}):",

@@ -23,7 +23,7 @@ from femconvex.scan.traces import Traces
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-FORMAT = 2
+FORMAT = 3
 """The state is tied to the solver's mesh, basis and compression: changing those needs a migration."""
 CHECKPOINT_FILE = "checkpoint.npz"
 

@@ -16,7 +16,7 @@ from femconvex.imaging.result import Alternative, Comparison, Result, Target
 from femconvex.io.archives import read_archive
 from femconvex.io.atomic import staged_files
 
-FORMAT = 2
+FORMAT = 3
 ARRAYS_FILE = "result.npz"
 SUMMARY_FILE = "summary.json"
 VOLUME_FILE = "result.vti"
@@ -25,8 +25,9 @@ _PICTURES = ("map.png", "view3d.png", "slices.png", "data.png", "convergence.png
 _DERIVED_FILES = ("report.html", VOLUME_FILE, *_PICTURES)
 RESULT_FILES = (ARRAYS_FILE, SUMMARY_FILE, *_DERIVED_FILES)
 
+_IMAGES = ("c", "loss", "c_uncertainty", "c_convexified")
 # One that is None is left out of the file.
-_ARRAYS = ("x", "y", "z", "c", "loss", "c_uncertainty", "c_convexified", "sources", "directions", "receivers")
+_ARRAYS = ("x", "y", "z", *_IMAGES, "sources", "directions", "receivers")
 _REMEDY = "Give a folder that 'femconvex invert' wrote, or run the inversion again"
 
 
@@ -112,10 +113,11 @@ def _assemble(arrays: Mapping[str, NDArray]) -> Result:
             **{name: arrays[f"comparison_{name}"] for name in ("k", "measured", "predicted")},
         )
     details.update({"z": None} | {name: arrays[name] for name in _ARRAYS if name in arrays})
-    # What format 1 lacks takes the defaults of Result and Target.
+    # Before format 3 every checked answer was made of bodies. All else that is lacking takes its default.
+    details.setdefault("model", None if details["verdict"] == "not checked" else "bodies")
     result = Result(**details)
     shape = tuple(len(axis) for axis in (result.x, result.y, result.z) if axis is not None)
-    if any(a is not None and a.shape != shape for a in (result.c, result.loss, result.c_convexified)):
+    if any(arrays[name].shape != shape for name in _IMAGES if name in arrays):
         raise ValueError("the images do not match their axes")
     return result
 

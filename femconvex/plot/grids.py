@@ -40,8 +40,7 @@ def result_grid(result: Result) -> Any:
     """The images at the voxel centres. In a conductor c is NaN, since inf would spoil every colour scale."""
     metal = np.isinf(result.c)
     arrays = {"c": np.where(metal, np.nan, result.c), "c_convexified": result.c_convexified}
-    if result.loss is not None:
-        arrays["loss"] = result.loss
+    arrays |= {name: a for name in ("loss", "c_uncertainty") if (a := getattr(result, name)) is not None}
     return image_grid(result, 0, **arrays, conductor=metal.astype(np.uint8))
 
 

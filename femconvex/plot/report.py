@@ -77,7 +77,7 @@ def _verdict(result: Result) -> str:
     return (
         f'<section id="verdict" class="{style}">{_text("h2", f"Verdict: {result.verdict}")}'
         + (f"<p>{_text('strong', f'Caution: {result.caution}')}</p>" if result.caution else "")
-        + _text("p", wording.meaning(result))
+        + _text("p", f"{wording.meaning(result)} {wording.kind_of_answer(result)}".strip())
         + _text("p", wording.fit(result))
         + (f"<ul>{''.join(_text('li', note) for note in notes)}</ul>" if notes else "")
         + "</section>"

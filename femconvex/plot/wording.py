@@ -86,11 +86,27 @@ def meaning(result: Result) -> str:
             return "Stage one's image gives places and shapes, but its c can be far off."
         return "Stage one's image gives places, shapes and approximate values, with no intervals."
     limit = "the noise and the allowed error" if result.allowed_error else "the noise"
+    subject = "The map accounts" if result.model == "map" else "The targets below account"
     return {
-        "explained": f"The targets below account for the data, down to {limit}.",
+        "explained": f"{subject} for the data, down to {limit}.",
         "unexplained": "No model was found that fits the data. Do not rely on anything below.",
         "no target": "The data hold nothing above the noise.",
     }[result.verdict]
+
+
+def kind_of_answer(result: Result) -> str:
+    """Whether it is a map or bodies, and so how to read the table of targets. Empty if it is neither."""
+    if result.model == "bodies" and result.targets:
+        return "The answer is a set of bodies in a uniform background."
+    if result.model != "map":
+        return ""
+    sentences = ["The answer is a map, in which c may vary from point to point."]
+    if result.c_uncertainty is not None:
+        typical, largest = np.median(result.c_uncertainty), result.c_uncertainty.max()
+        sentences.append(f"Its 95 % half-width is typically {typical:.2g}, and at most {largest:.2g}.")
+    if result.targets:
+        sentences.append("Its targets are its distinct regions, each with its mean c.")
+    return " ".join(sentences)
 
 
 def fit(result: Result) -> str:
@@ -137,7 +153,7 @@ def target_columns(targets: Sequence[Target], unit: str) -> dict[str, list[str]]
         }
         return {
             "#": str(number),
-            "kind": "void" if _is_void(target.c) else target.kind,
+            "kind": "void" if _is_void(target.c) and target.model != "map" else target.kind,
             axis_label("centre", unit): ", ".join(f"{value:z.{decimals}f}" for value in target.centre),
             axis_label("extent", unit): " x ".join(f"{value:.{decimals}f}" for value in target.extent),
             measure: f"{volume:.0f}" if 100 <= volume < 1e7 else f"{volume:.3g}",

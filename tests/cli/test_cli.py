@@ -112,6 +112,8 @@ def test_tasks_that_mpi_does_not_join_are_told_so(monkeypatch, capsys):
         ("invert scan.npz", "--output"),
         ("invert scan.npz -o out --noise 0.1", "unrecognised arguments: --noise"),
         ("invert scan.npz -o out --carleman -1e-3", "give 0 or a positive number"),
+        ("invert scan.npz -o out --model map --no-refine", "choice of stage two"),
+        ("demo ring --model voxels", "bodies"),
         ("invert scan.npz -o out --depth 2 1", "MIN < MAX"),
         ("invert scan.npz -o out --noise-level nan", "positive fraction"),
         ("invert missing.npz -o scan.npz/out", "scan.npz is a file"),
@@ -164,6 +166,8 @@ def test_options_reach_the_solver(solver):
     assert solver.settings == InversionSettings(
         refine=False, carleman=0, assembly="ufl", noise_level=0.2, depth=(0, 1.5), paper=True
     )
+    assert status_of("invert scan.npz -o map --no-plots --model map") == 0
+    assert solver.settings == InversionSettings(model="map")
 
 
 def test_a_run_writes_the_files_of_a_result_and_no_others(solver, capsys):
@@ -242,6 +246,16 @@ def test_resuming_completes_the_files_of_a_run_that_was_stopped_among_them(solve
     assert json.loads(Path("out/summary.json").read_text())["targets"] == json.loads(summary)["targets"]
 
 
+def test_a_finished_run_from_before_the_choice_of_model_is_still_that_run(solver, capsys):
+    assert status_of("invert scan.npz -o out --no-plots") == 0
+    result, solver.fails = femconvex.load_result("out"), True
+    del result.settings["options"]["model"]
+    femconvex.save_result(result, "out", overwrite=True)
+    assert status_of("invert scan.npz -o out --no-plots --resume") == 0
+    assert status_of("invert scan.npz -o out --no-plots --resume --model map") == 2
+    assert "model was None, now map" in capsys.readouterr().err
+
+
 def test_a_result_with_no_digest_is_known_by_the_samples_that_it_keeps(capsys):
     scan = femconvex.read_measurement(FORMATS / "checkpoint-1" / "scan.npz")
     u = scan.u.copy()
@@ -282,4 +296,4 @@ def test_two_runs_do_not_share_a_folder(capsys):
 def test_the_cauchy_demo_writes_its_error():
     run(2, "-m", "femconvex", "demo", "cauchy", "--noise", "0", "--no-plots")
     summary = json.loads(Path("out/cauchy/summary.json").read_text())
-    assert summary["format"] == 2 and summary["relative_max_error"] < 1e-3
+    assert summary["format"] == 3 and summary["relative_max_error"] < 1e-3

@@ -3,7 +3,7 @@ import io
 import math
 import sys
 
-from made_up_results import made_up_result, made_up_traces_result
+from made_up_results import made_up_map, made_up_result, made_up_traces_result
 
 from femconvex import Sphere
 from femconvex.cli.progress import progress_display
@@ -60,6 +60,13 @@ def test_only_the_logarithmic_image_is_said_to_be_far_off():
     ):
         result = made_up_result([SPHERE], voxels=8, verdict="not checked", settings=settings)
         assert ("far off" in format_result(result)) == far_off
+
+
+def test_the_kind_of_answer_is_stated_and_a_maps_low_region_is_no_void():
+    text = " ".join(format_result(made_up_map(voxels=16)[0]).split())
+    assert "The map accounts for the data" in text and "The answer is a map" in text and "void" not in text
+    assert "set of bodies" in format_result(made_up_result([SPHERE], voxels=8, model="bodies"))
+    assert "The answer is" not in format_result(made_up_result([SPHERE], voxels=8, verdict="not checked"))
 
 
 def test_no_target_gives_no_table():

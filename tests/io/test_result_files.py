@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from made_up_results import SET_UPS, made_up_result, made_up_traces_result
+from made_up_results import SET_UPS, made_up_map, made_up_result, made_up_traces_result
 
 from femconvex import InputError, Sphere, load_result, save_result
 from femconvex.imaging.result import Alternative
@@ -56,11 +56,36 @@ def test_a_result_of_traces_with_metal_and_loss_loads_back_whole(tmp_path, set_u
         ("conductor", None, 0),
         ("dielectric", 3, 0.4),
     ]
-    assert (summary["format"], summary["caution"], summary["allowed_error"]) == (2, "c is open.", 0.04)
+    assert (summary["format"], summary["caution"], summary["allowed_error"]) == (3, "c is open.", 0.04)
     assert not summary.keys() & {"loss", "sources", "directions", "receivers"}
     with np.load(tmp_path / "result.npz") as arrays:
         assert arrays["c"].shape == arrays["loss"].shape == (12,) * (1 + len(rest))
         assert ("z" in arrays) == (len(rest) == 2)
+
+
+@pytest.mark.parametrize("set_up", ["far ring", "dome"])
+def test_a_map_keeps_its_kind_its_background_and_its_uncertainty(tmp_path, set_up):
+    result, _ = made_up_map(set_up, voxels=12)
+    save_result(result, tmp_path)
+    np.testing.assert_equal(dataclasses.asdict(load_result(tmp_path)), dataclasses.asdict(result))
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert (summary["model"], summary["background"]) == ("map", {"kind": "uniform"})
+    with np.load(tmp_path / "result.npz") as arrays:
+        assert np.array_equal(arrays["c_uncertainty"], result.c_uncertainty)
+    save_result(dataclasses.replace(result, c_uncertainty=np.ones(3)), tmp_path, overwrite=True)
+    with pytest.raises(InputError, match="damaged"):
+        load_result(tmp_path)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_earlier_format_holds_bodies_if_it_was_checked(tmp_path, version):
+    stored = Path(__file__).parents[1] / "formats" / f"result-{version}" / "result.npz"
+    result = load_result(stored)
+    assert (result.model, result.background, result.c_uncertainty) == ("bodies", {"kind": "uniform"}, None)
+    with np.load(stored) as arrays:
+        details = json.loads(str(arrays["details"])) | {"verdict": "not checked"}
+        np.savez(tmp_path / "result.npz", **{**arrays, "details": json.dumps(details)})
+    assert load_result(tmp_path).model is None
 
 
 def test_a_result_of_format_1_has_no_loss():
@@ -129,7 +154,7 @@ def test_a_damaged_result_is_refused_or_read_right(tmp_path):
 @pytest.mark.parametrize(
     ("arrays", "cause"),
     [
-        ({"format": 3}, "format 3.*Upgrade"),
+        ({"format": 4}, "format 4.*Upgrade"),
         ({"format": 1, "u": np.ones(3)}, "not a femconvex result"),
         ({"format": 1, "details": np.array([{}], dtype=object)}, "not a femconvex result"),
     ],

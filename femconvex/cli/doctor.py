@@ -136,7 +136,7 @@ def _check_mpi() -> str:
 
 
 def _check_rendering() -> str:
-    from femconvex.plot.rendering import rendering_problem, window_problem
+    from femconvex.plot.canvas.rendering import rendering_problem, window_problem
 
     if problem := rendering_problem():
         raise InstallationError(f"{problem}. Only the 3D pictures need it.")

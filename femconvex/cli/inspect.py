@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> None:
     for topic, finding in findings.items():
         print(f"  {topic:<16} {finding}", flush=True)
     if not args.no_plots:
-        from femconvex.plot.scan import draw_scan
+        from femconvex.plot.charts.scan import draw_scan
 
         draw_scan(scan, picture)
         print(f"Picture: {picture}")

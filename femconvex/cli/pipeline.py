@@ -134,7 +134,7 @@ def _draw(
                 write_pictures(result, directory, truth, names)
         if comm.rank == second:
             with _dispensable(VOLUME_FILE):
-                from femconvex.plot.grids import write_volume
+                from femconvex.plot.content.grids import write_volume
 
                 write_volume(result, directory / VOLUME_FILE)
 

@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from femconvex.io.results import load_result
-    from femconvex.plot.rendering import window_problem
+    from femconvex.plot.canvas.rendering import window_problem
 
     result = load_result(args.directory)
     problem = window_problem()

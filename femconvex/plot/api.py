@@ -8,8 +8,8 @@ from typing import Any
 
 from femconvex.errors import InputError, InstallationError
 from femconvex.imaging.result import Result
+from femconvex.plot.canvas.rendering import window_problem
 from femconvex.plot.files import picture_path
-from femconvex.plot.rendering import window_problem
 
 _FIELD = "v"
 
@@ -23,11 +23,11 @@ def to_pyvista(thing: Any) -> Any:
     its real part in "v", and its imaginary part in "v_imag".
     """
     if isinstance(thing, Result):
-        from femconvex.plot.grids import result_grid
+        from femconvex.plot.content.grids import result_grid
 
         return result_grid(thing)
     function = _function_of(thing)
-    from femconvex.plot.functions import joined_grid, own_part
+    from femconvex.plot.functions.sampling import joined_grid, own_part
 
     return joined_grid(function.function_space.mesh.comm.allgather(own_part(function)), _FIELD)
 
@@ -81,14 +81,14 @@ def _require_window() -> None:
 
 def _show_result(result: Result, picture: Path | None, truth: Any) -> None:
     if picture is not None:
-        from femconvex.plot.layers import layers_of
+        from femconvex.plot.content.layers import layers_of
 
         if result.z is None:
-            from femconvex.plot.view2d import draw_map
+            from femconvex.plot.views.view2d import draw_map
 
             draw_map(result, layers_of(result, truth), picture)
         else:
-            from femconvex.plot.view3d import draw_view
+            from femconvex.plot.views.view3d import draw_view
 
             draw_view(result, layers_of(result, truth), picture)
         return
@@ -103,13 +103,13 @@ def _show_result(result: Result, picture: Path | None, truth: Any) -> None:
 
 def _show_function(function: Any, picture: Path | None, truth: Any) -> None:
     from femconvex.fem.parallel import on_root
-    from femconvex.plot.functions import joined_grid, own_part
+    from femconvex.plot.functions.sampling import joined_grid, own_part
 
     comm = function.function_space.mesh.comm
     parts = comm.gather(own_part(function))
 
     def draw() -> None:
-        from femconvex.plot.fields import draw_field, field_window
+        from femconvex.plot.functions.fields import draw_field, field_window
 
         if picture is None:
             _require_window()

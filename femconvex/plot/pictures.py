@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from femconvex.imaging.result import Result
 from femconvex.plot import files
-from femconvex.plot.rendering import rendering_problem
+from femconvex.plot.canvas.rendering import rendering_problem
 from femconvex.waves.scene import Scene
 
 logger = logging.getLogger(__name__)
@@ -32,10 +32,10 @@ def write_pictures(
     with ThreadPoolExecutor(1) as pool:
         # The trial of OpenGL runs in another process, while this one loads Matplotlib and draws charts.
         trial = pool.submit(rendering_problem) if files.VIEW in wanted else None
-        from femconvex.plot.charts import draw_comparison, draw_convergence
-        from femconvex.plot.layers import layers_of
-        from femconvex.plot.slices import draw_slices
-        from femconvex.plot.view2d import draw_map, draw_profiles
+        from femconvex.plot.charts.comparison import draw_comparison, draw_convergence
+        from femconvex.plot.content.layers import layers_of
+        from femconvex.plot.views.slices import draw_slices
+        from femconvex.plot.views.view2d import draw_map, draw_profiles
 
         layers = layers_of(result, truth)
         if files.SLICES in wanted:
@@ -50,7 +50,7 @@ def write_pictures(
             logger.warning("%s was not drawn. %s.", files.VIEW, problem)
             wanted.remove(files.VIEW)
         elif trial:
-            from femconvex.plot.view3d import draw_view
+            from femconvex.plot.views.view3d import draw_view
 
             draw_view(result, layers, paths[files.VIEW])
     # A picture left by an earlier run would pass for one of this result.

@@ -9,14 +9,21 @@ import pyvista
 
 from femconvex.imaging.result import Result
 from femconvex.plot import wording
-from femconvex.plot.camera import OBLIQUE
-from femconvex.plot.colours import LEAST_CONTRAST, loss_colours
-from femconvex.plot.grids import DIGITS, body_surface, image_grid, in_space, surface_look, zero_surface
-from femconvex.plot.labels import deepest
-from femconvex.plot.layers import Layer, focus, layers_of
-from femconvex.plot.rendering import new_plotter
-from femconvex.plot.surroundings import add_antennas, add_labels, plain, rule_image
-from femconvex.plot.voxels import first_voxel, image_axes, image_box, nearest_voxel, voxel_size
+from femconvex.plot.canvas.camera import OBLIQUE
+from femconvex.plot.canvas.colours import LEAST_CONTRAST, loss_colours
+from femconvex.plot.canvas.labels import deepest
+from femconvex.plot.canvas.rendering import new_plotter
+from femconvex.plot.content.grids import (
+    DIGITS,
+    body_surface,
+    image_grid,
+    in_space,
+    surface_look,
+    zero_surface,
+)
+from femconvex.plot.content.layers import Layer, focus, layers_of
+from femconvex.plot.content.voxels import first_voxel, image_axes, image_box, nearest_voxel, voxel_size
+from femconvex.plot.views.surroundings import add_antennas, add_labels, plain, rule_image
 
 _WINDOW_SIZE = (1200, 850)
 _PANEL_WIDTH = 0.22

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femconvex.imaging.result import Result, Target
-from femconvex.plot.voxels import image_box
+from femconvex.plot.content.voxels import image_box
 from femconvex.scan.antennas import Antennas
 
 # Pictures leave out a smaller loss, which a fit gives to lossless targets too. The tables hold it.

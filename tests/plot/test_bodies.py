@@ -7,8 +7,8 @@ import pytest
 from made_up_results import made_up_result, made_up_traces_result
 
 from femconvex import Ring, Scene, Sphere, Strokes
-from femconvex.plot.grids import body_surface
-from femconvex.plot.layers import layers_of
+from femconvex.plot.content.grids import body_surface
+from femconvex.plot.content.layers import layers_of
 
 STRONG = Sphere(c=15, centre=(0.5, 0.4, -0.5), radius=0.25)
 WEAK = Sphere(c=1.2, centre=(-0.4, -0.3, -0.2), radius=0.3)

@@ -8,9 +8,9 @@ from made_up_results import SET_UPS, made_up_echo, made_up_traces_result
 from saved_figures import panel
 
 from femconvex import Scene, Sphere, Traces
-from femconvex.plot.charts import draw_comparison, draw_convergence
-from femconvex.plot.gathers import gather_of
-from femconvex.plot.scan import draw_scan
+from femconvex.plot.charts.comparison import draw_comparison, draw_convergence
+from femconvex.plot.charts.gathers import gather_of
+from femconvex.plot.charts.scan import draw_scan
 from femconvex.scan.antennas import Antennas
 from femconvex.waves.scene import empty_traces
 

@@ -13,7 +13,7 @@ from saved_figures import labels, panel
 import femconvex
 from femconvex import Scene, Sphere, Strokes
 from femconvex.plot import pictures
-from femconvex.plot.colours import BACKGROUND
+from femconvex.plot.canvas.colours import BACKGROUND
 
 pytestmark = pytest.mark.filterwarnings("error")
 _U = [(-0.3, 0.2, -0.3, -0.2), (-0.3, -0.2, 0.3, -0.2), (0.3, -0.2, 0.3, 0.2)]

@@ -10,11 +10,11 @@ from PIL import Image
 from saved_figures import images, labels, panel, value_at
 
 import femconvex
-from femconvex.plot.camera import OBLIQUE
-from femconvex.plot.grids import write_volume
-from femconvex.plot.layers import layers_of
+from femconvex.plot.canvas.camera import OBLIQUE
+from femconvex.plot.content.grids import write_volume
+from femconvex.plot.content.layers import layers_of
 from femconvex.plot.pictures import write_pictures
-from femconvex.plot.slices import draw_slices
+from femconvex.plot.views.slices import draw_slices
 from femconvex.waves.scene import PAPER_TARGETS, Scene
 from femconvex.waves.shapes import Sphere
 

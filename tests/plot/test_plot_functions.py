@@ -14,7 +14,7 @@ import dolfinx
 import femconvex
 from femconvex.fem.boxes import box_mesh
 from femconvex.fem.hermite import hermite_space
-from femconvex.plot.fields import _panels, field_window, visible_surface
+from femconvex.plot.functions.fields import _panels, field_window, visible_surface
 
 pytestmark = pytest.mark.filterwarnings("error")
 SPACES = {

@@ -7,11 +7,11 @@ import numpy as np
 
 from femconvex.imaging.result import Result, Target
 from femconvex.plot import wording
-from femconvex.plot.colours import Scale, loss_colours
-from femconvex.plot.layers import Layer, Layers, focus
-from femconvex.plot.maps import LOSS_LABEL, Flat, bar_of_c, key_to_colours
-from femconvex.plot.sheet import drawing
-from femconvex.plot.voxels import image_axes, nearest_voxel
+from femconvex.plot.canvas.colours import Scale, loss_colours
+from femconvex.plot.canvas.sheet import drawing
+from femconvex.plot.content.layers import Layer, Layers, focus
+from femconvex.plot.content.voxels import image_axes, nearest_voxel
+from femconvex.plot.views.flat import LOSS_LABEL, Flat, bar_of_c, key_to_colours
 
 MOST_TARGETS = 5
 

@@ -12,10 +12,10 @@ from matplotlib.tri import Triangulation
 from numpy.typing import NDArray
 
 from femconvex.errors import InputError
-from femconvex.plot.camera import OBLIQUE, camera_on
-from femconvex.plot.grids import DIGITS
-from femconvex.plot.rendering import new_plotter
-from femconvex.plot.sheet import drawing
+from femconvex.plot.canvas.camera import OBLIQUE, camera_on
+from femconvex.plot.canvas.rendering import new_plotter
+from femconvex.plot.canvas.sheet import drawing
+from femconvex.plot.content.grids import DIGITS
 
 Exact = Callable[[NDArray], NDArray]
 """Values at points of shape (3, n), as DOLFINx's ``interpolate`` takes it."""

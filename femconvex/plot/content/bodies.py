@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from femconvex.plot.voxels import Window
+from femconvex.plot.content.voxels import Window
 
 MOST_BODIES = 60
 # Two materials that differ by less than this share of their contrast cannot be told apart by value.

@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 
 from femconvex.imaging.result import Result
 from femconvex.plot import wording
-from femconvex.plot.camera import OBLIQUE, camera_on
-from femconvex.plot.colours import loss_colours
-from femconvex.plot.grids import body_surface, surface_look
-from femconvex.plot.layers import Layers
-from femconvex.plot.maps import LOSS_LABEL, Flat, bar_of_c, key_to_colours
-from femconvex.plot.setups import PLANE, Setup
-from femconvex.plot.sheet import drawing
-from femconvex.plot.voxels import image_box
+from femconvex.plot.canvas.camera import OBLIQUE, camera_on
+from femconvex.plot.canvas.colours import loss_colours
+from femconvex.plot.canvas.sheet import drawing
+from femconvex.plot.content.grids import body_surface, surface_look
+from femconvex.plot.content.layers import Layers
+from femconvex.plot.content.setups import PLANE, Setup
+from femconvex.plot.content.voxels import image_box
+from femconvex.plot.views.flat import LOSS_LABEL, Flat, bar_of_c, key_to_colours
 
 _SURFACES = (
     "Each surface lies halfway between its object's c and that around it, and has the colour of its c."

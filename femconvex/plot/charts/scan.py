@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femconvex.plot import wording
-from femconvex.plot.charts import echo_colours
-from femconvex.plot.gathers import Gather, draw_cells, gather_of
-from femconvex.plot.setups import Setup
-from femconvex.plot.sheet import Sheet, drawing
+from femconvex.plot.canvas.sheet import Sheet, drawing
+from femconvex.plot.charts.comparison import echo_colours
+from femconvex.plot.charts.gathers import Gather, draw_cells, gather_of
+from femconvex.plot.content.setups import Setup
 from femconvex.scan.calibration import survey
 from femconvex.scan.calibration.dropouts import valid_samples
 from femconvex.scan.measurement import Measurement

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from femconvex.imaging.result import Result
 from femconvex.plot import wording
-from femconvex.plot.grids import DIGITS, in_space
-from femconvex.plot.setups import PLANE, RECEIVER, SOURCE, Setup
-from femconvex.plot.voxels import image_box
+from femconvex.plot.content.grids import DIGITS, in_space
+from femconvex.plot.content.setups import PLANE, RECEIVER, SOURCE, Setup
+from femconvex.plot.content.voxels import image_box
 
 
 def plain(text: str) -> str:

@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, ListedColormap, Normalize, to_rgb
 from numpy.typing import NDArray
 
-from femconvex.plot.sheet import round_ticks
+from femconvex.plot.canvas.sheet import round_ticks
 
 BACKGROUND, METAL, LOSS = "#fbfaf7", "#737b85", "#1b7a43"
 _WARM, _COLD, _APART, _LOSSY = (

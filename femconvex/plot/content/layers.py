@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from femconvex.errors import InputError
 from femconvex.imaging.result import Result
 from femconvex.plot import wording
-from femconvex.plot.bodies import Body, Hint, find_bodies, hints_in
-from femconvex.plot.colours import LEAST_CONTRAST, Scale
-from femconvex.plot.voxels import image_axes, in_voxels, nearest_voxel, voxel_size
+from femconvex.plot.canvas.colours import LEAST_CONTRAST, Scale
+from femconvex.plot.content.bodies import Body, Hint, find_bodies, hints_in
+from femconvex.plot.content.voxels import image_axes, in_voxels, nearest_voxel, voxel_size
 from femconvex.waves.scene import Scene, is_conductor, sample_contrast
 from femconvex.waves.shapes import Voxels
 

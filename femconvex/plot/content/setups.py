@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from femconvex.imaging.result import Result
 from femconvex.plot import wording
-from femconvex.plot.camera import OBLIQUE, draw_frame
-from femconvex.plot.sheet import Sheet
-from femconvex.plot.voxels import image_box
+from femconvex.plot.canvas.camera import OBLIQUE, draw_frame
+from femconvex.plot.canvas.sheet import Sheet
+from femconvex.plot.content.voxels import image_box
 from femconvex.scan.antennas import Antennas
 
 SOURCE, RECEIVER, PLANE = "#d9480f", "#1f5fa8", "#7f9fc4"

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from numpy.typing import NDArray
 
-from femconvex.plot.rendering import new_plotter
-from femconvex.plot.sheet import round_ticks
+from femconvex.plot.canvas.rendering import new_plotter
+from femconvex.plot.canvas.sheet import round_ticks
 
 _PIXELS = 800
 _AZIMUTH, _ELEVATION = np.radians(-62), np.radians(30)

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from femconvex.imaging.result import Result
 from femconvex.io.atomic import atomic_write
-from femconvex.plot.bodies import Body
-from femconvex.plot.colours import Scale
-from femconvex.plot.voxels import first_voxel, voxel_size
+from femconvex.plot.canvas.colours import Scale
+from femconvex.plot.content.bodies import Body
+from femconvex.plot.content.voxels import first_voxel, voxel_size
 
 # How VTK is to print the numbers on axes and bars.
 DIGITS = "{:.3g}" if pyvista.vtk_version_info >= (9, 6) else "%.3g"

@@ -12,12 +12,12 @@ from scipy import ndimage
 
 from femconvex.imaging.result import Result
 from femconvex.plot import wording
-from femconvex.plot.bodies import Body, metal_depth
-from femconvex.plot.colours import METAL, Scale, loss_colours
-from femconvex.plot.labels import label_regions
-from femconvex.plot.layers import Layer, Layers
-from femconvex.plot.sheet import Sheet
-from femconvex.plot.voxels import image_axes, image_box
+from femconvex.plot.canvas.colours import METAL, Scale, loss_colours
+from femconvex.plot.canvas.labels import label_regions
+from femconvex.plot.canvas.sheet import Sheet
+from femconvex.plot.content.bodies import Body, metal_depth
+from femconvex.plot.content.layers import Layer, Layers
+from femconvex.plot.content.voxels import image_axes, image_box
 
 LOSS_LABEL = "loss, the imaginary part of c"
 

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from femconvex.imaging.result import Comparison, Result
 from femconvex.plot import wording
-from femconvex.plot.gathers import Gather, draw_cells, gather_of
-from femconvex.plot.sheet import Sheet, drawing
+from femconvex.plot.canvas.sheet import Sheet, drawing
+from femconvex.plot.charts.gathers import Gather, draw_cells, gather_of
 from femconvex.scan.antennas import Antennas
 
 _MOST_WAVENUMBERS = 3

@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 from femconvex.imaging.result import Result
 from femconvex.plot import wording
-from femconvex.plot.colours import LOSS, METAL, loss_colours
-from femconvex.plot.layers import Layer, Layers, focus
-from femconvex.plot.maps import LOSS_LABEL, Flat, bar_of_c, key_to_colours
-from femconvex.plot.setups import Setup
-from femconvex.plot.sheet import drawing
-from femconvex.plot.slices import MOST_TARGETS, targets_left_out
-from femconvex.plot.voxels import image_axes, image_box, nearest_voxel
+from femconvex.plot.canvas.colours import LOSS, METAL, loss_colours
+from femconvex.plot.canvas.sheet import drawing
+from femconvex.plot.content.layers import Layer, Layers, focus
+from femconvex.plot.content.setups import Setup
+from femconvex.plot.content.voxels import image_axes, image_box, nearest_voxel
+from femconvex.plot.views.flat import LOSS_LABEL, Flat, bar_of_c, key_to_colours
+from femconvex.plot.views.slices import MOST_TARGETS, targets_left_out
 
 _SMALL_PANEL = 2.15
 # A profile is cut off at this many times its own target's contrast, which a neighbour would flatten.

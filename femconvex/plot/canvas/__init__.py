@@ -1,0 +1,1 @@
+"""Tools that know nothing of results: figures, colours, labels and 3D rendering."""

@@ -1,0 +1,1 @@
+"""Pictures of the data and of the run: a scan, its prediction, and convergence."""

@@ -1,0 +1,1 @@
+"""The pictures of a result's images: maps, cuts and surfaces."""

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from mpi4py import MPI  # noqa: F401  (PETSc needs MPI loaded first)
 from petsc4py import PETSc
 
+from femconvex.convexify.fixed_steps import FixedSteps
 from femconvex.convexify.functional import Functional, Subspace
 from femconvex.convexify.minimise import gauss_newton
 from femconvex.convexify.tao import Iteration, Minimisation, OnIteration, Options, Reason, Stop, run_tao
@@ -132,7 +133,7 @@ class GradientDescent(_Settings):
     ) -> Minimisation:
         if (length := functional.subspace.norm(x)) >= self.radius:
             raise InputError(f"The start has the H² norm {length:.4g}, outside B(M). Raise the radius.")
-        return _FixedSteps(self, functional, x, project=False).run(watch, options)
+        return _descend_in_ball(self, functional, x, watch, options)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,7 +149,7 @@ class GradientProjection(_Settings):
         self, functional: Functional, x: PETSc.Vec, watch: OnIteration | None, options: Options
     ) -> Minimisation:
         x.scale(self.radius / max(functional.subspace.norm(x), self.radius))
-        return _FixedSteps(self, functional, x, project=True).run(watch, options)
+        return _descend_in_ball(self, functional, x, watch, options)
 
 
 type Minimiser = GaussNewton | LBFGS | GradientDescent | GradientProjection
@@ -173,74 +174,48 @@ class _Riesz:
         self._solver.solve(derivative, gradient).scale(1 / self._factor)
 
 
-class _FixedSteps:
-    """Gives TAO's Python solver type its direction, which TAO follows with a unit step."""
+def _descend_in_ball(
+    settings: GradientDescent | GradientProjection,
+    functional: Functional,
+    x: PETSc.Vec,
+    watch: OnIteration | None,
+    options: Options,
+) -> Minimisation:
+    subspace, length = functional.subspace, math.inf
 
-    def __init__(
-        self,
-        settings: GradientDescent | GradientProjection,
-        functional: Functional,
-        x: PETSc.Vec,
-        *,
-        project: bool,
-    ) -> None:
-        self._settings, self._functional, self._x, self._project = settings, functional, x, project
-        self._length = math.inf
-        self._rate = settings.step or self._estimate_rate()
-
-    def _estimate_rate(self) -> float:
-        points = [self._x, self._functional.subspace.vector()] if self._x.norm() else [self._x]
-        convexity, lipschitz = curvature_bounds(self._functional, points)
-        # The margin is for the curvature between the points, where it was not measured.
-        rate = 2 / (1.25 * lipschitz + max(convexity, 0.0))
-        if self._x.comm.rank == 0:
-            logger.info("Λ ≈ %.3g and L ≈ %.3g, so the step is %.3g.", convexity, lipschitz, rate)
-            if convexity <= 0:
-                logger.warning(
-                    "J is not convex at the start (Λ ≈ %.3g). Raise the weight's strength.", convexity
-                )
-            elif convexity < 1e-3 * lipschitz:
-                logger.warning(
-                    "Fixed steps shrink the error by only Λ/L ≈ %.0e each, so a small step need not mean a "
-                    "small error. Lower the weight's strength, or use GaussNewton.",
-                    convexity / lipschitz,
-                )
-        return rate
-
-    def run(self, watch: OnIteration | None, options: Options) -> Minimisation:
-        def configure(tao: PETSc.TAO) -> None:
-            tao.setPythonContext(self)
-
-        return run_tao(
-            "python",
-            self._evaluate,
-            self._x,
-            max_iterations=self._settings.max_iterations,
-            configure=configure,
-            stop=self._stop,
-            on_iteration=watch,
-            petsc_options={"tao_ls_type": "unit", **options},
-        )
-
-    def step(self, tao: PETSc.TAO, x: PETSc.Vec, derivative: PETSc.Vec, direction: PETSc.Vec) -> None:
-        subspace = self._functional.subspace
-        subspace.riesz.solve(derivative, direction)
-        direction.aypx(-self._rate, x)
-        radius, length = self._settings.radius, subspace.norm(direction)
-        if length >= radius:
-            if not self._project:
+    def constrain(point: PETSc.Vec, step: PETSc.Vec) -> None:
+        nonlocal length
+        step.axpy(1.0, point)
+        if (reach := subspace.norm(step)) >= settings.radius:
+            if isinstance(settings, GradientDescent):
                 raise Stop(Reason.LEFT_BALL)
-            direction.scale(radius / length)
-        direction.axpy(-1.0, x)
-        self._length = subspace.norm(direction)
+            step.scale(settings.radius / reach)
+        step.axpy(-1.0, point)
+        length = subspace.norm(step)
 
-    def _evaluate(self, x: PETSc.Vec, derivative: PETSc.Vec) -> float:
-        value = self._functional.value_and_gradient(x, derivative)
-        if not math.isfinite(value + derivative.norm()):
-            raise Stop(Reason.NOT_FINITE)
-        return value
-
-    def _stop(self, history: Sequence[Iteration]) -> Reason | None:
-        if self._length < self._settings.tolerance * self._functional.size(self._x):
+    def stop(history: Sequence[Iteration]) -> Reason | None:
+        if length < settings.tolerance * functional.size(x):
             return Reason.SMALL_STEP
         return Reason.DIVERGED if history[-1].value > 10 * history[0].value else None
+
+    rate = settings.step or _estimate_rate(functional, x)
+    steps = FixedSteps(functional.value_and_gradient, subspace.riesz.solve, rate, constrain=constrain)
+    return steps.run(x, settings.max_iterations, stop, watch, options)
+
+
+def _estimate_rate(functional: Functional, x: PETSc.Vec) -> float:
+    points = [x, functional.subspace.vector()] if x.norm() else [x]
+    convexity, lipschitz = curvature_bounds(functional, points)
+    # The margin is for the curvature between the points, where it was not measured.
+    rate = 2 / (1.25 * lipschitz + max(convexity, 0.0))
+    if x.comm.rank == 0:
+        logger.info("Λ ≈ %.3g and L ≈ %.3g, so the step is %.3g.", convexity, lipschitz, rate)
+        if convexity <= 0:
+            logger.warning("J is not convex at the start (Λ ≈ %.3g). Raise the weight's strength.", convexity)
+        elif convexity < 1e-3 * lipschitz:
+            logger.warning(
+                "Fixed steps shrink the error by only Λ/L ≈ %.0e each, so a small step need not mean a "
+                "small error. Lower the weight's strength, or use GaussNewton.",
+                convexity / lipschitz,
+            )
+    return rate

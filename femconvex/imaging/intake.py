@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from femconvex.backgrounds.free_space import FREE_SPACE
+from femconvex.backgrounds.protocol import Background
 from femconvex.errors import InputError
 from femconvex.imaging.result import Comparison
 from femconvex.imaging.settings import InversionSettings
@@ -21,8 +23,6 @@ from femconvex.scan.region import Region
 from femconvex.scan.traces import Traces
 
 _FEWEST_SAMPLES = (5, 5, 3)
-# Each source costs a solve at each wavenumber and step.
-_MOST_SOURCES = 128
 _COMPARED_WAVENUMBERS, _COMPARED_SAMPLES = 25, 8000
 
 Predict = Callable[[Experiments], NDArray]
@@ -47,11 +47,13 @@ class Intake:
     planar: tuple[Scan, Echo] | None = None
 
 
-def take_in(scan: Measurement | Traces, settings: InversionSettings) -> Intake:
+def take_in(
+    scan: Measurement | Traces, settings: InversionSettings, background: Background = FREE_SPACE
+) -> Intake:
     frame = Frame.of(scan)
     box = None if settings.region is None else frame.box(settings.region)
     if isinstance(scan, Traces):
-        return _traces(scan, frame, box, settings)
+        return _traces(scan, frame, box, settings, background)
     return _plane(scan, frame, box, settings)
 
 
@@ -101,15 +103,14 @@ def _plane(
     return Intake(frame, experiments, geometry, compare, (scan, echo))
 
 
-def _traces(traces: Traces, frame: Frame, box: NDArray | None, settings: InversionSettings) -> Intake:
+def _traces(
+    traces: Traces, frame: Frame, box: NDArray | None, settings: InversionSettings, background: Background
+) -> Intake:
     if settings.depth is not None:
         raise InputError("--depth is for a planar scan. For traces, give --region")
-    experiments, layout = trace_experiments(traces, frame, box, settings.noise_level)
-    if len(layout.sources) > _MOST_SOURCES:
-        note = f"Of its {len(layout.sources):,} sources, {_MOST_SOURCES} spread over the array were used."
-        experiments = replace(
-            experiments.thinned(len(experiments.k), _MOST_SOURCES), notes=(*experiments.notes, note)
-        )
+    experiments, layout = trace_experiments(
+        Layout.of(traces, frame, background), frame, box, settings.noise_level
+    )
     error = settings.instrument_error
     if error is None:
         error = measured_error(experiments, samples_of(experiments.region, NEAREST), traces.instrument_error)

@@ -3,15 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from femconvex.scan.free_space import dipole_terms, green, phasor
+from femconvex.backgrounds.free_space import FREE_SPACE
+from femconvex.backgrounds.protocol import Background
 
-# A lattice node may fall on an antenna. Its wave is held at the value that it has at this k × distance.
-_NEAREST = 0.05
 # So many values of a wave, and their temporaries, fit in a core's cache.
 _IN_CACHE = 12_000
 
@@ -26,13 +24,14 @@ class Antennas:
     places: NDArray
     polarisations: NDArray | None = None
     plane_waves: bool = False
+    background: Background = FREE_SPACE
 
     def __len__(self) -> int:
         return len(self.places)
 
     def __getitem__(self, chosen: NDArray | slice) -> "Antennas":
         polarisations = None if self.polarisations is None else self.polarisations[chosen]
-        return Antennas(self.places[chosen], polarisations, self.plane_waves)
+        return Antennas(self.places[chosen], polarisations, self.plane_waves, self.background)
 
     @property
     def dimension(self) -> int:
@@ -64,53 +63,40 @@ class Antennas:
     def waves(self, k: float, points: Sequence[NDArray]) -> NDArray:
         """Their fields in single precision, (n, components, points). The coordinates broadcast."""
         shape = np.broadcast(*points).shape
-        spread, points = (slice(None), *[None] * len(shape)), [a[None] for a in points]
+        points = [a[None] for a in points]
         waves = np.empty((len(self), self.components, *shape), np.complex64)
         count = _IN_CACHE // max(math.prod(shape), 1) + 1
         for some in (slice(start, start + count) for start in range(0, len(self), count)):
-            for number, field in enumerate(
-                self[some]._fields(float(k), points, spread, np.float32, _NEAREST / k)
-            ):
+            for number, field in enumerate(self.background.fields(self[some], float(k), points, np.float32)):
                 waves[some, number] = field
         return waves.reshape(len(self), self.components, -1)
 
     def at(self, k: NDArray, receivers: "Antennas") -> NDArray:
         """What each receiver records of the antenna with its number: (n, wavenumbers). 0 on top of it."""
-        spread = (slice(None), None)
-        fields = self._fields(k, list(receivers.places.T[..., None]), spread, np.float64, 1e-9 / k.max())
+        fields = self.background.fields(self, k, list(receivers.places.T[..., None]), np.float64)
         along = np.ones((1, 1)) if receivers.polarisations is None else receivers.polarisations.T
-        recorded = np.sum([a * b[spread] for a, b in zip(fields, along, strict=True)], axis=0)
+        recorded = np.sum([a * b[:, None] for a, b in zip(fields, along, strict=True)], axis=0)
         if not self.plane_waves:
             recorded[self.path(receivers.places) * k.max() < 1e-6] = 0
         return recorded
 
-    def _fields(
-        self, k: float | NDArray, points: Sequence[NDArray], spread: tuple, precision: type, nearest: float
-    ) -> list[NDArray]:
-        places = [a[spread] for a in self.places.T]
-        along = (
-            None
-            if self.polarisations is None
-            else [a[spread] for a in self.polarisations.T.astype(precision)]
-        )
-        if self.plane_waves:
-            wave = phasor(
-                k * np.sum(np.broadcast_arrays(*map(np.multiply, places, points)), 0).astype(precision)
-            )
-            return [wave] if along is None else [p * wave for p in along]
-        offsets = [(x - place).astype(precision) for x, place in zip(points, places, strict=True)]
-        r = np.maximum(np.sqrt(reduce(np.add, (a * a for a in offsets))), float(nearest))
-        if along is None:
-            return [green(self.dimension, k, r)]
-        across, radial = dipole_terms(self.dimension, k, r)
-        radial *= sum(p * a for p, a in zip(along, offsets, strict=True)) / (r * r)
-        return [across * p + radial * a for p, a in zip(along, offsets, strict=True)]
+
+def unit_sources(places: NDArray, components: int, background: Background = FREE_SPACE) -> Antennas:
+    """At each place a point source, or a dipole along each axis in turn."""
+    along = None if components == 1 else np.repeat(np.eye(components), len(places), axis=0)
+    return Antennas(np.tile(places, (components, 1)), along, background=background)
+
+
+def detectors(places: NDArray, polarisation: str | None) -> Antennas:
+    """Receivers of a scalar field, or of the electric field along "x" or "y"."""
+    along = None if polarisation is None else np.eye(3)[["xy".index(polarisation)] * len(places)]
+    return Antennas(places, along)
 
 
 def lamp(source: ArrayLike | None, direction: ArrayLike | None, polarisation: str | None) -> Antennas:
     """The one source of a planar scan. A plane wave is polarised as near to "x" or "y" as it can be."""
     place = np.array([direction if source is None else source], float)
-    along = None if polarisation is None else np.eye(3)[["xy".index(polarisation)]]
+    along = detectors(place, polarisation).polarisations
     if along is not None and source is None:
         along -= (along @ place.T) * place
         along /= np.linalg.norm(along)

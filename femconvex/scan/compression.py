@@ -12,11 +12,12 @@ import scipy.linalg
 import scipy.sparse
 from numpy.typing import NDArray
 
+from femconvex.backgrounds.protocol import Background
 from femconvex.errors import InputError
 from femconvex.limits import require_memory
 from femconvex.scan.antennas import Antennas
 from femconvex.scan.band import Band, over_band
-from femconvex.scan.experiments import Experiments, Sounding
+from femconvex.scan.experiments import FEW_PAIRS, Experiments, Sounding, evenly
 from femconvex.scan.frame import Frame
 from femconvex.scan.region import Region
 from femconvex.scan.survey import search_region
@@ -53,9 +54,18 @@ class Layout:
     fields: NDArray
 
     @classmethod
-    def of(cls, traces: Traces, frame: Frame) -> "Layout":
+    def of(cls, traces: Traces, frame: Frame, background: Background) -> "Layout":
         """With the scan divided by a rough gain."""
-        every = [each.in_frame(frame.origin, frame.steps) for each in (senders(traces), listeners(traces))]
+        if (count := np.count_nonzero(np.isfinite(traces.u))) < _FEWEST_SAMPLES or len(traces.u) < 4:
+            raise InputError(
+                f"{len(traces.u)} traces with {count} samples in all are too few to invert: "
+                f"it takes 4 traces and {_FEWEST_SAMPLES} samples"
+            )
+        require_memory(16 * traces.u.nbytes, "taking in the traces")
+        every = [
+            replace(each.in_frame(frame.origin, frame.steps), background=background)
+            for each in (senders(traces), listeners(traces))
+        ]
         (sources, sent), (receivers, heard) = (each.distinct() for each in every)
         k = traces.k * frame.wavelength
         incident = np.where(np.isfinite(traces.u), every[0].at(k, every[1]), np.nan)
@@ -78,17 +88,17 @@ class Layout:
         for rows in np.split(order, np.cumsum(np.bincount(self.sent))[:-1]):
             yield rows[usable[rows]]
 
+    def picking(self, rows: NDArray, weights: NDArray) -> scipy.sparse.csr_array:
+        """The matrix from the field at all the receivers to those traces of one source, weighted."""
+        shape = len(rows), len(self.receivers)
+        return scipy.sparse.csr_array((weights, self.heard[rows], np.arange(len(rows) + 1)), shape)
+
     def soundings(self, chosen: NDArray, weights: NDArray) -> list[Sounding]:
         """The samples at those of the wavenumbers, with one weight a trace."""
         soundings = []
         for index in chosen:
             groups = list(self.by_source(np.isfinite(self.fields[0, :, index])))
-            mixes = [
-                scipy.sparse.csr_array(
-                    (weights[a], (np.arange(len(a)), self.heard[a])), (len(a), len(self.receivers))
-                )
-                for a in groups
-            ]
+            mixes = [self.picking(rows, weights[rows]) for rows in groups]
             rows = np.concatenate(groups)
             data, unit_gain = self.fields[:, rows, index] * weights[rows]
             soundings.append(
@@ -105,23 +115,16 @@ def users_unit(traces: Traces, frame: Frame) -> NDArray:
 
 
 def trace_experiments(
-    traces: Traces, frame: Frame, box: NDArray | None, noise_level: float | None
+    layout: Layout, frame: Frame, box: NDArray | None, noise_level: float | None
 ) -> tuple[Experiments, Layout]:
     """Also gives the layout, with the gain that the experiments have."""
-    if (count := np.count_nonzero(np.isfinite(traces.u))) < _FEWEST_SAMPLES or len(traces.u) < 4:
-        raise InputError(
-            f"{len(traces.u)} traces with {count} samples in all are too few to invert: "
-            f"it takes 4 traces and {_FEWEST_SAMPLES} samples"
-        )
-    require_memory(16 * traces.u.nbytes, "taking in the traces")
-    layout = Layout.of(traces, frame)
     measured = np.isfinite(layout.fields[0])
     power = np.nansum(abs(layout.fields.sum(axis=0)) ** 2, axis=1) / np.maximum(measured.sum(axis=1), 1)
     if not power.any():
         raise InputError("every sample of u is 0: check the export")
     power += 1e-4 * power.mean()
     some = np.flatnonzero(measured.any(axis=0))
-    some = some[np.unique(np.linspace(0, len(some) - 1, 24).round().astype(int))]
+    some = some[evenly(len(some), 24)]
     raw = layout.soundings(some, (power + np.median(power)) ** -0.5)
     region, notes, missed = search_region(
         raw, layout.sources, layout.receivers, -frame.origin / frame.steps, box
@@ -265,7 +268,48 @@ def _reduced(
     Last come the same two for the faintest waves that it keeps. Few receivers leave nothing else to show the
     noise.
     """
-    k, receivers = float(band.k[index]), layout.receivers
+    k, weights = float(band.k[index]), weights * band.weights[:, index]
+    # A source with one trace has nothing to leave out.
+    paired = len(layout.sent) == len(layout.sources)
+    receivers, spread, patterns = (
+        (layout.receivers, *np.empty((2, 0))) if paired else _skeleton(layout.receivers, k, points)
+    )
+    # Where each source is heard by few receivers, those few are cheaper than a skeleton of them all.
+    few = paired or len(layout.sent) < FEW_PAIRS * len(layout.sources) * len(receivers)
+    values, rest = band.values[:, :, index], np.full((2, len(weights)), np.nan, complex)
+    mixes, kept, spare, faint, faint_count = [], [], 0, rest.copy(), 0
+    for rows in layout.by_source(np.isfinite(values[0])):
+        own, heard = weights[rows, None], layout.heard[rows]
+        mix = layout.picking(rows, weights[rows]) if few else own * spread[heard]
+        part, rest[:, rows], faint[:, rows] = values[:, rows], 0, 0
+        if len(rows) > 1:
+            # The region's waves, as this source's receivers see them.
+            seen, strengths, _ = np.linalg.svd(own * patterns[heard], full_matrices=False)
+            bright = seen[
+                :, : max(np.count_nonzero(strengths > _FAINT_WAVE * strengths[0]), len(rows) * 3 // 4)
+            ]
+            faint[:, rows] = part - part @ bright.conj() @ bright.T
+            faint_count += len(rows) - bright.shape[1]
+            seen = seen[:, strengths > _WEAKEST_WAVE / 3 * strengths[0]]
+            mix, part = seen.conj().T @ mix, part @ seen.conj()
+            rest[:, rows] = values[:, rows] - part @ seen.T
+        mixes.append(scipy.sparse.csr_array(mix) if few else mix)
+        kept.append(part)
+        spare += len(rows) - mix.shape[0]
+    data, unit_gain = np.concatenate(kept, axis=1)
+    return (
+        Sounding(k, layout.sources, layout.receivers if few else receivers, mixes, data, unit_gain),
+        rest,
+        spare,
+        (faint, faint_count),
+    )
+
+
+def _skeleton(receivers: Antennas, k: float, points: NDArray) -> tuple[Antennas, NDArray, NDArray]:
+    """The few receivers that fix the field of sources at those points at all the others.
+
+    Also gives the matrix from them to all the receivers, and the patterns of those sources on all of them.
+    """
     waves = receivers.waves(k, list(points.T)).reshape(len(receivers), -1)
     waves /= np.linalg.norm(waves, axis=0) + 1e-30
     if waves.shape[1] > len(waves):
@@ -275,30 +319,4 @@ def _reduced(
     rank = np.count_nonzero(sizes > _WEAKEST_WAVE * sizes[0])
     spread = np.zeros((len(receivers), rank), complex)
     spread[order] = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank]).T
-
-    values, rest = band.values[:, :, index], np.full((2, len(weights)), np.nan, complex)
-    mixes, kept, spare, faint, faint_count = [], [], 0, rest.copy(), 0
-    for rows in layout.by_source(np.isfinite(values[0])):
-        mix = spread[layout.heard[rows]] * (weights * band.weights[:, index])[rows, None]
-        part, rest[:, rows], faint[:, rows] = values[:, rows], 0, 0
-        if len(rows) > 1:
-            # The region's waves, as this source's receivers see them.
-            seen, strengths, _ = np.linalg.svd(mix @ triangle[:rank, :rank].T, full_matrices=False)
-            bright = seen[
-                :, : max(np.count_nonzero(strengths > _FAINT_WAVE * strengths[0]), len(rows) * 3 // 4)
-            ]
-            faint[:, rows] = part - part @ bright.conj() @ bright.T
-            faint_count += len(rows) - bright.shape[1]
-            seen = seen[:, strengths > _WEAKEST_WAVE / 3 * strengths[0]]
-            mix, part = seen.conj().T @ mix, part @ seen.conj()
-            rest[:, rows] = values[:, rows] - part @ seen.T
-        mixes.append(mix)
-        kept.append(part)
-        spare += len(rows) - len(mix)
-    data, unit_gain = np.concatenate(kept, axis=1)
-    return (
-        Sounding(k, layout.sources, receivers[order[:rank]], mixes, data, unit_gain),
-        rest,
-        spare,
-        (faint, faint_count),
-    )
+    return receivers[order[:rank]], spread, spread @ triangle[:rank, :rank].T

@@ -12,7 +12,9 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from femconvex.backgrounds.protocol import Background
 from femconvex.scan.antennas import Antennas
+from femconvex.scan.gains import Gains
 from femconvex.scan.region import Region
 
 # At one wavenumber, when sources are left out.
@@ -52,6 +54,10 @@ class Sounding:
     variance: float = 1.0
     beam: Beam | None = None
 
+    @property
+    def background(self) -> Background:
+        return self.sources.background
+
     @cached_property
     def spans(self) -> list[slice]:
         """Where each source's data lie."""
@@ -79,9 +85,7 @@ class Sounding:
         if self._pairs is None:
             return self.recorded(moments @ waves.T)
         sent, heard, mix = self._pairs
-        blocks = np.array_split(np.arange(len(sent)), len(sent) * waves.shape[1] // _IN_CACHE + 1)
-        fields = [moments[sent[a], None] @ waves[heard[a], :, None] for a in blocks if len(a)]
-        return mix @ np.concatenate(fields).ravel()
+        return mix @ pair_products(moments, waves, sent, heard)
 
     def back_projected(self, weights: NDArray, waves: NDArray) -> NDArray:
         """The transpose of ``heard``, with no conjugate: (sources, nodes), in the precision of the waves."""
@@ -94,7 +98,7 @@ class Sounding:
 
     @cached_property
     def _pairs(self) -> tuple[NDArray, NDArray, Any] | None:
-        """If few pairs were recorded: their sources, their receivers, and the matrix from them to the data."""
+        """If few pairs were recorded: their sources and receivers, and the matrix from them to the data."""
         if not 0 < sum(mix.size for mix in self.mixes) < FEW_PAIRS * len(self.sources) * len(self.receivers):
             return None
         whole = scipy.sparse.coo_array(scipy.sparse.block_diag(self.mixes))
@@ -112,6 +116,13 @@ class Sounding:
             data=self.data[rows],
             unit_gain=self.unit_gain[rows],
         )
+
+    def without_idle_receivers(self) -> "Sounding":
+        """Without the receivers that no source's data use."""
+        if not all(map(scipy.sparse.issparse, self.mixes)):
+            return self
+        used = np.unique(np.concatenate([mix.indices for mix in self.mixes]))
+        return replace(self, receivers=self.receivers[used], mixes=[mix[:, used] for mix in self.mixes])
 
     def weighted(self, factor: float) -> "Sounding":
         return replace(
@@ -161,6 +172,10 @@ class Experiments:
     def components(self) -> int:
         return self.soundings[0].sources.components
 
+    @property
+    def background(self) -> Background:
+        return self.soundings[0].background
+
     @cached_property
     def k(self) -> NDArray:
         return np.array([each.k for each in self.soundings])
@@ -186,10 +201,7 @@ class Experiments:
 
     def without_gain(self, data: NDArray) -> NDArray:
         """What is left of data after the best change of the gain."""
-        along = self.unit_gain
-        return data - along * np.vdot(along, data) / (
-            np.vdot(along, along).real + self.gain_precision + 1e-30
-        )
+        return Gains(self.unit_gain[:, None], np.array([self.gain_precision])).removed(data)
 
     def keeping(self, chosen: Callable[[Sounding], bool]) -> "Experiments":
         return replace(self, soundings=[each for each in self.soundings if chosen(each)])
@@ -201,7 +213,17 @@ class Experiments:
         wanted = max(sources, int(_FEWEST_DATA * count / np.mean([len(a.data) for a in soundings])))
         chosen = _spread_out(soundings[0].sources.places, wanted)
         soundings = [each.with_sources(chosen) for each in soundings]
-        return replace(self, soundings=[each for each in soundings if len(each.data)])
+        return replace(
+            self, soundings=[each.without_idle_receivers() for each in soundings if len(each.data)]
+        )
+
+
+def pair_products(left: NDArray, right: NDArray, rows: NDArray, columns: NDArray) -> NDArray:
+    """Those entries of ``left @ right.T``. If they are few, the others are not formed."""
+    if len(rows) >= FEW_PAIRS * len(left) * len(right):
+        return (left @ right.T)[rows, columns]
+    blocks = np.array_split(np.arange(len(rows)), len(rows) * left.shape[1] // _IN_CACHE + 1)
+    return np.concatenate([left[rows[a], None] @ right[columns[a], :, None] for a in blocks]).ravel()
 
 
 def _spread_out(places: NDArray, most: int) -> NDArray:

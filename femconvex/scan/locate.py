@@ -9,6 +9,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from femconvex.scan.experiments import Experiments, Sounding, evenly
+from femconvex.scan.gains import Gains
 from femconvex.scan.region import FEWEST_A_SIDE, Region, grid_points
 
 _MOST_POINTS, _MOST_DATA, _MOST_WAVENUMBERS, _MOST_SCATTERERS = 8000, 1500, 10, 40
@@ -92,18 +93,18 @@ def _pursuit(soundings: Sequence[Sounding], points: NDArray) -> NDArray:
     atoms, residual, gain = (np.concatenate(each).astype(np.complex64) for each in zip(*parts, strict=True))
     # The gain is not yet known, so whatever it could explain counts for nothing.
     gain /= np.linalg.norm(gain) or 1
-    residual -= gain * np.vdot(gain, residual)
-    along_gain = gain.conj() @ atoms
+    unknown = Gains(gain[:, None], np.zeros(1, np.float32))
+    residual, along_gain = unknown.removed(residual), unknown.best(atoms)[0]
     powers = np.einsum("ij,ij->j", atoms.real, atoms.real) + np.einsum("ij,ij->j", atoms.imag, atoms.imag)
     powers = np.maximum(powers - abs(along_gain) ** 2, 0.05 * powers) + 1e-30
     energy, found = np.vdot(residual, residual).real, []
     for _ in range(_MOST_SCATTERERS):
         matches = (residual.conj() @ atoms).conj()
-        gains = abs(matches) ** 2 / powers
-        best = int(gains.argmax())
-        if gains[best] <= max(_SIGNIFICANT * np.mean(abs(residual) ** 2), _FAINTEST * energy):
+        falls = abs(matches) ** 2 / powers
+        best = int(falls.argmax())
+        if falls[best] <= max(_SIGNIFICANT * np.mean(abs(residual) ** 2), _FAINTEST * energy):
             break
-        residual -= (atoms[:, best] - gain * along_gain[best]) * (matches[best] / powers[best])
+        residual -= unknown.removed(atoms[:, best]) * (matches[best] / powers[best])
         found.append(best)
     return points[found]
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from femconvex.scan.antennas import Antennas, lamp
+from femconvex.scan.antennas import Antennas, detectors, lamp
 from femconvex.scan.echo import Echo
 from femconvex.scan.experiments import Beam, Experiments, Sounding
 from femconvex.scan.frame import Scan
@@ -38,7 +38,7 @@ def planar_experiments(scan: Scan, echo: Echo, region: Region) -> Experiments:
             mean, slope = weights[0] / (2 * np.cos(_FLUX_STEP)), weights[1] * k / (2 * np.sin(_FLUX_STEP))
             mix = scipy.sparse.block_array([[mean, mean], [slope, -slope]])
         places = np.roll(grid_points([levels, echo.x, echo.y]), -1, axis=1)
-        receivers = _detectors(places, light.polarisation)
+        receivers = detectors(places, light.polarisation)
         soundings.append(
             Sounding(float(k), source, receivers, [mix.tocsr()], data.ravel(), unit_gain.ravel())
         )
@@ -57,12 +57,6 @@ def planar_experiments(scan: Scan, echo: Echo, region: Region) -> Experiments:
     )
 
 
-def _detectors(places: NDArray, polarisation: str | None) -> Antennas:
-    return Antennas(
-        places, None if polarisation is None else np.eye(3)[["xy".index(polarisation)] * len(places)]
-    )
-
-
 def _beams(scan: Scan, echo: Echo, source: Antennas) -> list[Beam]:
     """The weakest emitters around the source that give the reference scan; none if the source is ideal.
 
@@ -70,13 +64,13 @@ def _beams(scan: Scan, echo: Echo, source: Antennas) -> list[Beam]:
     """
     assert scan.reference is not None
     ratios, roots = echo.at_nodes(filled(scan, scan.reference))
-    detectors = _detectors(grid_points([echo.x, echo.y, np.zeros(1)]), scan.illumination.polarisation)
+    receivers = detectors(grid_points([echo.x, echo.y, np.zeros(1)]), scan.illumination.polarisation)
     beams, patterns, departure, left, noise = [], [], 0.0, 0.0, echo.noise_level**2
     for k, ratio, root in zip(echo.k, ratios, roots.reshape(len(echo.k), -1), strict=True):
         emitters, taper = _emitters(source, k, float(np.hypot(scan.x[-1], scan.y[-1])))
         waves = np.array(
             [
-                emitters[np.full(len(detectors), n)].at(np.array([k]), detectors)[:, 0]
+                emitters[np.full(len(receivers), n)].at(np.array([k]), receivers)[:, 0]
                 for n in range(len(emitters))
             ]
         )

@@ -52,10 +52,10 @@ def _pairs(sounding: Sounding, points: NDArray) -> NDArray:
     """
     sounding = sounding.with_sources(
         np.arange(0, len(sounding.sources), len(sounding.sources) // _MOST_SOURCES + 1)
-    )
+    ).without_idle_receivers()
     count = len(sounding.sources)
     heard, variances = np.full((count, count), np.nan, complex), np.zeros((count, count))
-    if count > 1:
+    if count > 1 and len(sounding.data) > count:
         sent = sounding.incident(list(points.T)).reshape(count, -1)
         waves = sounding.receivers.waves(sounding.k, list(points.T)).reshape(len(sounding.receivers), -1)
         basis, triangle = np.linalg.qr(waves.T.astype(complex))

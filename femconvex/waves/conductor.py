@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from femconvex.scan.antennas import Antennas
-from femconvex.scan.free_space import green, green_slope
+from femconvex.backgrounds.green import green, green_slope
+from femconvex.scan.antennas import unit_sources
 from femconvex.scan.region import grid_points
 from femconvex.waves.lattice import Lattice, interpolation
 
@@ -113,9 +113,7 @@ class ConductorResponse:
         self._conductor, self._k = conductor, k
         self.components = d = conductor.points.shape[1]
         self.weight = np.tile(abs(conductor.at_points).sum(axis=0), d) * np.float32(conductor.lattice.cell)
-        units = Antennas(
-            np.tile(conductor.dipoles, (d, 1)), np.repeat(np.eye(d), len(conductor.dipoles), axis=0)
-        )
+        units = unit_sources(conductor.dipoles, d)
         # (dipoles' components, components, points)
         self._fields = k * k * units.waves(k, list(conductor.points.T)).astype(complex)
         self._along = self._tangential(self._fields).reshape(len(units), -1)

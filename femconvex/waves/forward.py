@@ -73,10 +73,9 @@ class Sweep:
     def moments(self, k: float) -> list[NDArray]:
         """k² times the moments on each lattice: (sources, components, *shape)."""
         lattices = [medium.lattice for medium in self.media]
-        potential, response = (
-            Potential(lattices, [isinstance(a, Conductor) for a in self.media], k, self._components),
-            Responses(self.media, k),
-        )
+        conducting = [isinstance(medium, Conductor) for medium in self.media]
+        potential = Potential(lattices, conducting, k, self._components, self._sources.background)
+        response = Responses(self.media, k)
         count = len(self._sources)
         incident = np.concatenate(
             [self._sources.waves(k, np.ix_(*lattice.axes())).reshape(count, -1) for lattice in lattices],

@@ -7,8 +7,8 @@ import scipy.linalg
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, gmres
 
+from femconvex.backgrounds.protocol import LatticePotential
 from femconvex.waves.conductor import ConductorResponse
-from femconvex.waves.green import VolumePotential
 from femconvex.waves.medium import Response, Responses
 
 _RESTART = 50
@@ -94,7 +94,7 @@ class Factorised:
     Around a large conductor the Krylov solver takes hundreds of steps for each source.
     """
 
-    def __init__(self, potential: VolumePotential, response: Response | Responses, nodes: NDArray) -> None:
+    def __init__(self, potential: LatticePotential, response: Response | Responses, nodes: NDArray) -> None:
         self._potential, self._nodes = potential, nodes
         self._moments = response(np.ones((1, len(response.weight)), np.complex64))[0, nodes]
         matrix = potential.between(nodes) * -self._moments

@@ -12,8 +12,8 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
+from femconvex.backgrounds.green import phasor
 from femconvex.scan.antennas import Antennas
-from femconvex.scan.free_space import phasor
 from femconvex.waves import special
 
 type Surface = Callable[[NDArray], tuple[NDArray, NDArray]]

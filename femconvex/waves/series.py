@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from femconvex.scan.antennas import Antennas, lamp
-from femconvex.scan.free_space import phasor
+from femconvex.backgrounds.green import phasor
+from femconvex.scan.antennas import Antennas, detectors, lamp
 from femconvex.scan.incident import target_side
 from femconvex.scan.region import grid_points
 from femconvex.scan.traces import Traces, listeners, senders
@@ -101,10 +101,7 @@ def sphere_field(scene: Scene) -> tuple[NDArray, NDArray]:
     fields = []
     for z in (scene.plane - step, scene.plane + step):
         places = grid_points([scene.x, scene.y, np.array([z])])
-        along = (
-            None if scene.polarisation is None else np.eye(3)[["xy".index(scene.polarisation)] * len(places)]
-        )
-        echo = ball_echo(ball, source[np.zeros(len(places), int)], Antennas(places, along), k)
+        echo = ball_echo(ball, source[np.zeros(len(places), int)], detectors(places, scene.polarisation), k)
         fields.append(echo.reshape(len(scene.x), len(scene.y), -1))
     return (fields[0] + fields[1]) / 2, (fields[0] - fields[1]) / (2 * abs(step))
 

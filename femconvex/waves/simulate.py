@@ -13,6 +13,7 @@ from femconvex.fem.parallel import on_every_rank, share
 from femconvex.hooks import Progress, no_progress
 from femconvex.limits import require_memory
 from femconvex.scan.antennas import lamp
+from femconvex.scan.experiments import pair_products
 from femconvex.scan.incident import target_side
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.traces import Traces, listeners, senders
@@ -87,7 +88,7 @@ def echoes(
         sweep = Sweep(scene, sources, gap, spacing)
 
         def solve(k: float) -> NDArray:
-            table = np.zeros((len(sources), len(receivers)), complex)
+            field = np.zeros(len(sent), complex)
             for medium, moments in zip(sweep.media, sweep.moments(k), strict=True):
                 used = np.nonzero(moments.any(axis=(0, 1)))
                 points = [axis[index] for axis, index in zip(medium.lattice.axes(), used, strict=True)]
@@ -95,8 +96,11 @@ def echoes(
                 block = max(1, _WAVES_AT_ONCE // max(rows.shape[1], 1))
                 for start in range(0, len(receivers), block):
                     waves = receivers[start : start + block].waves(k, points)
-                    table[:, start : start + block] += rows @ waves.reshape(len(waves), -1).T
-            return table[sent, heard]
+                    some = np.flatnonzero((start <= heard) & (heard < start + block))
+                    field[some] += pair_products(
+                        rows, waves.reshape(len(waves), -1), sent[some], heard[some] - start
+                    )
+            return field
 
         return solve
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import j0, j1, jv, y0, y1
 
-from femconvex.scan.free_space import phasor
+from femconvex.backgrounds.green import phasor
 
 
 def zonal(dimension: int, orders: int, t: NDArray, derivatives: bool) -> NDArray:

@@ -1,11 +1,15 @@
 """Soundings form the data of the pairs that were recorded, and of no others."""
 
 import tracemalloc
+from itertools import pairwise
 
 import numpy as np
 import pytest
 import scipy.sparse
+from trace_scans import with_echo
 
+from femconvex import InversionSettings
+from femconvex.imaging.intake import take_in
 from femconvex.scan.antennas import Antennas
 from femconvex.scan.experiments import Sounding
 
@@ -19,12 +23,10 @@ def random(*shape):
 def sounding_of(table):
     """One datum for each entry of a sparse (sources, receivers) table, which is its weight."""
     table = scipy.sparse.csr_array(table)
-    mixes = [
-        scipy.sparse.csr_array(
-            (table.data[a:b], (np.arange(b - a), table.indices[a:b])), (b - a, table.shape[1])
-        )
-        for a, b in zip(table.indptr, table.indptr[1:], strict=False)
-    ]
+    picks = scipy.sparse.csr_array(
+        (table.data, (np.arange(table.nnz), table.indices)), (table.nnz, table.shape[1])
+    )
+    mixes = [picks[a:b] for a, b in pairwise(table.indptr)]
     sources, receivers = (Antennas(RNG.normal(size=(n, 2))) for n in table.shape)
     return Sounding(1.0, sources, receivers, mixes, random(table.nnz), random(table.nnz))
 
@@ -47,3 +49,19 @@ def test_paired_antennas_take_memory_in_proportion_to_their_number():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.1 * 16 * count**2
+
+
+@pytest.mark.parametrize("offsets", [[0.3], [0.2, 0.5]], ids=["towed pair", "streamer"])
+def test_no_source_of_a_long_line_is_dropped_and_each_keeps_its_own_receivers(offsets):
+    sources = np.repeat(np.c_[np.linspace(-5, 5, 200), np.full(200, -1.0)], len(offsets), axis=0)
+    receivers = sources + np.tile(np.c_[offsets, np.zeros(len(offsets))], (200, 1))
+    centre, band = (0.2, -0.3), np.linspace(np.pi, 2 * np.pi, 24)
+    traces = with_echo({"sources": sources, "receivers": receivers}, band, centre)
+    settings = InversionSettings(region=(-5, 5, -0.8, 1), noise_level=0.01)
+    intake = take_in(traces, settings)
+    point = (np.array(centre) - intake.frame.origin)[:, None]
+    for each in intake.experiments.soundings:
+        assert len(each.sources) == 200
+        assert sum(mix.size for mix in each.mixes) <= 200 * len(offsets) ** 2
+        field = 1.5 * each.heard(each.incident(point)[:, 0], each.receivers.waves(each.k, point)[:, 0])
+        assert np.linalg.norm(field - each.data) < 0.02 * np.linalg.norm(each.data)

@@ -5,10 +5,11 @@ from launch import run
 from mpi4py import MPI
 
 from femconvex import Box, Cylinder, Ellipsoid, InputError, Ring, Scene, Sphere, Strokes, Voxels, simulate
+from femconvex.backgrounds.free_space import FREE_SPACE
 from femconvex.scan.antennas import Antennas
 from femconvex.scan.incident import incident_wave
 from femconvex.scan.region import grid_points
-from femconvex.waves.green import Potential, VolumePotential
+from femconvex.waves.green import Potential
 from femconvex.waves.lattice import Lattice
 from femconvex.waves.scene import sample_contrast
 from femconvex.waves.series import ball_traces, sphere_field
@@ -129,9 +130,13 @@ def test_a_source_and_a_receiver_may_swap_places(dimension, electric):
 
 
 @pytest.mark.parametrize(("dimension", "components"), [(2, 1), (2, 2), (3, 1), (3, 3)])
-def test_the_potential_is_symmetric_and_is_greens_function_at_a_distance(dimension, components):
+@pytest.mark.parametrize("small_side", [60, 0], ids=["matrix products", "FFT"])
+def test_the_potential_is_symmetric_and_is_greens_function_at_a_distance(
+    dimension, components, small_side, monkeypatch
+):
+    monkeypatch.setattr("femconvex.backgrounds.convolution._SMALL_SIDE", small_side)
     lattice = Lattice(0.06, (0,) * dimension, (13, 9, 8)[:dimension])
-    potential = VolumePotential(lattice, 5.0, components)
+    potential = FREE_SPACE.potential(lattice, 5.0, components)
     moments = np.random.default_rng(0).normal(size=(2, 2 * components * lattice.size)).astype("f4").view("c8")
     fields = potential(moments)
     assert moments[0] @ fields[1] == pytest.approx(moments[1] @ fields[0], rel=1e-3)

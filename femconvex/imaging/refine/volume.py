@@ -46,6 +46,7 @@ class _Wavenumber:
             [patch.conducting for patch in patches],
             sounding.k,
             sounding.sources.components,
+            sounding.background,
         )
         self._effort, self._counting = problem.effort, problem.effort.counting
         self._sites: list[_Site] = []

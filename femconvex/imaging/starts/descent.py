@@ -1,11 +1,12 @@
 """The three minimisers that either stage one can run, all of them TAO's."""
 
-import itertools
-import math
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 from petsc4py import PETSc
 
+from femconvex.convexify.fixed_steps import FixedSteps
 from femconvex.convexify.minimise import NewtonSystem, Objective, gauss_newton
 from femconvex.convexify.tao import Iteration, Minimisation, Reason, Stop, run_tao
 from femconvex.errors import SolverError
@@ -35,23 +36,23 @@ def descend(
     It ends after about ``evaluations`` of the gradient or the Hessian, or when ten of them lower the
     functional by less than ``least_fall``. ``on_step`` gets the value after each step.
     """
-    calls, latest = itertools.count(), math.nan
+    watched = Watched(objective, objective.precondition)
     limit = evaluations * (_SLOWER if minimiser == "gradient" else 1)
 
     def evaluate(point: PETSc.Vec, gradient: PETSc.Vec) -> float:
-        nonlocal latest
         # Near the minimum, rounding can keep a line search busy for long.
-        if next(calls) > 1.3 * limit + _WINDOW:
+        if len(watched.values) > 1.3 * limit + _WINDOW:
             raise Stop(Reason.STALLED)
-        latest = objective.value_and_gradient(point, gradient)
-        return latest
+        return watched.value_and_gradient(point, gradient)
+
+    def report(step: int, point: PETSc.Vec) -> None:
+        on_step(watched.values[-1])
 
     def stop(history: Sequence[Iteration]) -> Reason | None:
         settled = len(history) > _WINDOW and history[-1 - _WINDOW].value - history[-1].value < least_fall
         return Reason.SMALL_DECREASE if settled else None
 
     if minimiser == "gauss-newton":
-        watched = _Watched(objective)
         run = gauss_newton(
             watched,
             x,
@@ -59,28 +60,20 @@ def descend(
             decrease_tolerance=1e-4,
             cg_tolerance=0.05,
             max_cg_iterations=_CG_ITERATIONS,
-            on_iteration=lambda *_: on_step(watched.value),
+            on_iteration=report,
         )
-        return checked(run).reason
-
-    def configure(tao: PETSc.TAO) -> None:
-        if minimiser == "gradient":
-            tao.setPythonContext(_FixedSteps(objective, x))
-        elif preconditioned:
-            _start_from_preconditioner(tao, objective, x)
-
-    # TAO does not hand its prefix on to the matrix of L-BFGS.
-    with prefixed_options("", {} if preconditioned else _LBFGS):
-        run = run_tao(
-            "python" if minimiser == "gradient" else "lmvm",
-            evaluate,
-            x,
-            max_iterations=limit,
-            configure=configure,
-            stop=stop,
-            on_iteration=lambda *_: on_step(latest),
-            petsc_options={"tao_ls_type": "unit"} if minimiser == "gradient" else {},
+    elif minimiser == "gradient":
+        steps = FixedSteps(
+            evaluate, objective.precondition, 1 / _largest_curvature(objective, x), halving=True
         )
+        run = steps.run(x, limit, stop, report)
+    else:
+        configure = partial(_start_from_preconditioner, objective, x) if preconditioned else None
+        # TAO does not hand its prefix on to the matrix of L-BFGS.
+        with prefixed_options("", {} if preconditioned else _LBFGS):
+            run = run_tao(
+                "lmvm", evaluate, x, max_iterations=limit, configure=configure, stop=stop, on_iteration=report
+            )
     return checked(run).reason
 
 
@@ -90,20 +83,20 @@ def checked(run: Minimisation) -> Minimisation:
     return run
 
 
-class _Watched:
-    """An objective that keeps its latest value."""
+class Watched:
+    """An ``Objective`` made of a functional and a preconditioner. It keeps the ``values`` that it gave."""
 
-    def __init__(self, objective: Objective) -> None:
-        self._objective, self.value = objective, math.nan
-        self.linearise, self.hessian_action = objective.linearise, objective.hessian_action
-        self.precondition = objective.precondition
+    def __init__(self, functional: Any, precondition: Callable[[PETSc.Vec, PETSc.Vec], None]) -> None:
+        self._functional, self.precondition = functional, precondition
+        self.linearise, self.hessian_action = functional.linearise, functional.hessian_action
+        self.values: list[float] = []
 
     def value_and_gradient(self, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
-        self.value = self._objective.value_and_gradient(x, gradient)
-        return self.value
+        self.values.append(self._functional.value_and_gradient(x, gradient))
+        return self.values[-1]
 
 
-def _start_from_preconditioner(tao: PETSc.TAO, objective: Objective, x: PETSc.Vec) -> None:
+def _start_from_preconditioner(objective: Objective, x: PETSc.Vec, tao: PETSc.TAO) -> None:
     """L-BFGS's first Hessian is one whose inverse is the preconditioner."""
     system = NewtonSystem(objective)
     first = PETSc.Mat().createPython((x.getSizes(), x.getSizes()), system, comm=x.comm)
@@ -116,31 +109,19 @@ def _start_from_preconditioner(tao: PETSc.TAO, objective: Objective, x: PETSc.Ve
     solver.getPC().setPythonContext(system)
 
 
-class _FixedSteps:
-    """The paper's Algorithm 1: x ← x - ηJ'(x), with J' the gradient in the preconditioner's inner product.
-
-    η is 1/L, with L the largest curvature at the start. It is halved whenever a step raises J.
-    """
-
-    def __init__(self, objective: Objective, x: PETSc.Vec) -> None:
-        self._objective, self._value = objective, math.inf
-        direction, image = x.duplicate(), x.duplicate()
-        objective.value_and_gradient(x, image)
-        objective.linearise(x)
-        curvature = 1.0
-        for _ in range(_POWER_ITERATIONS):
-            objective.precondition(image, direction)
-            if not (size := abs(direction.dot(image))):
-                break
-            direction.scale(size**-0.5)
-            objective.hessian_action(direction, image)
-            curvature = direction.dot(image)
-        self._rate = 1 / curvature
-        direction.destroy()
-        image.destroy()
-
-    def step(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec, direction: PETSc.Vec) -> None:
-        value = tao.getObjectiveValue()
-        self._rate, self._value = self._rate / (2 if value > self._value else 1), value
-        self._objective.precondition(gradient, direction)
-        direction.scale(-self._rate)
+def _largest_curvature(objective: Objective, x: PETSc.Vec) -> float:
+    """At x, in the preconditioner's inner product, by the power method."""
+    direction, image = x.duplicate(), x.duplicate()
+    objective.value_and_gradient(x, image)
+    objective.linearise(x)
+    curvature = 1.0
+    for _ in range(_POWER_ITERATIONS):
+        objective.precondition(image, direction)
+        if not (size := abs(direction.dot(image))):
+            break
+        direction.scale(size**-0.5)
+        objective.hessian_action(direction, image)
+        curvature = direction.dot(image)
+    direction.destroy()
+    image.destroy()
+    return curvature

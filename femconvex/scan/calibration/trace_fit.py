@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from femconvex.backgrounds.green import green
 from femconvex.scan.antennas import Antennas
 from femconvex.scan.calibration.convention import Convention, likelier_convention
 from femconvex.scan.calibration.incident_fit import FITS, misfit, with_pattern_of
-from femconvex.scan.free_space import green
 from femconvex.scan.traces import Traces, senders
 
 IN_BEAM = np.radians(10)

@@ -1,7 +1,7 @@
 """One pass of stage one: its mesh, its basis of the band, its weight, and each rank's share of it."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
@@ -13,7 +13,6 @@ from femconvex.fem.absorbing import OutgoingWaves, gauss_points
 from femconvex.fem.hermite_grid import Line
 from femconvex.fem.parallel import share
 from femconvex.imaging.image import Image
-from femconvex.scan.antennas import Antennas
 from femconvex.scan.experiments import Experiments, Sounding
 from femconvex.scan.region import Region, grid_points
 
@@ -123,10 +122,10 @@ class System:
     def _prepare(self, index: int) -> Wavenumber:
         sounding = self._soundings[index].with_sources(self.sources)
         sources, points = sounding.sources, np.ix_(*self.axes)
-        carrier = Antennas(sources.places, None, sources.plane_waves).waves(sounding.k, points)
+        carrier = replace(sources, polarisations=None).waves(sounding.k, points)
         scale = carrier / np.sqrt(self.weight, dtype=np.float32)
         unscale = self.allowed / scale
-        waves = OutgoingWaves(self.lines, sounding.k, sources.components)
+        waves = sounding.background.outgoing_waves(self.lines, sounding.k, sources.components)
         return Wavenumber(
             index, sounding, waves, scale * self.allowed, unscale, sounding.incident(points) * unscale
         )

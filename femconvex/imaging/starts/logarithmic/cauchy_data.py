@@ -6,6 +6,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.interpolate import make_interp_spline
 
+from femconvex.backgrounds.green import green, green_slope
 from femconvex.convexify.basis import FrequencyBasis
 from femconvex.fem.hermite_grid import HermiteGrid
 from femconvex.fem.parallel import on_every_rank, share
@@ -13,7 +14,6 @@ from femconvex.fem.tensor import along_axes
 from femconvex.limits import require_memory
 from femconvex.scan.echo import Echo
 from femconvex.scan.frame import Scan
-from femconvex.scan.free_space import green, green_slope
 
 _WAVENUMBERS = 48
 _SOURCE_SPACING = 0.16

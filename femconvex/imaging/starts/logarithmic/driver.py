@@ -16,7 +16,7 @@ from femconvex.fem.parallel import on_every_rank
 from femconvex.hooks import Progress, Saver
 from femconvex.imaging.image import Convexified, Image
 from femconvex.imaging.settings import InversionSettings
-from femconvex.imaging.starts.descent import checked, descend
+from femconvex.imaging.starts.descent import Watched, checked, descend
 from femconvex.imaging.starts.logarithmic.cauchy_data import cauchy_lift
 from femconvex.imaging.starts.logarithmic.coefficients import Coefficients
 from femconvex.imaging.starts.logarithmic.forms import FormAssembly
@@ -85,23 +85,6 @@ def build_system(
     )
 
 
-class _Objective:
-    """An assembly with its preconditioner, as the core's minimiser takes them.
-
-    ``values`` holds every value of the functional that was asked for.
-    """
-
-    def __init__(self, assembly: TunedAssembly | FormAssembly, preconditioner: ModalPreconditioner) -> None:
-        self._assembly = assembly
-        self.values: list[float] = []
-        self.linearise, self.hessian_action = assembly.linearise, assembly.hessian_action
-        self.precondition = preconditioner.apply
-
-    def value_and_gradient(self, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
-        self.values.append(self._assembly.value_and_gradient(x, gradient))
-        return self.values[-1]
-
-
 def convexify(
     system: FourierSystem,
     settings: InversionSettings,
@@ -140,7 +123,7 @@ def convexify(
         else:
             _solve_linear_part(assembly, preconditioner, start)
             start.copy(x)
-        objective, minimiser = _Objective(assembly, preconditioner), settings.minimiser or "gauss-newton"
+        objective, minimiser = Watched(assembly, preconditioner.apply), settings.minimiser or "gauss-newton"
         if minimiser == "gauss-newton":
             reason = _minimise(objective, x, history, after_step)
         else:
@@ -180,7 +163,7 @@ def _solve_linear_part(
     """Quasi-reversibility: without the quadratic term, one Newton step minimises the functional."""
     assembly.nonlinear = False
     run = gauss_newton(
-        _Objective(assembly, preconditioner),
+        Watched(assembly, preconditioner.apply),
         x,
         max_iterations=1,
         decrease_tolerance=0.0,
@@ -193,7 +176,7 @@ def _solve_linear_part(
 
 
 def _minimise(
-    objective: _Objective, x: PETSc.Vec, history: list[float], after_step: Callable[[], None]
+    objective: Watched, x: PETSc.Vec, history: list[float], after_step: Callable[[], None]
 ) -> Reason:
     """Gauss–Newton steps, which extend ``history``. Each depends on x alone, so a run can be resumed."""
 

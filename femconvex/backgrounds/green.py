@@ -1,4 +1,4 @@
-"""The field of a point source in the background: scalar or electric, in 2D or 3D."""
+"""The field of a point source in free space: scalar or electric, in 2D or 3D."""
 
 import numpy as np
 from numpy.typing import NDArray

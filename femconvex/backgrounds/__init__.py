@@ -1,0 +1,1 @@
+"""The media that targets may lie in. Each is one module that satisfies ``protocol.Background``."""

@@ -1,0 +1,115 @@
+"""The potential of a uniform medium on a lattice, as a zero-padded convolution."""
+
+from functools import lru_cache
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+# Up to this mean number of nodes a side, real matrix products are up to three times as fast as FFTs.
+_SMALL_SIDE = 60
+_CACHE_ELEMENTS = 60_000
+
+
+class Convolution:
+    """A ``LatticePotential``, from the kernel for each pair of components i ≤ j at the non-negative offsets.
+
+    A kernel between two components is odd along their two axes. Otherwise it is even. ``cell`` is the
+    volume that a node stands for.
+    """
+
+    def __init__(self, kernels: dict[tuple[int, int], NDArray], cell: float) -> None:
+        self._kernel = (kernels[0, 0] / cell).astype(np.complex64)
+        self._shape, self._components = self._kernel.shape, max(kernels)[0] + 1
+        small = np.mean(self._shape) <= _SMALL_SIDE
+        self._convolve = self._by_products if small else self._by_fft
+        spectrum_of = _product_spectrum if small else _fft_spectrum
+        spectra = {(i, j): spectrum_of(a, () if i == j else (i, j)) / cell for (i, j), a in kernels.items()}
+        numbers = range(self._components)
+        self._spectra = np.array(
+            [[spectra[min(i, j), max(i, j)] for j in numbers] for i in numbers], np.complex64
+        )
+
+    def __call__(self, moments: NDArray) -> NDArray:
+        block = max(1, _CACHE_ELEMENTS // self._spectra[0].size)
+        parts = [self._convolve(moments[start : start + block]) for start in range(0, len(moments), block)]
+        return (parts[0] if len(parts) == 1 else np.concatenate(parts)).reshape(moments.shape)
+
+    def between(self, nodes: NDArray) -> NDArray:
+        places = np.array(np.unravel_index(nodes, self._shape), np.int32)
+        return self._kernel[tuple(abs(a[:, None] - a) for a in places)]
+
+    def _by_fft(self, moments: NDArray) -> NDArray:
+        # One axis at a time, so that the lines that hold only padding are never transformed.
+        a = moments.reshape(len(moments), self._components, *self._shape)
+        for axis in range(2, a.ndim):
+            a = scipy.fft.fft(a, self._spectra.shape[axis], axis)
+        a = self._multiplied(a)
+        for axis in reversed(range(2, a.ndim)):
+            a = scipy.fft.ifft(a, axis=axis, overwrite_x=True)[*[slice(None)] * axis, : self._shape[axis - 2]]
+        return a
+
+    def _by_products(self, moments: NDArray) -> NDArray:
+        # Real matrices act on the interleaved real and imaginary parts: half the arithmetic.
+        (*leading, last), rows = self._shape, (len(moments), self._components)
+        *bases, (_, interleaved) = (_real_fourier_bases(n, rows[1], a) for a, n in enumerate(self._shape))
+        a = np.ascontiguousarray(moments).view(np.float32).reshape(*rows, -1, 2 * last) @ interleaved.mT
+        trailing = 4 * last
+        for n, (basis, _) in zip(leading[::-1], bases[::-1], strict=True):
+            a = basis @ a.reshape(*rows, -1, n, trailing)
+            trailing *= 2 * n
+        a = self._multiplied(a.view(np.complex64).reshape(*rows, -1)).view(np.float32)
+        for n, (basis, _) in zip(leading, bases, strict=True):
+            trailing //= 2 * n
+            a = basis.mT @ a.reshape(*rows, -1, 2 * n, trailing)
+        return (a.reshape(*rows, -1, 4 * last) @ interleaved).view(np.complex64)
+
+    def _multiplied(self, spectra: NDArray) -> NDArray:
+        result = np.multiply(self._spectra[0], spectra[:, :1], out=spectra if self._components == 1 else None)
+        for j in range(1, self._components):
+            result += self._spectra[j] * spectra[:, j : j + 1]
+        return result
+
+
+def _fft_spectrum(kernel: NDArray, odd: tuple[int, ...]) -> NDArray:
+    for axis, n in enumerate(kernel.shape):
+        lines = np.moveaxis(kernel, axis, 0)
+        gap = np.zeros((scipy.fft.next_fast_len(2 * n - 1) - 2 * n + 1, *lines.shape[1:]), lines.dtype)
+        kernel = np.moveaxis(np.concatenate([lines, gap, lines[:0:-1] * (-1 if axis in odd else 1)]), 0, axis)
+    return scipy.fft.fftn(kernel)
+
+
+def _product_spectrum(kernel: NDArray, odd: tuple[int, ...]) -> NDArray:
+    """In the order of ``_real_fourier_bases``."""
+    spectrum = real_spectrum(kernel, odd)
+    for axis in range(spectrum.ndim):
+        spectrum = np.concatenate([spectrum, -spectrum if axis in odd else spectrum], axis)
+    # Component i has its sines first along axis i, which turns the sign of an odd kernel.
+    return (-spectrum if odd else spectrum).ravel()
+
+
+def real_spectrum(kernel: NDArray, odd: tuple[int, ...] = ()) -> NDArray:
+    """Of a kernel that is odd along those axes and even along the rest, from its non-negative offsets."""
+    for axis, n in enumerate(kernel.shape):
+        if axis in odd:
+            inner = scipy.fft.dst(kernel.take(range(1, n - 1), axis), 1, axis=axis)
+            kernel = np.pad(inner, [(1, 1) if a == axis else (0, 0) for a in range(kernel.ndim)])
+        else:
+            kernel = scipy.fft.dct(kernel, 1, axis=axis)
+    return kernel
+
+
+@lru_cache(maxsize=256)
+def _real_fourier_bases(n: int, components: int, axis: int) -> tuple[NDArray, NDArray]:
+    """Cosines, then sines, of period 2n - 2 on the first n points; and the same for interleaved parts.
+
+    There is one for each component. That along the axis has the sines first, since an odd kernel between two
+    components turns cosines into sines along both their axes.
+    """
+    angles = np.pi / (n - 1) * np.outer(np.arange(n), np.arange(n))
+    basis = np.r_[np.cos(angles), np.sin(angles)] / np.sqrt(n - 1)
+    basis[[0, n - 1]] /= np.sqrt(2)
+    bases = np.array(
+        [np.roll(basis, n * (components > 1 and i == axis), 0) for i in range(components)], np.float32
+    )
+    return bases[:, None], np.kron(bases, np.eye(2, dtype=np.float32))

@@ -1,0 +1,73 @@
+"""Free space's k² G on a lattice, with the corrections that its singularity needs."""
+
+import itertools
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from femconvex.backgrounds.convolution import real_spectrum
+from femconvex.backgrounds.green import dipole_terms, green
+
+# The weights at the singular node that make the trapezoidal rule fourth order, for 1/r and for -log r.
+_SINGULAR_WEIGHT = {3: 2.8372974794806, 2: 1.3105329259115}
+# The weights of a discrete Laplacian and its square, added to the scalar kernel. They are fourth order on
+# smooth densities, and cancel most of the error at a sharp surface or a resonance. Fitted to the series.
+_CORRECTIONS = {2: (-0.0043, -0.0034), 3: (-0.0063, -0.0022)}
+
+
+@lru_cache(maxsize=8)
+def _electrostatic(dimension: int, size: int) -> tuple[NDArray, NDArray]:
+    """The xx and xy fields of a band-limited dipole, less a point dipole's.
+
+    With the exact symbol -ξξᵀ/ξ² the lattice has no resonance that the medium lacks.
+    """
+    waves = np.ix_(*[np.linspace(0, np.pi, size + 1)] * dimension)
+    squared = sum(a * a for a in waves) + 1e-30
+    along = waves[0] ** 2 / squared
+    along.flat[0] = 1 / dimension
+    scale = (2 * size) ** -float(dimension)
+    # The periodic images of the dipole add a uniform field, which the mean of the symbol cancels.
+    fields = -scale * real_spectrum(along), scale * real_spectrum(waves[0] * waves[1] / squared, (0, 1))
+    offsets = np.ix_(*[np.arange(size + 1.0)] * dimension)
+    r = np.sqrt(sum(a * a for a in offsets))
+    r.flat[0] = np.inf
+    point = r**-dimension / (2 * np.pi * (dimension - 1))
+    return (
+        fields[0] - point * (dimension * (offsets[0] / r) ** 2 - 1),
+        fields[1] - point * dimension * offsets[0] * offsets[1] / r**2,
+    )
+
+
+def _correction(dimension: int) -> NDArray:
+    """At the offsets 0, 1 and 2 along each axis."""
+    weights, once = _CORRECTIONS[dimension], ndimage.laplace(np.pad(np.ones((1,) * dimension), 3))
+    return (weights[0] * once + weights[1] * ndimage.laplace(once))[(slice(3, 6),) * dimension]
+
+
+def lattice_kernels(shape: tuple[int, ...], kh: float, components: int) -> dict[tuple[int, int], NDArray]:
+    """On a lattice of spacing 1, for each pair of components i ≤ j."""
+    d = len(shape)
+    offsets = np.ix_(*(np.arange(n, dtype=np.float32) for n in shape))
+    r = np.sqrt(np.asarray(sum(a * a for a in offsets)))
+    r.flat[0] = 1
+    if d == 3:
+        own = (_SINGULAR_WEIGHT[3] + 1j * kh) / (4 * np.pi)
+    else:
+        own = 0.25j + (_SINGULAR_WEIGHT[2] - np.log(kh / 2) - np.euler_gamma) / (2 * np.pi)
+    if components == 1:
+        kernel = green(d, kh, r)
+        kernel.flat[0] = own
+        kernel[(slice(3),) * d] += _correction(d)
+        return {(0, 0): kh * kh * kernel}
+    across, radial = dipole_terms(d, kh, r)
+    static = _electrostatic(d, 2 ** max(6, int(np.ceil(np.log2(2.5 * max(shape))))))
+    kernels = {}
+    for i, j in itertools.combinations_with_replacement(range(d), 2):
+        kernel = kh * kh * (across * (i == j) + radial * offsets[i] * offsets[j] / r**2)
+        # The field that excites a node leaves out the node's own depolarisation, -1/d.
+        kernel.flat[0] = (i == j) * (kh * kh * own * (1 - 1 / d) + 1 / d)
+        table = np.moveaxis(static[0], 0, i) if i == j else np.moveaxis(static[1], (0, 1), (i, j))
+        kernels[i, j] = kernel + table[tuple(slice(n) for n in shape)]
+    return kernels

@@ -32,7 +32,8 @@ def write_pictures(
     with ThreadPoolExecutor(1) as pool:
         # The trial of OpenGL runs in another process, while this one loads Matplotlib and draws charts.
         trial = pool.submit(rendering_problem) if files.VIEW in wanted else None
-        from femconvex.plot.charts.comparison import draw_comparison, draw_convergence
+        from femconvex.plot.charts.comparison import draw_comparison
+        from femconvex.plot.charts.convergence import draw_convergence
         from femconvex.plot.content.layers import layers_of
         from femconvex.plot.views.slices import draw_slices
         from femconvex.plot.views.view2d import draw_map, draw_profiles

@@ -11,18 +11,23 @@ from femconvex.io.atomic import atomic_write
 from femconvex.plot import files, wording
 
 _PICTURES = {
-    files.MAP: ("Map", "The dielectric constant, with each target numbered as in the table."),
+    files.MAP: (
+        "Map",
+        "c, with each target numbered as in the table. c is the relative permittivity, or for sound the "
+        "squared ratio of the background's speed to the local one.",
+    ),
     files.VIEW: ("3D view", "The surface of each object, and the view along z."),
-    files.SLICES: ("Slices", "Three cuts through the centre of each target, each target on its own scale."),
+    files.SLICES: ("Slices", "Three cuts through the centre of each target."),
     files.DATA: (
         "Data against prediction",
-        "A pattern in the difference is echo that the result leaves unexplained.",
+        "A pattern in the difference is a part of the scattered field that the result leaves unexplained.",
     ),
     files.CONVERGENCE: ("Convergence", "The objective of each minimisation, by iteration."),
 }
 _PICTURES_IN_2D = _PICTURES | {
     files.SLICES: ("Profiles", "c along x and y through the centre of each target.")
 }
+_UNCERTAINTY = "The uncertainty is the half-width of a 95 % interval for c at each point."
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: white; max-width: 68rem;
        margin: 2rem auto; padding: 0 1rem; }
@@ -145,6 +150,9 @@ def write_report(result: Result, directory: Path, title: str) -> Path:
     """Write report.html in ``directory``, with whichever of the result's pictures lie there."""
     directory = Path(directory)
     pictures = _PICTURES_IN_2D if result.z is None else _PICTURES
+    if result.c_uncertainty is not None:
+        name = files.MAP if result.z is None else files.SLICES
+        pictures = pictures | {name: (pictures[name][0], f"{pictures[name][1]} {_UNCERTAINTY}")}
     figures = [
         _figure(directory / name, *words) for name, words in pictures.items() if (directory / name).is_file()
     ]

@@ -10,7 +10,7 @@ import pyvista
 from femconvex.imaging.result import Result
 from femconvex.plot import wording
 from femconvex.plot.canvas.camera import OBLIQUE
-from femconvex.plot.canvas.colours import LEAST_CONTRAST, loss_colours
+from femconvex.plot.canvas.colours import LEAST_CONTRAST, Overlay
 from femconvex.plot.canvas.labels import deepest
 from femconvex.plot.canvas.rendering import new_plotter
 from femconvex.plot.content.grids import (
@@ -27,6 +27,7 @@ from femconvex.plot.views.surroundings import add_antennas, add_labels, plain, r
 
 _WINDOW_SIZE = (1200, 850)
 _PANEL_WIDTH = 0.22
+_PARTS, _OVERLAYS = ("surface", "slices", "labels"), ("loss", "uncertainty")
 _KEYS = "wheel: zoom    r: whole set-up    i: image    q: quit"
 
 
@@ -35,14 +36,15 @@ class Viewer:
 
     Attributes:
         sliders: The VTK widgets "threshold", and in 3D "x", "y" and "z".
-        switches: The VTK widgets "surface", "slices", "labels", "loss" and "stage one", where they apply.
+        switches: The VTK widgets "surface", "slices", "labels", "loss", "uncertainty" and "stage one",
+            where they apply.
     """
 
     def __init__(self, result: Result) -> None:
         self._result, self._layers, self._flat = result, layers_of(result), result.z is None
         self._voxel = list(focus(result, self._layers))
         self._levels = {layer: self._first_level(layer) for layer in self._layers.every}
-        self._on = {"surface": True, "slices": True, "labels": True, "loss": False, "stage one": False}
+        self._on = dict.fromkeys(_PARTS, True) | dict.fromkeys((*_OVERLAYS, "stage one"), False)
         self.plotter = new_plotter(title="femconvex", window_size=_WINDOW_SIZE)
         # With multisampling, VTK blends see-through planes in the wrong order.
         self.plotter.disable_anti_aliasing()
@@ -62,8 +64,11 @@ class Viewer:
         return self._layers.first if self._on["stage one"] and self._layers.first else self._layers.answer
 
     @property
-    def _shows_loss(self) -> bool:
-        return self._on["loss"] and self._layer.loss is not None
+    def _overlay(self) -> Overlay | None:
+        """What the slices show in place of c, if anything."""
+        return next(
+            (each for each in self._layers.overlays(self._layer).values() if self._on[each.name]), None
+        )
 
     def _top(self, layer: Layer) -> float:
         return max(self._layers.scale(layer).high, 1 + LEAST_CONTRAST)
@@ -71,6 +76,8 @@ class Viewer:
     def _first_level(self, layer: Layer) -> float:
         """Half the contrast of the weakest object, so that the first view hides none."""
         values = [body.value.real for body in layer.bodies if body.value.real > 1 + LEAST_CONTRAST]
+        if layer.continuous and not values:
+            return self._top(layer)  # any lower level would outline only ripples
         return (1 + min([*values, self._top(layer)])) / 2
 
     def _add_controls(self) -> None:
@@ -84,11 +91,8 @@ class Viewer:
             self._add_slider(
                 "xyz"[number], plain(title), (axis[0], axis[-1]), axis[self._voxel[number]], move
             )
-        applies = {
-            "slices": not self._flat,
-            "loss": self._layers.largest_loss,
-            "stage one": self._layers.first,
-        }
+        applies = {name: name in self._layers.overlays(self._layers.answer) for name in _OVERLAYS}
+        applies |= {"slices": not self._flat, "stage one": bool(self._layers.first)}
         for number, name in enumerate(name for name in reversed(self._on) if applies.get(name, True)):
             height = 70 + 38 * number
             self.switches[name] = self.plotter.add_checkbox_button_widget(
@@ -143,7 +147,12 @@ class Viewer:
 
     def _switch(self, name: str, on: bool) -> None:
         self._on[name] = on
-        if name in ("loss", "stage one"):
+        if on and name in _OVERLAYS:
+            # The slices can show only one of them.
+            for other in (self.switches.keys() & _OVERLAYS) - {name}:
+                self._on[other] = False
+                self.switches[other].GetRepresentation().SetState(0)
+        if name not in _PARTS:
             self._draw_all()
         for actor_name, actor in self.plotter.actors.items():
             if actor_name.startswith(name):
@@ -170,7 +179,10 @@ class Viewer:
         if ((box[:, 0] <= place) & (place <= box[:, 1])).all():
             voxel = nearest_voxel(self._result, place)
             value = complex(layer.c[voxel], 0 if layer.loss is None else layer.loss[voxel])
-            text = f"at {wording.point(place, self._result.length_unit)}\n{wording.material(value)}"
+            text = f"at {wording.point(place, self._result.length_unit)}\n"
+            text += wording.material(value, layer.continuous)
+            if unsure := self._layers.overlays(layer).get("uncertainty"):
+                text += f"\n95 % half-width {unsure.values[voxel]:.2g}"
         self._write("pointer", text, (0.02, 0.62))
         self.plotter.render()
 
@@ -201,11 +213,10 @@ class Viewer:
     def _draw_bar(self) -> None:
         for title in list(self.plotter.scalar_bars.keys()):
             self.plotter.remove_scalar_bar(title, render=False)
-        colours = self._layers.scale(self._layer).colours
-        if self._shows_loss:
-            colours = loss_colours(self._layers.largest_loss)
+        overlay, scale = self._overlay, self._layers.scale(self._layer)
+        colours = (overlay or scale).colours
         bar = self.plotter.add_scalar_bar(
-            "loss\n" if self._shows_loss else "c\n",
+            f"{overlay.name if overlay else 'c'}\n",
             vertical=True,
             position_x=0.92,
             position_y=0.25,
@@ -218,10 +229,8 @@ class Viewer:
         )
         table = colours.cmap(np.linspace(0, 1, 256), bytes=True)
         bar.SetLookupTable(pyvista.LookupTable(values=table, scalar_range=colours.get_clim()))
-        if not self._shows_loss:
-            bar.SetCustomLabels(
-                pyvista.convert_array(np.array(self._layers.scale(self._layer).ticks()), deep=True)
-            )
+        if not overlay:
+            bar.SetCustomLabels(pyvista.convert_array(np.array(scale.ticks()), deep=True))
             bar.UseCustomLabelsOn()
 
     def _put(self, name: str, mesh: Any, **look: Any) -> None:
@@ -258,23 +267,23 @@ class Viewer:
 
     def _draw_labels(self) -> None:
         result, layer = self._result, self._layer
-        if named := [body for body, text in zip(layer.bodies, layer.labels, strict=True) if text]:
+        if named := list(filter(layer.label, layer.bodies)):
             voxels = np.array([deepest(body.own) + [part.start for part in body.window] for body in named])
             places = in_space(first_voxel(result) + voxel_size(result) * voxels)
             look = {"shape": "rounded_rect", "shape_color": "white", "shape_opacity": 0.8, "margin": 2}
-            labels = add_labels(self.plotter, places, list(filter(None, layer.labels)), name="labels", **look)
+            labels = add_labels(self.plotter, places, list(map(layer.label, named)), name="labels", **look)
             labels.SetVisibility(self._on["labels"])
 
     def _draw_slice(self, axis: int) -> None:
-        layer, corner = self._layer, np.zeros(self._result.c.ndim)
-        image = layer.loss if self._shows_loss and layer.loss is not None else layer.c
+        layer, overlay, corner = self._layer, self._overlay, np.zeros(self._result.c.ndim)
+        image = overlay.values if overlay else layer.c
         if not self._flat:
             corner[axis] = self._voxel[axis]
             image = image.take([self._voxel[axis]], axis)
         grid = image_grid(self._result, corner, value=image)
-        values, scale, top = np.asarray(grid["value"]), self._layers.scale(layer), self._layers.largest_loss
-        if self._shows_loss:
-            colours, strength = loss_colours(top).to_rgba(values), values / top
+        values, scale = np.asarray(grid["value"]), self._layers.scale(layer)
+        if overlay:
+            colours, strength = overlay.colours.to_rgba(values), values / overlay.top
         else:
             colours, strength = scale.paint(values), scale.strength(values)
         if not self._flat:

@@ -15,7 +15,7 @@ VISIBLE_LOSS = 0.02
 
 
 def is_logarithmic(result: Result) -> bool:
-    """Whether stage one was the paper's system, whose values can be far off. Once it was the only one."""
+    """Whether stage one was the logarithmic method, whose values can be far off. Format 1 had no other."""
     method = "logarithmic" if result.settings.get("paper") else result.settings.get("method", "logarithmic")
     return result.plane is not None and method == "logarithmic"
 
@@ -45,16 +45,26 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def material(value: complex) -> str:
-    """What an object with this c + i loss is."""
+def material(value: complex, in_map: bool = False) -> str:
+    """What an object with this c + i loss is. In a map, a c below 1 is only a region like any other."""
     if math.isinf(value.real):
         return "conductor"
-    loss = f" + {value.imag:.2f}i" if value.imag >= VISIBLE_LOSS else ""
-    return f"{'void, ' * _is_void(value.real)}c = {value.real:.2f}{loss}"
+    loss = f" + {figure(value.imag, in_map)}i" if value.imag >= VISIBLE_LOSS else ""
+    return f"{'void, ' * _is_void(value.real, in_map)}c = {figure(value.real, in_map)}{loss}"
 
 
-def _is_void(c: float) -> bool:
-    return round(float(c), 2) < 1
+def figure(value: float, in_map: bool) -> str:
+    """A value of c or of loss. A map gets a third decimal, since tissues differ by a few hundredths."""
+    return f"{value:z.{2 + in_map}f}"
+
+
+def interval(target: Target) -> str:
+    """Empty if it has none."""
+    return " to ".join(figure(end, target.model == "map") for end in target.c_interval or ())
+
+
+def _is_void(c: float, in_map: bool) -> bool:
+    return not in_map and round(float(c), 2) < 1
 
 
 def geometry(result: Result) -> str:
@@ -80,7 +90,7 @@ def geometry(result: Result) -> str:
 
 
 def meaning(result: Result) -> str:
-    """Of the verdict."""
+    """What the verdict means."""
     if result.verdict == "not checked":
         if is_logarithmic(result):
             return "Stage one's image gives places and shapes, but its c can be far off."
@@ -117,7 +127,7 @@ def fit(result: Result) -> str:
     if result.allowed_error is not None:
         share = f"{100 * result.allowed_error:.3g} %"
         sentences.append(
-            f"The verdict allows {share} of the echo for errors of the instrument and the solver."
+            f"The verdict allows {share} of the scattered field for errors of the instrument and the solver."
         )
     return " ".join(sentences)
 
@@ -144,16 +154,16 @@ def target_columns(targets: Sequence[Target], unit: str) -> dict[str, list[str]]
     measure = axis_label("area" if dimension == 2 else "volume", unit and f"{unit}^{dimension}")
 
     def row(number: int, target: Target) -> dict[str, str]:
-        metal, volume = target.kind == "conductor", target.volume
+        metal, volume, in_map = target.kind == "conductor", target.volume, target.model == "map"
         values = {
-            "c": f"{target.c:.2f}",
-            "95 % interval": "{:.2f} to {:.2f}".format(*target.c_interval) if target.c_interval else "-",
-            "max c": f"{target.c_max:.2f}",
-            "loss": f"{target.loss:z.2f}",
+            "c": figure(target.c, in_map),
+            "95 % interval": interval(target) or "-",
+            "max c": figure(target.c_max, in_map),
+            "loss": figure(target.loss, in_map),
         }
         return {
             "#": str(number),
-            "kind": "void" if _is_void(target.c) and target.model != "map" else target.kind,
+            "kind": "void" if _is_void(target.c, in_map) else target.kind,
             axis_label("centre", unit): ", ".join(f"{value:z.{decimals}f}" for value in target.centre),
             axis_label("extent", unit): " x ".join(f"{value:.{decimals}f}" for value in target.extent),
             measure: f"{volume:.0f}" if 100 <= volume < 1e7 else f"{volume:.3g}",

@@ -49,7 +49,9 @@ def test_a_caution_follows_the_verdict_and_the_allowances_are_stated():
     )
     text = format_result(result)
     assert text.splitlines()[1] == "CAUTION: c is open."
-    assert "allows 12 % of the echo" in " ".join(text.split()) and text.endswith("Assumed: No density.")
+    assert "allows 12 % of the scattered field" in " ".join(text.split()) and text.endswith(
+        "Assumed: No density."
+    )
 
 
 def test_only_the_logarithmic_image_is_said_to_be_far_off():

@@ -86,7 +86,7 @@ def test_a_ring_keeps_its_hole_around_a_rod_of_the_same_material():
 def test_a_wire_between_the_voxels_still_marks_its_place():
     result = made_up_traces_result([Sphere(c=np.inf, centre=(0.5, 0), radius=0.005)], "towed pair", voxels=40)
     layer = layers_of(result).answer
-    assert layer.labels == ["1: conductor"] and np.isfinite(result.c).all()
+    assert list(map(layer.label, layer.bodies)) == ["1: conductor"] and np.isfinite(result.c).all()
     assert result.x[np.argwhere(layer.bodies[0].on_grid((40, 40)) > 0)[0]] == pytest.approx(
         (0.5, 0), abs=0.03
     )

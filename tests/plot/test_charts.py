@@ -8,7 +8,8 @@ from made_up_results import SET_UPS, made_up_echo, made_up_traces_result
 from saved_figures import panel
 
 from femconvex import Scene, Sphere, Traces
-from femconvex.plot.charts.comparison import draw_comparison, draw_convergence
+from femconvex.plot.charts.comparison import draw_comparison
+from femconvex.plot.charts.convergence import draw_convergence
 from femconvex.plot.charts.gathers import gather_of
 from femconvex.plot.charts.scan import draw_scan
 from femconvex.scan.antennas import Antennas
@@ -81,7 +82,7 @@ def test_the_first_look_at_traces_removes_the_gain_and_finds_the_delay(tmp_path,
     scan = empty_traces(Scene(wavenumbers=np.linspace(3, 30, 40), **SET_UPS["towed pair"]))
     echo = 0.1 * made_up_echo([Sphere(c=2, centre=(0.15, -0.2), radius=0.1)], scan)
     draw_scan(replace(scan, u=(2 - 3j) * (scan.incident() + echo)), tmp_path / "scan.png")
-    assert np.ma.median(cells(panel(figures[0], "Echo"))) == pytest.approx(0.001, rel=0.1)
+    assert np.ma.median(cells(panel(figures[0], "Scattered field"))) == pytest.approx(0.001, rel=0.1)
     mesh = panel(figures[0], "Delay").collections[0]
     # The pair straddles the point at its 19th place.
     depth = mesh.get_coordinates()[mesh.get_array()[:, 18].argmax() :, 0, 1][:2].mean()
@@ -92,7 +93,7 @@ def test_the_first_look_at_traces_removes_the_gain_and_finds_the_delay(tmp_path,
 def test_a_few_traces_with_no_direct_wave_at_one_wavenumber_are_drawn(tmp_path, figures, count):
     points = np.random.default_rng(0).normal(size=(count, 3))
     draw_scan(Traces(sources=points, receivers=points, k=[3], u=np.ones((count, 1))), tmp_path / "scan.png")
-    assert cells(panel(figures[0], "Echo")).compressed().tolist() == [1] * count
+    assert cells(panel(figures[0], "Scattered field")).compressed().tolist() == [1] * count
     assert panel(figures[0], "Median").texts[0].get_text() == "no direct wave"
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import pyvista
 from launch import run
-from made_up_results import made_up_result, made_up_traces_result
+from made_up_results import made_up_map, made_up_result, made_up_traces_result
 from PIL import Image
 from saved_figures import images, labels, panel, value_at
 
@@ -126,6 +126,20 @@ def test_slices_label_a_host_beside_its_guest_and_never_paint_a_dielectric_grey(
         assert red > blue + 0.2 and void_blue > void_red + 0.2
 
 
+def test_a_3d_map_has_cuts_of_its_uncertainty_and_a_core_inside_a_smooth_region(tmp_path, figures):
+    regions = [(0.4, (-0.3, 0.2, 0), 0.45), (-0.15, (0.6, -0.6, 0), 0.25)]
+    result, truth = made_up_map("dome", voxels=32, regions=regions, comparison=None, history={})
+    write_pictures(result, tmp_path, truth)
+    cuts, view = figures
+    for cut, place in zip(images(cuts, "Uncertainty"), [(-0.3, 0.2), (-0.3, 0), (0.2, 0)], strict=True):
+        assert value_at(cut, *place) == pytest.approx(result.c_uncertainty.max(), rel=0.02)
+    assert [text[:9] for text in labels(panel(view, "Result, seen along z"))] == ["1: c = 1.", "2: c = 0."]
+    u, v = OBLIQUE[:2] @ result.targets[0].centre
+    for surfaces in images(view, ("Truth: largest c", "Result: largest c")):
+        core, shell, outside = (value_at(surfaces, u - distance, v)[3] for distance in (0, 0.42, 0.6))
+        assert core == 255 > shell > outside == 0
+
+
 def test_a_distant_plane_does_not_dwarf_the_image(tmp_path, figures):
     femconvex.show(made_up_result([STRONG], voxels=16, plane=-30.0, source=(0, 0, -31)), tmp_path / "a.png")
     assert np.ptp(panel(figures[0], "Result: largest c").get_ylim()) < 4
@@ -146,6 +160,14 @@ def test_the_volume_file_marks_metal_and_holds_the_loss(tmp_path, set_up, centre
         found = [grid[name][places] for name in ("c", "loss", "conductor")]
         np.testing.assert_allclose(found, [[np.nan, 2], [0, 0.5], [1, 0]])
         assert grid.get_data_range("c") == (1, 2)
+
+
+@pytest.mark.parametrize("set_up", ["far ring", "dome"])
+def test_the_volume_file_of_a_map_holds_its_uncertainty(tmp_path, set_up):
+    result, _ = made_up_map(set_up, voxels=12)
+    write_volume(result, tmp_path / "result.vti")
+    for grid in (pyvista.read(tmp_path / "result.vti"), femconvex.to_pyvista(result)):
+        assert grid["c_uncertainty"] == pytest.approx(result.c_uncertainty.ravel(order="F"), rel=1e-6)
 
 
 def test_the_volume_file_holds_both_images_in_place(tmp_path):

@@ -8,7 +8,7 @@ from html.parser import HTMLParser
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from made_up_results import made_up_result, made_up_traces_result
+from made_up_results import made_up_map, made_up_result, made_up_traces_result
 
 from femconvex import Sphere
 from femconvex.imaging.result import Alternative
@@ -96,10 +96,22 @@ def test_a_2d_report_leads_with_its_caution_and_states_its_model(tmp_path):
     page = page_of(
         made_up_traces_result([metal], voxels=8, scale=100, length_unit="mm", caution="Open."), tmp_path
     )
-    parts = ["Verdict: explained", "Caution: Open.", "allows 4 % of the echo", "area (mm²)", "conductor"]
+    parts = [
+        "Verdict: explained",
+        "Caution: Open.",
+        "allows 4 % of the scattered field",
+        "area (mm²)",
+        "conductor",
+    ]
     parts += ["contrasts of density", "Map", "Profiles", "8 sources at 1670 mm and 360 receivers at 1670 mm"]
     assert sorted(parts, key=page.text.index) == parts
     assert "ambiguous" in dict(page.tags)["section"]["class"]
+
+
+def test_the_report_of_a_map_says_so_and_explains_its_uncertainty(tmp_path):
+    (tmp_path / "map.png").write_text("map")
+    text = page_of(made_up_map(voxels=16)[0], tmp_path).text
+    assert text.index("The answer is a map") < text.index("Targets") < text.index("half-width of a 95 %")
 
 
 @settings(max_examples=40, derandomize=True, deadline=None)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import pyvista
 from launch import run
-from made_up_results import made_up_result, made_up_traces_result
+from made_up_results import made_up_map, made_up_result, made_up_traces_result
 
 import femconvex
 from femconvex.plot.viewer import Viewer
@@ -124,6 +124,26 @@ def test_a_2d_result_has_a_contour_and_reads_out_the_value_under_the_pointer(ope
     viewer.plotter.iren.interactor.SetEventPosition(670, 425)
     viewer.plotter.iren.interactor.InvokeEvent("MouseMoveEvent")
     assert viewer.plotter.actors["pointer"].input.endswith("c = 3.00 + 0.25i")
+
+
+def test_a_maps_uncertainty_has_a_switch_that_takes_the_place_of_the_loss(open_viewer):
+    result, _ = made_up_map(voxels=32)
+    viewer = open_viewer(result)
+    click(viewer, "loss")
+    click(viewer, "uncertainty")
+    assert np.array_equal(shown(viewer, "slices z")["value"], result.c_uncertainty.ravel(order="F"))
+    assert not viewer.switches["loss"].GetRepresentation().GetState()
+    viewer.plotter.iren.interactor.SetEventPosition(670, 425)
+    viewer.plotter.iren.interactor.InvokeEvent("MouseMoveEvent")
+    assert "95 % half-width 0.01" in viewer.plotter.actors["pointer"].input
+    click(viewer, "uncertainty")
+    assert np.array_equal(shown(viewer, "slices z")["value"], result.c.ravel(order="F"))
+
+
+def test_a_map_that_lies_below_the_background_has_no_surfaces_of_ripples(open_viewer):
+    result, _ = made_up_map("dome", voxels=24, regions=[(-0.2, (0.2, 0, 0), 0.4)])
+    viewer = open_viewer(result)
+    assert [name for name in viewer.plotter.actors if name.startswith("surface")] == ["surface 0"]
 
 
 def test_with_no_display_view_says_so_and_writes_the_missing_pictures(tmp_path):

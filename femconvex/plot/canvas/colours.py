@@ -1,9 +1,9 @@
-"""The colour scales of c and of loss. The background is pale, c above 1 warm, a void blue and metal grey."""
+"""The colour scales. The background is pale, c above 1 warm, c below 1 blue, and metal grey."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
@@ -13,15 +13,21 @@ from numpy.typing import NDArray
 from femconvex.plot.canvas.sheet import round_ticks
 
 BACKGROUND, METAL, LOSS = "#fbfaf7", "#737b85", "#1b7a43"
-_WARM, _COLD, _APART, _LOSSY = (
+BLUE, ORANGE = "#1f5fa8", "#d9730d"
+_WARM, _COLD, _APART, _LOSSY, _UNSURE = (
     LinearSegmentedColormap.from_list("", [BACKGROUND, *colours])
     for colours in (
         ("#fddc7a", "#fdb04e", "#f5793a", "#de3f2b", "#a50f2d"),
         ("#c3dff0", "#7ab8de", "#3c8bc5", "#2166ac"),
         ("#d0c9e6", "#ab9fd0", "#8268b5", "#5b2d94"),
         ("#c9e9c0", "#7cc67c", "#35a05a", "#12703a"),
+        ("#dfe0ea", "#b9bcd2", "#9297b8", "#6b729e"),
     )
 )
+_OVERLAYS = {
+    "loss": ("loss, the imaginary part of c", _LOSSY),
+    "uncertainty": ("95 % half-width of c", _UNSURE),
+}
 # An empty image still needs a scale, and rounding error must not fill it.
 LEAST_CONTRAST = 0.01
 # On white, a surface any paler than this share of the scale would be lost.
@@ -49,7 +55,7 @@ class Scale:
 
     @property
     def label(self) -> str:
-        return "stage one's c (own scale)" if self.apart else "dielectric constant c"
+        return "stage one's c (own scale)" if self.apart else "c, relative to the background"
 
     def strength(self, c: NDArray) -> NDArray:
         """From 0 for the background to 1. A void can only reach 0, so it is measured against no more."""
@@ -80,12 +86,32 @@ class Scale:
         evenly = (round(tick, 9) for tick in round_ticks(7).tick_values(self.low, self.high))
         return sorted([1.0, *(t for t in evenly if self.low <= t <= self.high and abs(t - 1) > 0.07 * span)])
 
-    def ends_passed(self, images: Sequence[NDArray]) -> str:
-        """Which ends of the bar get an arrow, in Matplotlib's words."""
+    def bar(self, images: Sequence[NDArray]) -> dict[str, Any]:
+        """Options of ``Sheet.colour_bar``. An end of the bar gets an arrow if these images pass it."""
         under = min(c.min() for c in images) < self.low - LEAST_CONTRAST
         over = Scale.around(*images).high > self.high + LEAST_CONTRAST
-        return ("neither", "min", "max", "both")[under + 2 * over]
+        ends = ("neither", "min", "max", "both")[under + 2 * over]
+        return {
+            "colours": self.colours,
+            "label": self.label,
+            "extend": ends,
+            "ticks": self.ticks(),
+            "format": "%g",
+        }
 
 
-def loss_colours(top: float) -> ScalarMappable:
-    return ScalarMappable(Normalize(0, max(top, LEAST_CONTRAST)), _LOSSY)
+class Overlay(NamedTuple):
+    """An image that is drawn in place of c, from 0 to ``top``. Its ``name`` is "loss" or "uncertainty"."""
+
+    name: str
+    values: NDArray
+    top: float
+
+    @property
+    def colours(self) -> ScalarMappable:
+        return ScalarMappable(Normalize(0, self.top), _OVERLAYS[self.name][1])
+
+    def bar(self) -> dict[str, Any]:
+        """Options of ``Sheet.colour_bar``."""
+        ends = "max" if self.values.max() > self.top else "neither"
+        return {"colours": self.colours, "label": _OVERLAYS[self.name][0], "extend": ends, "format": "%g"}

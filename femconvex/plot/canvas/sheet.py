@@ -1,20 +1,24 @@
 """A Matplotlib figure laid out as a table of panels, in the style of all our pictures."""
 
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import matplotlib.style
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis, YAxis
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from femconvex.io.atomic import atomic_write
 
-_DPI = 120
+type Place = tuple[int, int]
+"""A row and a column."""
+
+_DPI, _STEPS = 120, (1, 2, 2.5, 5, 10)
 _STYLE: dict[Any, Any] = {
     "font.size": 10,
     "axes.titlesize": 10.5,
@@ -24,6 +28,8 @@ _STYLE: dict[Any, Any] = {
     "hatch.linewidth": 0.5,
     "xtick.labelsize": 9,
     "ytick.labelsize": 9,
+    "legend.fontsize": 9,
+    "legend.borderaxespad": 0.2,
     "pdf.fonttype": 42,
     # Units and names come from the user's files, and may hold a dollar sign.
     "text.parse_math": False,
@@ -36,13 +42,31 @@ _SAVING: dict[str, dict[str, Any]] = {
 }
 # In inches. A fixed layout draws in half the time of Matplotlib's automatic ones.
 _LEFT, _ABOVE, _BELOW, _BAR, _LINE = 0.85, 0.4, 0.55, 1.1, 0.19
-_MARGIN, _KEY = 0.11, 0.35
+_MARGIN, _KEY, _DIGIT = 0.11, 0.35, 0.08
 # Characters to the inch, in the warning and in the footnote.
 _BOLD, _SMALL = 11, 14
 
 
 def round_ticks(most: int) -> MaxNLocator:
-    return MaxNLocator(most, steps=[1, 2, 2.5, 5, 10])
+    return MaxNLocator(most, steps=_STEPS)
+
+
+class _RoomyTicks(MaxNLocator):
+    """Only as many as fit along the axis as it is drawn, which a map to scale can make very short."""
+
+    def __call__(self) -> Sequence[float]:
+        axis = cast(Axis, self.axis)
+        low, high = sorted(axis.get_view_interval())
+        upright, slack = isinstance(axis, YAxis), 1e-9 * (high - low)
+        inches = axis.axes.bbox.size[int(upright)] / axis.axes.figure.dpi
+        for most in range(5, 0, -1):
+            self.set_params(nbins=most)
+            ticks = [tick for tick in self.tick_values(low, high) if low - slack <= tick <= high + slack]
+            digits = max((len(f"{round(tick, 12):g}") for tick in ticks), default=0)
+            room = _LINE if upright else _DIGIT * (digits + 1)
+            if len(ticks) < 2 or inches * (ticks[1] - ticks[0]) / (high - low) >= room:
+                return ticks
+        return ticks[:1]
 
 
 class Sheet:
@@ -57,73 +81,60 @@ class Sheet:
         columns: int,
         size: tuple[float, float],
         *,
-        bars: tuple[int, ...] = (),
+        bars: Collection[int] = (),
         warning: str = "",
         footnote: str = "",
         key: Sequence[Any] = (),
     ) -> None:
-        self._size, self._bars = size, bars
-        self._width = self._left_of(columns) - _LEFT + 0.2
-        warning, self._top = self._wrapped(warning, _BOLD)
-        footnote, foot = self._wrapped(footnote, _SMALL)
-        self._height = self._top + rows * (_ABOVE + size[1] + _BELOW) + _KEY * bool(key) + foot
-        self.figure = Figure(figsize=(self._width, self._height), dpi=_DPI)
+        # Each panel is the middle one of three cells each way. The others are its margins.
+        widths = [*(cell for n in range(columns) for cell in (_LEFT, size[0], _BAR * (n in bars))), 0.2]
+        warning, top = _wrapped(warning, _BOLD * sum(widths))
+        footnote, foot = _wrapped(footnote, _SMALL * sum(widths))
+        heights = [top, *[_ABOVE, size[1], _BELOW] * rows, _KEY * bool(key) + foot]
+        height = sum(heights)
+        self.figure = Figure(figsize=(sum(widths), height), dpi=_DPI)
+        self.figure.subplots_adjust(0, 0, 1, 1, 0, 0)
+        self._cells = self.figure.add_gridspec(
+            len(heights), len(widths), width_ratios=widths, height_ratios=heights
+        )
         self.figure.text(
-            0.5, 1 - 0.1 / self._height, warning, ha="center", va="top", color="#a4260c", weight="bold"
+            0.5, 1 - 0.1 / height, warning, ha="center", va="top", color="#a4260c", weight="bold"
         )
-        self.figure.text(0.5, 0.1 / self._height, footnote, ha="center", va="bottom", color="0.3", size=9)
+        self.figure.text(0.5, 0.1 / height, footnote, ha="center", va="bottom", color="0.3", size=9)
         if key:
-            place: dict[str, Any] = {
-                "loc": "lower center",
-                "bbox_to_anchor": (0.5, foot / self._height),
-                "borderaxespad": 0.2,
-            }
-            self.figure.legend(handles=key, ncols=len(key), frameon=False, fontsize=9, **place)
-
-    def _wrapped(self, text: str, density: int) -> tuple[str, float]:
-        """The text in lines that fit, and the height that they take."""
-        lines = [
-            line for part in text.splitlines() for line in textwrap.wrap(part, int(density * self._width))
-        ]
-        return "\n".join(lines), _MARGIN * bool(lines) + _LINE * len(lines)
-
-    def _left_of(self, column: int) -> float:
-        return _LEFT + column * (_LEFT + self._size[0]) + _BAR * sum(bar < column for bar in self._bars)
-
-    def _axes(self, row: int, left: float, width: float, rows: int, inset: float = 0.0) -> Axes:
-        pitch = _ABOVE + self._size[1] + _BELOW
-        height = self._size[1] + (rows - 1) * pitch
-        bottom = self._height - self._top - (row + rows) * pitch + _BELOW + inset * height
-        height *= 1 - 2 * inset
-        return self.figure.add_axes(
-            (left / self._width, bottom / self._height, width / self._width, height / self._height)
-        )
+            self.figure.legend(
+                handles=key,
+                ncols=len(key),
+                loc="lower center",
+                bbox_to_anchor=(0.5, foot / height),
+                frameon=False,
+            )
 
     def panel(
-        self,
-        row: int,
-        column: int,
-        title: str,
-        xlabel: str = "",
-        ylabel: str = "",
-        *,
-        span: tuple[int, int] = (1, 1),
+        self, place: Place, title: str, xlabel: str = "", ylabel: str = "", *, span: Place = (1, 1)
     ) -> Axes:
         """``span`` is how many rows and columns it takes."""
-        left = self._left_of(column)
-        axes = self._axes(row, left, self._left_of(column + span[1] - 1) + self._size[0] - left, span[0])
-        axes.set(title=title, xlabel=xlabel, ylabel=ylabel)
+        top, left = 3 * place[0] + 2, 3 * place[1] + 1
+        cells = self._cells[top : top + 3 * span[0] - 2, left : left + 3 * span[1] - 2]
+        axes = self.figure.add_subplot(cells, title=title, xlabel=xlabel, ylabel=ylabel)
         for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(round_ticks(5))
+            axis.set_major_locator(_RoomyTicks(steps=_STEPS, min_n_ticks=1))
         return axes
 
-    def colour_bar(
-        self, row: int, column: int, colours: ScalarMappable, label: str, rows: int = 1, **options: Any
-    ) -> None:
-        """Beside that panel. The options are Matplotlib's."""
-        axes = self._axes(row, self._left_of(column) + self._size[0] + 0.25, 0.15, rows, inset=0.04)
+    def colour_bar(self, panel: Axes, colours: ScalarMappable, label: str, **options: Any) -> None:
+        """To the right of that panel. The options are Matplotlib's."""
+        box, inch = panel.get_position(original=True), 1 / self.figure.get_figwidth()
+        axes = self.figure.add_axes(
+            (box.x1 + 0.25 * inch, box.y0 + 0.04 * box.height, 0.15 * inch, 0.92 * box.height)
+        )
         options.setdefault("ticks", round_ticks(6))
         self.figure.colorbar(colours, cax=axes, label=label, **options)
+
+
+def _wrapped(text: str, width: float) -> tuple[str, float]:
+    """The text in lines of at most that many characters, and the height that they take."""
+    lines = [line for part in text.splitlines() for line in textwrap.wrap(part, int(width))]
+    return "\n".join(lines), _MARGIN * bool(lines) + _LINE * len(lines)
 
 
 @contextmanager

@@ -4,12 +4,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from femconvex.plot import wording
+from femconvex.plot.canvas.sheet import Place, Sheet
 from femconvex.scan.antennas import Antennas
 
 # How far antennas may stray from a line, a ring or a plane, as a share of its size.
@@ -27,6 +30,9 @@ class Ruler(NamedTuple):
     label: str
     positions: NDArray
     name: str = ""
+
+    def at(self, numbers: NDArray) -> "Ruler":
+        return self._replace(positions=self.positions[numbers])
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,16 +56,27 @@ class Gather:
         labels = wording.axis_label("x", unit), wording.axis_label("y", unit)
         return cls(x, y, np.arange(len(x) * len(y)).reshape(len(x), -1), labels, "Along y = {}", True)
 
-    def cells(self, values: NDArray) -> NDArray:
-        """From a value, or a row of them, for each trace."""
-        return np.concatenate([values, np.nan * values[:1]])[self.table]
+    def cells(self, values: NDArray, row: int | slice = slice(None)) -> NDArray:
+        """The values of the traces, laid out as the map or as one row of it. An empty cell is NaN."""
+        return np.concatenate([values, np.nan * values[:1]])[self.table[:, row]]
 
-    def draw(self, axes: Axes, values: NDArray, colours: ScalarMappable) -> None:
-        draw_cells(axes, self.x, self.y, self.cells(values), colours)
+    def against(self, y: NDArray, label: str) -> "Gather":
+        """A map of one row's ``cells`` against another axis. Its values have the shape (len(x), len(y))."""
+        return Gather(
+            self.x, y, np.arange(len(self.x) * len(y)).reshape(-1, len(y)), (self.labels[0], label), ""
+        )
+
+    def panel(self, sheet: Sheet, place: Place, title: str, values: NDArray, colours: ScalarMappable) -> Axes:
+        """A map of a value for each trace."""
+        axes = sheet.panel(place, title, *self.labels)
+        cells = self.cells(values.ravel()).T
+        mesh = axes.pcolormesh(_edges(self.x), _edges(self.y), cells, cmap=colours.cmap, rasterized=True)
+        mesh.set_norm(colours.norm)
         if self.to_scale and min(self.table.shape) > 1:
             axes.set_aspect("equal")
         elif np.array_equal(self.y, np.arange(len(self.y)) + 1):
-            axes.locator_params("y", integer=True, min_n_ticks=1)
+            axes.locator_params("y", integer=True)
+        return axes
 
     def strongest_row(self, energy: NDArray, unit: str) -> tuple[int, str]:
         """The row with the most of this ``energy`` of each trace, and its name."""
@@ -70,35 +87,33 @@ class Gather:
         """The positions and the values of that row's traces, with a NaN in each gap."""
         starts = np.flatnonzero(np.diff(self.table[:, row], prepend=-2))
         middles = np.add.reduceat(self.x, starts) / np.diff(starts, append=len(self.x))
-        return middles, self.cells(values)[starts, row]
+        return middles, self.cells(values, row)[starts]
 
 
-def draw_cells(axes: Axes, x: NDArray, y: NDArray, values: NDArray, colours: ScalarMappable) -> None:
-    """A map of values indexed (x, y). A lone position still gets a cell with a width."""
-    edges = []
-    for axis in (x, y):
-        ends = np.diff(axis)[[0, -1]] / 2 if len(axis) > 1 else [0.5, 0.5]
-        edges.append(np.r_[axis[0] - ends[0], (axis[1:] + axis[:-1]) / 2, axis[-1] + ends[1]])
-    axes.pcolormesh(*edges, values.T, cmap=colours.cmap, rasterized=True).set_norm(colours.norm)
+def field_colours(*arrays: NDArray, signed: bool = True) -> ScalarMappable:
+    """Up to a percentile, so that one bad detector does not wash out the rest. Missing samples are grey."""
+    top = max(np.percentile(np.append(abs(a[np.isfinite(a)]), 0), 99.5) for a in arrays) or 1.0
+    palette = colormaps["RdBu_r" if signed else "viridis"].with_extremes(bad="0.72")
+    return ScalarMappable(Normalize(-top if signed else 0, top), palette)
+
+
+def _edges(centres: NDArray) -> NDArray:
+    """Of the cells around these positions. A lone position still gets a cell with a width."""
+    first, last = np.diff(centres)[[0, -1]] / 2 if len(centres) > 1 else (0.5, 0.5)
+    return np.r_[centres[0] - first, (centres[1:] + centres[:-1]) / 2, centres[-1] + last]
 
 
 def gather_of(senders: Antennas, receivers: NDArray, unit: str) -> Gather:
     """A row for each source. Traces that have one source in all, or one each, lie as their receivers do."""
     sources, sent = Antennas(senders.places).distinct()
     stations, heard = Antennas(receivers).distinct()
-    noun = "wave" if senders.plane_waves else "source"
+    noun, source_unit = ("wave", "") if senders.plane_waves else ("source", unit)
     if len(stations) == len(receivers) and len(sources) in (1, len(receivers)):
         return _of_points(receivers, "receiver", unit)
     if len(stations) == 1 and len(sources) == len(receivers):
-        return _of_points(senders.places, noun, "" if senders.plane_waves else unit)
-    across, down = (
-        _ruler(stations.places, "receiver", unit),
-        _ruler(sources.places, noun, "" if senders.plane_waves else unit),
-    )
-    across, down = (
-        across._replace(positions=across.positions[heard]),
-        down._replace(positions=down.positions[sent]),
-    )
+        return _of_points(senders.places, noun, source_unit)
+    across = _ruler(stations.places, "receiver", unit).at(heard)
+    down = _ruler(sources.places, noun, source_unit).at(sent)
     # A pair that was measured again, as for another polarisation, gets a further row.
     repeats = _rank_within(sent * len(stations) + heard, np.arange(len(sent)))
     rows = np.unique(np.c_[repeats, down.positions], axis=0, return_inverse=True)[1].ravel()
@@ -119,9 +134,8 @@ def _tabulated(across: Ruler, down: Ruler) -> Gather:
     """From a position on each ruler for each trace."""
     x, y = _with_gaps(across.positions), _with_gaps(down.positions)
     table = np.full((len(x), len(y)), -1)
-    table[np.searchsorted(x, across.positions), np.searchsorted(y, down.positions)] = range(
-        len(down.positions)
-    )
+    columns, rows = np.searchsorted(x, across.positions), np.searchsorted(y, down.positions)
+    table[columns, rows] = range(len(rows))
     return Gather(x, y, table, (across.label, down.label), down.name)
 
 

@@ -1,4 +1,4 @@
-"""A first look at a scan: where its echo is, how deep, and whether its direct wave is as stated."""
+"""A first look at a scan: where it scatters, how deep, and whether its direct wave is as stated."""
 
 from pathlib import Path
 
@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femconvex.plot import wording
-from femconvex.plot.canvas.sheet import Sheet, drawing
-from femconvex.plot.charts.comparison import echo_colours
-from femconvex.plot.charts.gathers import Gather, draw_cells, gather_of
+from femconvex.plot.canvas.colours import BLUE
+from femconvex.plot.canvas.sheet import Place, Sheet, drawing
+from femconvex.plot.charts.gathers import Gather, field_colours, gather_of
 from femconvex.plot.content.setups import Setup
 from femconvex.scan.calibration import survey
 from femconvex.scan.calibration.dropouts import valid_samples
@@ -16,14 +16,14 @@ from femconvex.scan.measurement import Measurement
 from femconvex.scan.traces import Traces, senders
 
 _FOOTNOTE = (
-    "The echo is {}, after a constant gain is divided out. Missing samples are grey.\n"
+    "The scattered field is {}, after a constant gain is divided out. Missing samples are grey.\n"
     "With the right source and calibration, the {} of u/u₀ stays near a magnitude of 1 and a phase of 0."
 )
 _DELAYS = 120
 
 
 def draw_scan(scan: Measurement | Traces, path: Path) -> None:
-    """Maps of the echo, its profile in delay, and the direct wave against wavenumber."""
+    """Maps of the scattered field, its profile in delay, and the direct wave against wavenumber."""
     if isinstance(scan, Traces):
         _draw_traces(scan, path)
     else:
@@ -33,17 +33,14 @@ def draw_scan(scan: Measurement | Traces, path: Path) -> None:
 def _draw_plane(scan: Measurement, path: Path) -> None:
     ratio = scan.u / (survey.constant_gain(scan) * scan.incident()[0])
     ratio = np.where(valid_samples(scan), ratio, np.nan).reshape(-1, len(scan.k))
-    gather, unit = Gather.of_grid(scan.x, scan.y, scan.length_unit), scan.length_unit
+    gather = Gather.of_grid(scan.x, scan.y, scan.length_unit)
     far = max(8 * survey.typical_depth(scan), 4 * survey.depth_resolution(scan))
-    depths = np.linspace(0, min(far, 2 * survey.depth_reach(scan)) or np.pi / scan.k[0], _DELAYS)
     footnote = _FOOTNOTE.format("u/u₀ − 1", "mean")
     with drawing(path, 2, 3, (2.5, 2.5), bars=(0, 1, 2), footnote=footnote) as sheet:
-        _draw_strength(sheet, 0, gather, ratio - 1)
-        for column, index in ((1, len(scan.k) // 2), (2, -1)):
-            _draw_snapshot(
-                sheet, column, gather, ratio[:, index] - 1, wording.wavenumber(scan.k[index], unit)
-            )
-        _draw_delays(sheet, gather, ratio - 1, scan, depths)
+        _draw_maps(sheet, gather, ratio - 1, scan, [len(scan.k) // 2, -1])
+        _draw_delays(
+            sheet, gather, ratio - 1, scan, min(far, 2 * survey.depth_reach(scan)) or np.pi / scan.k[0]
+        )
         _draw_direct_wave(sheet, scan, _mean(ratio, 0), "Mean of u/u₀")
 
 
@@ -53,7 +50,7 @@ def _draw_traces(scan: Traces, path: Path) -> None:
     # A shadow would bias a mean.
     gain = _median(ratio.ravel())
     gain = gain if abs(gain) > 0 else 1.0
-    echo = scan.u / gain - wave
+    field = scan.u / gain - wave
     setup, gather = Setup.of_traces(scan), gather_of(senders(scan), scan.receivers, unit)
     # Delays count from the direct wave, and repeat after 2π over the step of k.
     direct = np.exp(-1j * np.outer(senders(scan).path(scan.receivers), scan.k))
@@ -63,27 +60,20 @@ def _draw_traces(scan: Traces, path: Path) -> None:
     if longest == period and len(scan.k) > 1:
         footnote += f"\nWith this step of frequency, delays repeat every {wording.length(period / 2, unit)}."
     with drawing(path, 2, 3, (2.5, 2.5), bars=(0, 1, 2), footnote=footnote, key=setup.key()) as sheet:
-        setup.draw(sheet, 0, 0)
+        setup.draw(sheet, (0, 0))
         if len(gather.y) > 1:
-            middle = len(scan.k) // 2
-            _draw_strength(sheet, 1, gather, echo)
-            _draw_snapshot(sheet, 2, gather, echo[:, middle], wording.wavenumber(scan.k[middle], unit))
+            _draw_maps(sheet, gather, field, scan, [len(scan.k) // 2])
         else:
-            labels = ("Echo", gather.labels[0], wording.wavenumber_label(unit))
-            for column, values, name in ((1, abs(echo), "magnitude"), (2, echo.real, "real part")):
-                colours = echo_colours(values, signed=column == 2)
-                draw_cells(
-                    sheet.panel(0, column, *labels), gather.x, scan.k, gather.cells(values)[:, 0], colours
-                )
-                sheet.colour_bar(0, column, colours, name)
-        _draw_delays(sheet, gather, echo * direct, scan, np.linspace(0, longest / 2, _DELAYS))
+            band, row = gather.against(scan.k, wording.wavenumber_label(unit)), gather.cells(field, 0)
+            _draw_map(sheet, (0, 1), band, "Scattered field", abs(row), "magnitude")
+            _draw_map(sheet, (0, 2), band, "Scattered field", row.real, "real part")
+        _draw_delays(sheet, gather, field * direct, scan, longest / 2)
         _draw_direct_wave(sheet, scan, np.array([_median(each) for each in ratio.T]) / gain, "Median of u/u₀")
 
 
 def _mean(values: NDArray, axis: int) -> NDArray:
     """Of those that are not NaN, and NaN with no warning if there are none."""
-    counts = np.isfinite(values).sum(axis=axis)
-    return np.nansum(values, axis=axis) * np.where(counts, 1 / np.maximum(counts, 1), np.nan)
+    return np.ma.masked_invalid(values).mean(axis).filled(np.nan)
 
 
 def _median(values: NDArray) -> complex:
@@ -91,36 +81,33 @@ def _median(values: NDArray) -> complex:
     return complex(np.median(values.real), np.median(values.imag)) if values.size else complex(np.nan, np.nan)
 
 
-def _draw_strength(sheet: Sheet, column: int, gather: Gather, echo: NDArray) -> None:
-    strength = np.sqrt(_mean(abs(echo) ** 2, 1))
-    colours = echo_colours(strength, signed=False)
-    gather.draw(sheet.panel(0, column, "Echo, over the band", *gather.labels), strength, colours)
-    sheet.colour_bar(0, column, colours, "rms")
+def _draw_map(sheet: Sheet, place: Place, gather: Gather, title: str, values: NDArray, label: str) -> None:
+    colours = field_colours(values, signed=label == "real part")
+    sheet.colour_bar(gather.panel(sheet, place, title, values, colours), colours, label)
 
 
-def _draw_snapshot(sheet: Sheet, column: int, gather: Gather, echo: NDArray, where: str) -> None:
-    colours = echo_colours(echo.real)
-    gather.draw(sheet.panel(0, column, f"Echo at {where}", *gather.labels), echo.real, colours)
-    sheet.colour_bar(0, column, colours, "real part")
+def _draw_maps(
+    sheet: Sheet, gather: Gather, field: NDArray, scan: Measurement | Traces, indices: list[int]
+) -> None:
+    """At the end of the top row: the field's strength, then the field at each of those wavenumbers."""
+    first, strength = 2 - len(indices), np.sqrt(_mean(abs(field) ** 2, 1))
+    _draw_map(sheet, (0, first), gather, "Scattered field, over the band", strength, "rms")
+    for column, index in enumerate(indices, first + 1):
+        title = f"At {wording.wavenumber(scan.k[index], scan.length_unit)}"
+        _draw_map(sheet, (0, column), gather, title, field[:, index].real, "real part")
 
 
 def _draw_delays(
-    sheet: Sheet, gather: Gather, echo: NDArray, scan: Measurement | Traces, depths: NDArray
+    sheet: Sheet, gather: Gather, field: NDArray, scan: Measurement | Traces, deepest: float
 ) -> None:
-    """The echo of the strongest row of traces, transformed from wavenumber to delay."""
-    unit = scan.length_unit
-    line, name = gather.strongest_row(np.nansum(abs(echo) ** 2, axis=1), unit)
-    row = np.where(gather.table[:, line, None] < 0, np.nan, echo[gather.table[:, line]])
-    taper = np.hanning(len(scan.k) + 2)[1:-1]
-    profile = (
-        abs(np.nan_to_num(row) @ (taper[:, None] * np.exp(-2j * np.outer(scan.k, depths)))) / taper.sum()
-    )
-    profile[np.isnan(row).all(axis=1)] = np.nan
-    colours = echo_colours(profile, signed=False)
-    title = f"Delay, {name[0].lower()}{name[1:]}"
-    axes = sheet.panel(1, 0, title, gather.labels[0], wording.axis_label("half the extra path", unit))
-    draw_cells(axes, gather.x, depths, profile, colours)
-    sheet.colour_bar(1, 0, colours, "magnitude")
+    """The strongest row of traces, transformed from wavenumber to delay."""
+    line, name = gather.strongest_row(np.nansum(abs(field) ** 2, axis=1), scan.length_unit)
+    depths, taper = np.linspace(0, deepest, _DELAYS), np.hanning(len(scan.k) + 2)[1:-1]
+    transform = taper[:, None] * np.exp(-2j * np.outer(scan.k, depths)) / taper.sum()
+    row = gather.cells(field, line)
+    profile = np.where(np.isnan(row).all(axis=1, keepdims=True), np.nan, abs(np.nan_to_num(row) @ transform))
+    delays = gather.against(depths, wording.axis_label("half the extra path", scan.length_unit))
+    _draw_map(sheet, (1, 0), delays, f"Delay, {name[0].lower()}{name[1:]}", profile, "magnitude")
 
 
 def _draw_direct_wave(sheet: Sheet, scan: Measurement | Traces, ratio: NDArray, title: str) -> None:
@@ -128,9 +115,9 @@ def _draw_direct_wave(sheet: Sheet, scan: Measurement | Traces, ratio: NDArray, 
         (1, "magnitude", abs(ratio), (0, 1.5)),
         (2, "phase (deg)", np.angle(ratio, deg=True), (-45, 45)),
     ):
-        axes = sheet.panel(1, column, title, wording.wavenumber_label(scan.length_unit), name)
+        axes = sheet.panel((1, column), title, wording.wavenumber_label(scan.length_unit), name)
         axes.axhline((column == 1) * 1, color="0.7", linewidth=0.8)
-        axes.plot(scan.k, values, ".-", color="#1f5fa8", markersize=3, linewidth=0.8)
+        axes.plot(scan.k, values, ".-", color=BLUE, markersize=3, linewidth=0.8)
         axes.set_ylim(np.nanmin([low, *1.1 * values]), np.nanmax([high, *1.1 * values]))
         if np.isnan(values).all():
             axes.text(0.5, 0.3, "no direct wave", transform=axes.transAxes, ha="center", color="0.3")

@@ -142,8 +142,11 @@ def _best_piece(inside: NDArray, hint: Hint, corner: NDArray) -> NDArray:
     return pieces == 1 + np.argmin(errors)
 
 
-def hints_in(c: NDArray, faintest: float) -> list[Hint]:
-    """The objects of an image that has no table: conductors, peaks and pits, down to that |c - 1|."""
+def hints_in(c: NDArray, faintest: float, means: bool = False) -> list[Hint]:
+    """The objects of an image that has no table: conductors, peaks and pits, down to that |c - 1|.
+
+    With ``means`` each has its mean value and not its peak, as the regions of a map have.
+    """
     metal = np.isinf(c)
     pieces = _pieces(metal)
     hints = [Hint(*_place(pieces == n), np.inf) for n in range(1, min(pieces.max(), MOST_BODIES) + 1)]
@@ -160,7 +163,8 @@ def hints_in(c: NDArray, faintest: float) -> list[Hint]:
             known = heights[region & (heights > 0)]
             skirt = np.sum(np.log2(2 * known / rest[peak]) ** (c.ndim / 2))
             if np.count_nonzero(region) > _LARGEST_SKIRT * skirt:
-                height = np.median(contrast[region & (heights == 0)]) if known.size else rest[peak]
+                own = contrast[region & (heights == 0)]
+                height = own.mean() if means else np.median(own) if known.size else rest[peak]
                 hints.append(Hint(*_place(region), 1 + sign * float(height)))
                 heights[region] = max(height, rest[peak])
             rest[region] = 0

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from femconvex.errors import InputError
 from femconvex.imaging.result import Result
 from femconvex.plot import wording
-from femconvex.plot.canvas.colours import LEAST_CONTRAST, Scale
+from femconvex.plot.canvas.colours import LEAST_CONTRAST, Overlay, Scale
 from femconvex.plot.content.bodies import Body, Hint, find_bodies, hints_in
 from femconvex.plot.content.voxels import image_axes, in_voxels, nearest_voxel, voxel_size
 from femconvex.waves.scene import Scene, is_conductor, sample_contrast
@@ -29,12 +29,13 @@ _LABELLED_PEAKS = 4
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """One map of c on the result's grid.
+    """One image of c on the result's grid.
 
     Attributes:
         loss: None for stage one's image, whose loss is not kept.
         hints: Its objects if they are known, or else the least |c - 1| at the peak of one worth drawing.
         apart: It has a scale and colours of its own, since its values are not to be trusted.
+        continuous: It shows a medium that varies from point to point, so its objects are only regions.
     """
 
     title: str
@@ -42,22 +43,25 @@ class Layer:
     loss: NDArray | None
     hints: Sequence[Hint] | float
     apart: bool = False
+    continuous: bool = False
 
     @cached_property
     def bodies(self) -> list[Body]:
-        hints = self.hints if isinstance(self.hints, Sequence) else hints_in(self.c, self.hints)
+        hints = (
+            self.hints if isinstance(self.hints, Sequence) else hints_in(self.c, self.hints, self.continuous)
+        )
         return find_bodies(self.c, np.zeros(self.c.shape) if self.loss is None else self.loss, hints)
 
-    @property
-    def labels(self) -> list[str]:
-        """For each body. Stage one's peaks have only a value, since a pit may be a void or metal."""
-        if self.title == STAGE_ONE and not isinstance(self.hints, Sequence):
-            return [
-                f"c = {body.value.real:.2f}" * (n < _LABELLED_PEAKS) for n, body in enumerate(self.bodies)
-            ]
-        return [
-            (f"{body.number}: " if body.number else "") + wording.material(body.value) for body in self.bodies
-        ]
+    def label(self, body: Body) -> str:
+        """Empty if the body is to have none."""
+        if body.number:
+            return f"{body.number}: {wording.material(body.value, self.continuous)}"
+        if self.continuous:
+            return ""  # its regions need not be those of the table
+        if self.title == STAGE_ONE:
+            # Only a value, since a pit may be a void or metal.
+            return f"c = {body.value.real:.2f}" if body in self.bodies[:_LABELLED_PEAKS] else ""
+        return wording.material(body.value)
 
     @property
     def heading(self) -> str:
@@ -66,20 +70,18 @@ class Layer:
             return self.title
         return f"{self.title}: largest c = {np.max(self.c, initial=1, where=np.isfinite(self.c)):.2f}"
 
-    @property
-    def largest_loss(self) -> float:
-        """0 if there is too little to draw."""
-        largest = 0.0 if self.loss is None else np.max(self.loss, initial=0, where=np.isfinite(self.c))
-        return float(largest) * bool(largest >= wording.VISIBLE_LOSS)
-
 
 @dataclass(frozen=True, eq=False)
 class Layers:
-    """The truth if it is known, the answer, and stage one's image if that is another."""
+    """The truth if it is known, the answer, and stage one's image if that is another.
+
+    ``uncertainty`` is the answer's 95 % half-width, if it is a map.
+    """
 
     truth: Layer | None
     answer: Layer
-    first: Layer | None
+    first: Layer | None = None
+    uncertainty: NDArray | None = None
 
     @property
     def final(self) -> list[Layer]:
@@ -89,9 +91,37 @@ class Layers:
     def every(self) -> list[Layer]:
         return [layer for layer in (self.truth, self.answer, self.first) if layer]
 
-    @property
-    def largest_loss(self) -> float:
-        return max(layer.largest_loss for layer in self.final)
+    def overlays(self, layer: Layer) -> dict[str, Overlay]:
+        """What this layer has to show besides c, by name."""
+        found = []
+        if layer.loss is not None and self._top_of_loss:
+            found.append(Overlay("loss", np.where(np.isinf(layer.c), 0, layer.loss), self._top_of_loss))
+        if layer is self.answer and self.uncertainty is not None:
+            found.append(Overlay("uncertainty", self.uncertainty, float(self.uncertainty.max()) or 1.0))
+        return {overlay.name: overlay for overlay in found}
+
+    @cached_property
+    def _top_of_loss(self) -> float:
+        """0 if there is too little to draw."""
+        lossy = [np.where(np.isinf(layer.c), 0, layer.loss) for layer in self.final if layer.loss is not None]
+        largest = float(np.max(lossy, initial=0))
+        if self.uncertainty is None:
+            return largest if largest >= wording.VISIBLE_LOSS else 0.0
+        # Tissue has a faint loss that is real. A map's ripples are as faint, and must not fill the scale.
+        visible = min(float(np.median(self.uncertainty)), wording.VISIBLE_LOSS)
+        return max(largest, _ripples(self.uncertainty)) if largest > visible else 0.0
+
+    def core(self, layer: Layer, body: Body) -> float | None:
+        """In a map, the level halfway from a region's mean to its peak, if it has a clear peak of its own."""
+        if not layer.continuous or body.see_through or self.uncertainty is None or np.isinf(body.value):
+            return None
+        mean, own = body.value.real, layer.c[body.window][body.own]
+        peak = own[abs(own - 1).argmax()]
+        return (
+            (mean + peak) / 2
+            if abs(peak - mean) > max(abs(mean - 1) / 5, _ripples(self.uncertainty))
+            else None
+        )
 
     def scale(self, layer: Layer) -> Scale:
         return Scale.around(layer.c, apart=True) if layer.apart else self._shared_scale
@@ -100,10 +130,10 @@ class Layers:
     def _shared_scale(self) -> Scale:
         images = [layer.c for layer in self.final]
         scale = Scale.around(*images)
-        if self.first is None or self.first.apart:
-            return scale
-        wide, span = Scale.around(*images, self.first.c), scale.high - scale.low
-        if span < 2 * LEAST_CONTRAST:
+        first = [self.first.c] if self.first and not self.first.apart else []
+        wide, span = Scale.around(*images, *first), scale.high - scale.low
+        only_ripples = self.answer.continuous and not any(layer.bodies for layer in self.final)
+        if only_ripples or (first and span < 2 * LEAST_CONTRAST):
             return Scale(wide.low, max(wide.high, 1 + _EMPTY_SCALE))
         room = span * _MOST_WIDENING
         return Scale(max(wide.low, scale.low - room), min(wide.high, scale.high + room))
@@ -116,8 +146,8 @@ def layers_of(result: Result, truth: Truth = None) -> Layers:
     ]
     known = None if truth is None else _true_layer(result, truth)
     if result.verdict == "not checked":
-        return Layers(known, Layer(STAGE_ONE, result.c, result.loss, hints), None)
-    first, apart = result.c_convexified, wording.is_logarithmic(result)
+        return Layers(known, Layer(STAGE_ONE, result.c, result.loss, hints))
+    first, apart, is_map = result.c_convexified, wording.is_logarithmic(result), result.model == "map"
     strongest = float(abs(first - 1).max())
     weakest = min((abs(t.c - 1) for t in result.targets), default=np.inf)
     # Side lobes reach a tenth of the peak, and noise about 7 times its median.
@@ -126,10 +156,29 @@ def layers_of(result: Result, truth: Truth = None) -> Layers:
     faintest = strongest / 2 if apart else min(max(weakest / 2, clutter), strongest / 2)
     return Layers(
         known,
-        Layer(RESULT, result.c, result.loss, hints),
+        Layer(
+            RESULT,
+            result.c,
+            result.loss,
+            _above_ripples(result) if is_map and not hints else hints,
+            continuous=is_map,
+        ),
         # With no target it holds noise alone, which outlines would turn into objects.
-        Layer(STAGE_ONE, first, None, [] if result.verdict == "no target" else faintest, apart),
+        Layer(STAGE_ONE, first, None, [] if result.verdict == "no target" else faintest, apart, is_map),
+        result.c_uncertainty,
     )
+
+
+def _ripples(uncertainty: NDArray) -> float:
+    """What a map's ripples stay below."""
+    return 3 * float(np.median(uncertainty))
+
+
+def _above_ripples(result: Result) -> float:
+    """The least |c - 1| that is worth an outline in a map that lists no region."""
+    if result.verdict == "no target" or result.c_uncertainty is None:
+        return np.inf
+    return max(abs(result.c - 1).max() / 2, _ripples(result.c_uncertainty))
 
 
 def _true_layer(result: Result, truth: Scene | NDArray) -> Layer:
@@ -138,7 +187,7 @@ def _true_layer(result: Result, truth: Scene | NDArray) -> Layer:
             raise InputError(
                 f"the truth has shape {np.shape(truth)}: give c on the result's grid, {result.c.shape}"
             )
-        return Layer(TRUTH, np.real(truth).astype(float), np.imag(truth).astype(float), LEAST_CONTRAST)
+        return _true_image(result, np.real(truth).astype(float), np.imag(truth).astype(float))
     axes, steps, shapes = image_axes(result), voxel_size(result), truth.targets
     if any(len(shape.centre) != len(axes) for shape in shapes):
         raise InputError(f"the result is {len(axes)}D and the truth is not: give the scene of this scan")
@@ -148,13 +197,20 @@ def _true_layer(result: Result, truth: Scene | NDArray) -> Layer:
     if any(map(is_conductor, shapes)):
         c[np.isinf(truth.dielectric(*axes))] = np.inf
     if any(isinstance(shape, Voxels) for shape in shapes):
-        return Layer(TRUTH, c, contrast.imag, LEAST_CONTRAST)
+        return _true_image(result, c, contrast.imag)
     hints = [
         Hint(in_voxels(result, s.centre), np.ptp(s.bounds(), axis=0) / steps, complex(s.c, s.loss))
         for s in shapes
         if complex(s.c, s.loss) != 1
     ]
     return Layer(TRUTH, c, contrast.imag, hints)
+
+
+def _true_image(result: Result, c: NDArray, loss: NDArray) -> Layer:
+    """A truth that lists no objects. Beside a map, its fine texture gets no outlines."""
+    if result.model != "map":
+        return Layer(TRUTH, c, loss, LEAST_CONTRAST)
+    return Layer(TRUTH, c, loss, np.max(abs(c - 1), initial=0, where=np.isfinite(c)) / 10, continuous=True)
 
 
 def focus(result: Result, layers: Layers) -> tuple[int, ...]:

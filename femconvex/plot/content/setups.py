@@ -14,11 +14,17 @@ from numpy.typing import NDArray
 from femconvex.imaging.result import Result
 from femconvex.plot import wording
 from femconvex.plot.canvas.camera import OBLIQUE, draw_frame
-from femconvex.plot.canvas.sheet import Sheet
+from femconvex.plot.canvas.sheet import Place, Sheet
 from femconvex.plot.content.voxels import image_box
 from femconvex.scan.antennas import Antennas
 
 SOURCE, RECEIVER, PLANE = "#d9480f", "#1f5fa8", "#7f9fc4"
+
+
+def senders_of(traces: Any) -> Antennas:
+    """The source of each trace of ``Traces``, or of their ``Result``."""
+    waves = traces.sources is None
+    return Antennas(traces.directions if waves else traces.sources, plane_waves=waves)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +45,8 @@ class Setup:
     @classmethod
     def of_traces(cls, traces: Any, box: NDArray | None = None) -> "Setup":
         """From ``Traces``, or from their ``Result``."""
-        waves = traces.sources is None
-        senders = Antennas(traces.directions if waves else traces.sources, plane_waves=waves)
         receivers = Antennas(traces.receivers).distinct()[0].places
-        return cls(senders.distinct()[0], receivers, traces.length_unit, box)
+        return cls(senders_of(traces).distinct()[0], receivers, traces.length_unit, box)
 
     @classmethod
     def of(cls, result: Result) -> "Setup":
@@ -69,7 +73,7 @@ class Setup:
         margin = 0.07 * (high - low).max() or 1.0
         return np.c_[low - margin, high + margin]
 
-    def draw(self, sheet: Sheet, row: int, column: int, view: int = 0, **options: Any) -> None:
+    def draw(self, sheet: Sheet, place: Place, view: int = 0, **options: Any) -> None:
         """A panel. In 3D, ``view`` 0 is oblique, and 1 and 2 look along the set-up's shorter axes."""
         bounds = self.bounds()
         sizes, title, kept = np.ptp(bounds, axis=1), "Set-up", [0, 1] if len(bounds) == 2 else []
@@ -77,14 +81,13 @@ class Setup:
             along = int(np.argsort(sizes, kind="stable")[view - 1])
             title, kept = f"Set-up, seen along {'xyz'[along]}", [axis for axis in range(3) if axis != along]
         labels = [wording.axis_label(name, self.unit) for name in "xyz"]
-        axes = sheet.panel(row, column, title, *(labels[axis] for axis in kept), **options)
+        axes = sheet.panel(place, title, *(labels[axis] for axis in kept), **options)
         if kept:
             # The shorter side is widened to fill the panel.
             room = np.array(axes.bbox.size)
             halves = room * (sizes[kept] / room).max() / 2
             xlim, ylim = bounds[kept].mean(axis=1)[:, None] + np.outer(halves, [-1, 1])
             axes.set(xlim=xlim, ylim=ylim)
-            axes.locator_params(nbins=4)
         else:
             # A thin box would have no room for its numbers.
             halves = np.maximum(sizes, 0.6 * sizes.max()) / 2

@@ -114,7 +114,7 @@ def draw_field(grid: Any, name: str, path: Path, truth: Exact | None = None) -> 
     """Draw the point data ``name``, and beside it the truth and the error if ``truth`` is given."""
     surface, planar = visible_surface(grid), _is_planar(grid)
     rows = _panels(surface, name, truth)
-    bars = tuple(range(truth is not None, len(rows[0])))
+    bars = range(truth is not None, len(rows[0]))
     box = np.reshape(grid.bounds, (3, 2))
     height = 3.2 * float(np.clip(np.ptp(box[1]) / np.ptp(box[0]), 0.5, 1.3)) if planar else 3.2
     with (
@@ -123,7 +123,7 @@ def draw_field(grid: Any, name: str, path: Path, truth: Exact | None = None) -> 
     ):
         for row, panels in enumerate(rows):
             for column, (title, label, values, colours) in enumerate(panels):
-                axes = sheet.panel(row, column, title, "x", "y")
+                axes = sheet.panel((row, column), title, "x", "y")
                 if camera is None:
                     x, y, _ = surface.points.T
                     mesh = axes.tripcolor(
@@ -139,7 +139,7 @@ def draw_field(grid: Any, name: str, path: Path, truth: Exact | None = None) -> 
                     camera.plotter.add_mesh(surface.extract_feature_edges(), color="white", line_width=2)
                     camera.oblique(axes, "xyz")
                 if column in bars:
-                    sheet.colour_bar(row, column, colours, label)
+                    sheet.colour_bar(axes, colours, label)
 
 
 def field_window(grid: Any, name: str) -> Any:

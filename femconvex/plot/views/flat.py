@@ -1,4 +1,4 @@
-"""A flat map of a layer: the image itself in 2D, and in 3D a cut or the view along z."""
+"""A flat picture of a layer: the image itself in 2D, and in 3D a cut or the view along z."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,14 +12,12 @@ from scipy import ndimage
 
 from femconvex.imaging.result import Result
 from femconvex.plot import wording
-from femconvex.plot.canvas.colours import METAL, Scale, loss_colours
+from femconvex.plot.canvas.colours import METAL, Overlay, Scale
 from femconvex.plot.canvas.labels import label_regions
-from femconvex.plot.canvas.sheet import Sheet
+from femconvex.plot.canvas.sheet import Place, Sheet
 from femconvex.plot.content.bodies import Body, metal_depth
 from femconvex.plot.content.layers import Layer, Layers
 from femconvex.plot.content.voxels import image_axes, image_box
-
-LOSS_LABEL = "loss, the imaginary part of c"
 
 
 @dataclass(frozen=True)
@@ -34,17 +32,12 @@ class Flat:
     def _kept(self) -> list[int]:
         return [axis for axis in range(3) if axis != self.normal]
 
-    @property
-    def axis_labels(self) -> tuple[str, str]:
-        across, up = (wording.axis_label("xyz"[axis], self.result.length_unit) for axis in self._kept)
-        return across, up
-
     def _largest(self, image: NDArray) -> NDArray:
         if image.ndim == 2:
             return image
         return image.max(axis=self.normal) if self.index is None else image.take(self.index, self.normal)
 
-    def _c_of(self, layer: Layer) -> NDArray:
+    def c_of(self, layer: Layer) -> NDArray:
         """The largest c on a line of sight, but the least over a void that stands out more."""
         high, low = self._largest(layer.c), -self._largest(-layer.c)
         voids = [self._depth(body) > 0 for body in layer.bodies if body.value.real < 1]
@@ -56,22 +49,32 @@ class Flat:
         )
         return np.where(over_void, low, high)
 
-    def draw_c(self, axes: Axes, layer: Layer, scale: Scale) -> NDArray:
-        """Returns what it drew."""
-        c = self._c_of(layer)
+    def c_panel(
+        self, sheet: Sheet, place: Place, title: str, layer: Layer, scale: Scale, **options: Any
+    ) -> Axes:
+        """The options are those of ``Sheet.panel``."""
+        c = self.c_of(layer)
         metal = np.isinf(c)
         # Under metal the colours around it go on, so that its edge shows no steps.
         nearest = ndimage.distance_transform_edt(metal, return_distances=False, return_indices=True)
+        axes = sheet.panel(place, title, *self._axis_labels, **options)
         self._draw(axes, np.where(metal, 1, c)[tuple(nearest)], scale.colours)
         if metal.any():
             depth = metal_depth(metal).T
             fill = axes.contourf(*self._coordinates, depth, [0, 2], colors=METAL, hatches=["////"])
             fill.set(edgecolor="0.85", linewidth=0)
-        return c
+        return axes
 
-    def draw_loss(self, axes: Axes, layer: Layer, top: float) -> None:
-        loss = np.where(np.isinf(layer.c), 0, 0 if layer.loss is None else layer.loss)
-        self._draw(axes, self._largest(loss), loss_colours(top))
+    def overlay_panel(self, sheet: Sheet, place: Place, title: str, layer: Layer, overlay: Overlay) -> Axes:
+        """With the layer's objects outlined, to find one's way by."""
+        axes = sheet.panel(place, title, *self._axis_labels)
+        self._draw(axes, self._largest(overlay.values), overlay.colours)
+        self.outline(axes, layer.bodies)
+        return axes
+
+    @property
+    def _axis_labels(self) -> list[str]:
+        return [wording.axis_label("xyz"[axis], self.result.length_unit) for axis in self._kept]
 
     @property
     def _coordinates(self) -> list[NDArray]:
@@ -98,25 +101,21 @@ class Flat:
     ) -> None:
         """With ``only``, just the target of that number."""
         regions = []
-        for body, text in zip(layer.bodies, layer.labels, strict=True):
-            if intervals and body.number and (ends := self.result.targets[body.number - 1].c_interval):
-                text += "\n({:.2f} to {:.2f})".format(*ends)
-            regions.append((text if only in (None, body.number) else "", self._depth(body) > 0))
+        for body in layer.bodies:
+            text = layer.label(body) if only in (None, body.number) else ""
+            if intervals and body.number and (ends := wording.interval(self.result.targets[body.number - 1])):
+                text += f"\n({ends})"
+            regions.append((text, self._depth(body) > 0))
         label_regions(axes, regions, size)
-
-
-def bar_of_c(
-    sheet: Sheet, row: int, column: int, scale: Scale, images: Sequence[NDArray], rows: int = 1
-) -> None:
-    """With an arrow at each end that these images pass."""
-    options = {"extend": scale.ends_passed(images), "ticks": scale.ticks(), "format": "%g"}
-    sheet.colour_bar(row, column, scale.colours, scale.label, rows=rows, **options)
+        if only is None and not regions:
+            words = "no distinct region" if layer.continuous else "nothing found"
+            axes.text(0.5, 0.5, words, transform=axes.transAxes, ha="center", color="0.3")
 
 
 def key_to_colours(layers: Layers) -> str:
     """What the colour bar does not say."""
-    bodies = [body for layer in layers.final for body in layer.bodies]
     metal = any(np.isinf(layer.c).any() for layer in layers.final)
-    void = any(body.value.real < 1 for body in bodies)
+    below = any(body.value.real < 1 for layer in layers.final for body in layer.bodies)
     first = ", which stage one's image does not mark" if layers.first else ""
-    return f" Grey is a conductor{first}." * metal + " Blue is c below the background's: a void." * void
+    void = "" if layers.answer.continuous else ": a void"
+    return f" Grey is a conductor{first}." * metal + f" Blue is c below the background's{void}." * below

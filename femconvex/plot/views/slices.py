@@ -7,22 +7,22 @@ import numpy as np
 
 from femconvex.imaging.result import Result, Target
 from femconvex.plot import wording
-from femconvex.plot.canvas.colours import Scale, loss_colours
+from femconvex.plot.canvas.colours import Overlay, Scale
 from femconvex.plot.canvas.sheet import drawing
 from femconvex.plot.content.layers import Layer, Layers, focus
 from femconvex.plot.content.voxels import image_axes, nearest_voxel
-from femconvex.plot.views.flat import LOSS_LABEL, Flat, bar_of_c, key_to_colours
+from femconvex.plot.views.flat import Flat, key_to_colours
 
 MOST_TARGETS = 5
 
 
 class _Row(NamedTuple):
-    """``scale`` is that of c, or else the top of the scale of loss. ``target`` counts from 1."""
+    """``shown`` is the scale of c, or what is drawn in place of c. ``target`` counts from 1."""
 
     title: str
     layer: Layer
     voxel: tuple[int, ...]
-    scale: Scale | float
+    shown: Scale | Overlay
     target: int = 0
 
 
@@ -39,15 +39,18 @@ def _own_scale(shared: Scale, target: Target) -> Scale:
 
 def _rows(result: Result, layers: Layers) -> list[_Row]:
     first, shared = focus(result, layers), layers.scale(layers.answer)
+    overlays, is_map = layers.overlays(layers.answer), layers.answer.continuous
     rows = [] if result.targets else [_Row(layer.title, layer, first, shared) for layer in layers.final]
     for number, target in enumerate(result.targets[:MOST_TARGETS], 1):
         name = f", target {number}" if len(result.targets) > 1 else ""
         voxel = nearest_voxel(result, target.centre)
-        scale = shared if number == 1 else _own_scale(shared, target)
+        scale = shared if number == 1 or is_map else _own_scale(shared, target)
         rows += [_Row(layer.title + name, layer, voxel, scale, number) for layer in layers.final]
-        if target.loss >= wording.VISIBLE_LOSS:
-            top = min(max(layers.answer.largest_loss, target.loss), 3 * target.loss)
-            rows.append(_Row(f"Loss{name}", layers.answer, voxel, top, number))
+        if target.loss >= wording.VISIBLE_LOSS and not is_map and (loss := overlays.get("loss")):
+            top = min(max(loss.values.max(), target.loss), 3 * target.loss)
+            rows.append(_Row(f"Loss{name}", layers.answer, voxel, loss._replace(top=top), number))
+    if is_map:
+        rows += [_Row(name.capitalize(), layers.answer, first, each) for name, each in overlays.items()]
     if layers.first:
         rows.append(_Row(layers.first.title, layers.first, first, layers.scale(layers.first)))
     return rows
@@ -59,23 +62,18 @@ def draw_slices(result: Result, layers: Layers, path: Path) -> None:
     with drawing(
         path, len(rows), 3, (2.6, 2.6), bars=(2,), warning=wording.caveat(result), footnote=footnote
     ) as sheet:
-        for number, (title, layer, voxel, scale, target) in enumerate(rows):
-            cuts = []
-            for column, normal in enumerate((2, 1, 0)):
-                flat = Flat(result, normal, voxel[normal])
-                position = wording.length(image_axes(result)[normal][voxel[normal]], result.length_unit)
-                axes = sheet.panel(
-                    number, column, f"{title}: {'xyz'[normal]} = {position}", *flat.axis_labels
+        for row, (name, layer, voxel, shown, target) in enumerate(rows):
+            cuts = [Flat(result, normal, voxel[normal]) for normal in (2, 1, 0)]
+            for column, cut in enumerate(cuts):
+                position = wording.length(
+                    image_axes(result)[cut.normal][voxel[cut.normal]], result.length_unit
                 )
-                if isinstance(scale, Scale):
-                    cuts.append(flat.draw_c(axes, layer, scale))
+                title = f"{name}: {'xyz'[cut.normal]} = {position}"
+                if isinstance(shown, Overlay):
+                    axes = cut.overlay_panel(sheet, (row, column), title, layer, shown)
                 else:
-                    flat.draw_loss(axes, layer, scale)
-                if layer is not layers.first:
-                    flat.outline(axes, layer.bodies)
-                    flat.label(axes, layer, only=target)
-            if isinstance(scale, Scale):
-                bar_of_c(sheet, number, 2, scale, cuts)
-            else:
-                extend = "max" if layer.largest_loss > scale else "neither"
-                sheet.colour_bar(number, 2, loss_colours(scale), LOSS_LABEL, extend=extend)
+                    axes = cut.c_panel(sheet, (row, column), title, layer, shown)
+                    cut.outline(axes, [] if layer is layers.first else layer.bodies)
+                cut.label(axes, layer, only=target)
+            bar = shown.bar() if isinstance(shown, Overlay) else shown.bar([cut.c_of(layer) for cut in cuts])
+            sheet.colour_bar(axes, **bar)

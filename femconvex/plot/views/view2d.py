@@ -11,70 +11,60 @@ from numpy.typing import NDArray
 
 from femconvex.imaging.result import Result
 from femconvex.plot import wording
-from femconvex.plot.canvas.colours import LOSS, METAL, loss_colours
+from femconvex.plot.canvas.colours import LOSS, METAL
 from femconvex.plot.canvas.sheet import drawing
 from femconvex.plot.content.layers import Layer, Layers, focus
 from femconvex.plot.content.setups import Setup
 from femconvex.plot.content.voxels import image_axes, image_box, nearest_voxel
-from femconvex.plot.views.flat import LOSS_LABEL, Flat, bar_of_c, key_to_colours
+from femconvex.plot.views.flat import Flat, key_to_colours
 from femconvex.plot.views.slices import MOST_TARGETS, targets_left_out
 
 _SMALL_PANEL = 2.15
 # A profile is cut off at this many times its own target's contrast, which a neighbour would flatten.
 _PROFILE_RANGE = 6
+_BAND: dict[str, Any] = {"color": "#a50f2d", "alpha": 0.2, "lw": 0}
 
 
 def draw_map(result: Result, layers: Layers, path: Path) -> None:
-    """The answer, large. Beside it the truth, stage one, the loss and the set-up."""
-    flat, setup, scale = Flat(result), Setup.of(result), layers.scale(layers.answer)
-    small: list[Layer | str] = [*(layer for layer in layers.every if layer is not layers.answer), "set-up"]
-    columns = 1 + (len(small) + bool(layers.largest_loss) > 2)
-    if layers.largest_loss:
-        # Its colour bar needs the end of a row.
-        small.insert(3 if len(small) == 3 else columns - 1, "loss")
+    """The answer, large. Beside it the truth, stage one, the loss, the uncertainty and the set-up."""
+    flat, setup, answer, scale = Flat(result), Setup.of(result), layers.answer, layers.scale(layers.answer)
+    others, overlays = [layer for layer in layers.every if layer is not answer], layers.overlays(answer)
+    # The small panels fill columns of two, in that order.
+    places = [(n % 2, 2 + n // 2) for n in range(len(others) + len(overlays) + 1)]
+    overlay_places = places[len(others) : -1]
     width, height = np.ptp(image_box(result), axis=1)
-    key = setup.key() + [Line2D([], [], color="black", ls="--", lw=1, label="true outline")] * bool(
-        layers.truth
-    )
-    intervals = any(target.c_interval for target in result.targets)
+    dashes = Line2D([], [], color="black", ls="--", lw=1, label="true outline")
+    footnote = "Labels give the mean c of each region. " * (answer.continuous and bool(result.targets))
+    footnote += "95 % intervals of c are in brackets." * any(target.c_interval for target in result.targets)
     with drawing(
         path,
         2,
-        2 + columns,
+        places[-1][1] + 1,
         (_SMALL_PANEL, _SMALL_PANEL * float(np.clip(height / width, 0.6, 1.3)) - 0.05),
-        bars=(1, 1 + columns) if layers.largest_loss else (1,),
+        bars={1, *(column for _, column in overlay_places)},
         warning=wording.caveat(result),
-        footnote=("95 % intervals of c are in brackets." * intervals + key_to_colours(layers)).strip(),
-        key=key,
+        footnote=(footnote + key_to_colours(layers)).strip(),
+        key=setup.key() + [dashes] * bool(layers.truth),
     ) as sheet:
-        axes = sheet.panel(0, 0, layers.answer.title, *flat.axis_labels, span=(2, 2))
-        flat.draw_c(axes, layers.answer, scale)
-        flat.outline(axes, layers.answer.bodies, linewidths=0.7)
+        axes = flat.c_panel(sheet, (0, 0), answer.title, answer, scale, span=(2, 2))
+        flat.outline(axes, answer.bodies, linewidths=0.7)
         if layers.truth:
             flat.outline(axes, layers.truth.bodies, colors="black", linestyles="dashed", linewidths=1.1)
-        flat.label(axes, layers.answer, size=11, intervals=True)
-        if not result.targets:
-            axes.text(0.5, 0.5, "nothing found", transform=axes.transAxes, ha="center", color="0.3")
-        bar_of_c(sheet, 0, 1, scale, [layer.c for layer in layers.every], rows=2)
-        for number, content in enumerate(small):
-            row, column = number // columns, 2 + number % columns
-            if isinstance(content, Layer):
-                axes = sheet.panel(row, column, content.title, *flat.axis_labels)
-                flat.draw_c(axes, content, scale)
-                if content is layers.truth:
-                    flat.outline(axes, content.bodies)
-                    flat.label(axes, content, size=7.5)
-            elif content == "loss":
-                axes = sheet.panel(row, column, f"{layers.answer.title}: loss", *flat.axis_labels)
-                flat.draw_loss(axes, layers.answer, layers.largest_loss)
-                flat.outline(axes, layers.answer.bodies)
-                sheet.colour_bar(row, column, loss_colours(layers.largest_loss), LOSS_LABEL)
-            else:
-                setup.draw(sheet, row, column, span={1: (2, 1), 3: (1, 2)}.get(len(small), (1, 1)))
+        flat.label(axes, answer, size=11, intervals=True)
+        sheet.colour_bar(axes, **scale.bar([layer.c for layer in layers.every]))
+        for place, layer in zip(places, others, strict=False):
+            axes = flat.c_panel(sheet, place, layer.title, layer, scale)
+            if layer is layers.truth:
+                flat.outline(axes, layer.bodies)
+                flat.label(axes, layer, size=7.5)
+        for place, overlay in zip(overlay_places, overlays.values(), strict=True):
+            axes = flat.overlay_panel(sheet, place, f"{answer.title}: {overlay.name}", answer, overlay)
+            sheet.colour_bar(axes, **overlay.bar())
+        setup.draw(sheet, places[-1], span=(2 - places[-1][0], 1))
 
 
 def draw_profiles(result: Result, layers: Layers, path: Path) -> None:
-    """c along x and along y through the centre of each target."""
+    """c along x and along y through the centre of each target, in a band of its uncertainty."""
     rows = [
         (f"Target {number}", nearest_voxel(result, target.centre), abs(complex(target.c - 1, target.loss)))
         for number, target in enumerate(result.targets[:MOST_TARGETS], 1)
@@ -85,14 +75,13 @@ def draw_profiles(result: Result, layers: Layers, path: Path) -> None:
         layers.answer: {"color": "#a50f2d", "lw": 1.5, "zorder": 2.5},
     }
     curves = [(layer.title, layer.c, looks[layer]) for layer in layers.every]
-    if layers.largest_loss:
-        curves += [
-            (f"{layer.title}: loss", layer.loss, looks[layer] | {"color": LOSS})
-            for layer in layers.final
-            if layer.loss is not None
-        ]
+    # A map's loss is mostly far below its c, which it would flatten. It has its panel in map.png.
+    for layer in [] if layers.answer.continuous else layers.final:
+        if "loss" in layers.overlays(layer):
+            curves.append((f"{layer.title}: loss", np.asarray(layer.loss), looks[layer] | {"color": LOSS}))
     key: list[Any] = [Line2D([], [], label=name, **look) for name, _, look in curves]
-    key += [Line2D([], [], color="0.4", ls=":", label="its centre")] * bool(result.targets)
+    key += [Patch(label="95 % interval", **_BAND)] * (layers.uncertainty is not None)
+    key += [Line2D([], [], color="0.4", ls=":", label="target's centre")] * bool(result.targets)
     key += [Patch(fc=METAL, alpha=0.45, label="conductor")] * bool(np.isinf(result.c).any())
     unit, coordinates = result.length_unit, image_axes(result)
     options = {"warning": wording.caveat(result), "footnote": targets_left_out(result), "key": key}
@@ -101,9 +90,12 @@ def draw_profiles(result: Result, layers: Layers, path: Path) -> None:
             for along, across in ((0, 1), (1, 0)):
                 x, index = coordinates[along], voxel[across]
                 title = f"{name}, along {'xy'[across]} = {wording.length(coordinates[across][index], unit)}"
-                axes = sheet.panel(row, along, title, wording.axis_label("xy"[along], unit), "c")
+                axes = sheet.panel((row, along), title, wording.axis_label("xy"[along], unit), "c")
                 for _, image, look in curves:
                     axes.plot(x, np.ma.masked_invalid(image.take(index, across)), **look)
+                if layers.uncertainty is not None:
+                    c, half_width = (image.take(index, across) for image in (result.c, layers.uncertainty))
+                    axes.fill_between(x, c - half_width, c + half_width, **_BAND)
                 if result.targets:
                     axes.axvline(x[voxel[along]], color="0.4", linestyle=":", linewidth=0.9)
                 _shade_metal(axes, x, result.c.take(index, across))

@@ -1,4 +1,9 @@
-"""Carleman convexification on FEniCSx.
+"""Carleman convexification on FEniCSx, and an imager for microwaves and sound.
+
+``solve`` recovers a field from boundary data by the convexification of Le and Nguyen, through FEniCSx.
+``invert`` recovers c from scattered waves: the relative permittivity, or for sound the squared ratio of the
+background's speed to the local speed. By default it runs contrast-source inversion and then a fit to the
+data, on NumPy, SciPy and PETSc/TAO. With ``assembly="ufl"`` its first stage runs through FEniCSx.
 
 The names in ``__all__`` are the public interface. Everything else is private.
 """

@@ -3,7 +3,9 @@
 import argparse
 from pathlib import Path
 
-from femconvex.cli.reading import FILE_HELP, add_reading_options, read_from_arguments
+from femconvex.cli.options import add_scan_output
+from femconvex.cli.reading import add_reading_options, read_scan
+from femconvex.errors import InputError
 
 _EPILOG = """\
 example:
@@ -12,16 +14,12 @@ example:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _EPILOG
-    parser.add_argument("file", type=Path, metavar="FILE", help=FILE_HELP)
-    parser.add_argument(
-        "-o", "--output", type=Path, required=True, metavar="OUT", help="the file to write: .npz, .h5 or .mat"
-    )
-    parser.add_argument("--force", action="store_true", help="replace OUT if it exists")
+    add_scan_output(parser, "OUT")
     add_reading_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    from femconvex.errors import InputError
+    from femconvex.cli.table import format_scan
     from femconvex.io.atomic import check_new_file
     from femconvex.io.measurements import check_native_suffix, write_measurement
 
@@ -29,8 +27,6 @@ def run(args: argparse.Namespace) -> None:
     if args.output.resolve() in [Path(name).resolve() for name in (args.file, args.reference) if name]:
         raise InputError(f"{args.output}: this is the raw data being read. Choose another name")
     check_new_file(args.output, force=args.force)
-    measurement = read_from_arguments(args)
-    write_measurement(args.output, measurement)
-    *places, count = measurement.u.shape
-    what = f"{places[0]} traces" if len(places) == 1 else "{} x {} detectors".format(*places)
-    print(f"Wrote {args.output}: {what}, {count} wavenumbers.")
+    scan, _ = read_scan(args)
+    write_measurement(args.output, scan)
+    print(f"Wrote {args.output}: {format_scan(scan)}.")

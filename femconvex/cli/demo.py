@@ -1,7 +1,6 @@
-"""``femconvex demo``: the paper's examples and two more, from simulated data to pictures."""
+"""``femconvex demo``: the built-in examples, from simulated data to pictures."""
 
 import argparse
-from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -24,12 +23,12 @@ _DEFAULT_NOISE = {
 }
 _EPILOG = """\
 demos:
-  ellipsoid  a scan of an ellipsoid with c = 5, simulated and inverted
-  ring       the same for a ring with c = 3
-  letter-y   the same for a letter Y with c = 2
+  ellipsoid  the paper's ellipsoid with c = 5, simulated and inverted
+  ring       the same for its ring with c = 3
+  letter-y   the same for its letter Y with c = 2
   ring-array a rod inside foam and a metal bar, in 2D, inside a ring of antennas
   radar      the electric field of a lossy brick and a metal ball behind a plane
-  cauchy     a quasi-linear equation on a square, solved from noisy boundary data
+  cauchy     the paper's quasi-linear equation on a square, solved by FEniCSx from noisy boundary data
 
 example:
   mpirun -n 2 femconvex demo ring -o ring"""
@@ -58,16 +57,16 @@ def run(args: argparse.Namespace) -> None:
             "the cauchy demo inverts no scan: it takes only -o, --noise, --seed, --no-plots and --force"
         )
     with claimed_folder(args.output, MPI.COMM_WORLD, force=args.force, resume=args.resume):
-        (_solve_cauchy if args.name == "cauchy" else _image_target)(args, MPI.COMM_WORLD)
+        if args.name == "cauchy":
+            from femconvex.cli.demo_cauchy import deliver_demo
+
+            deliver_demo(args, MPI.COMM_WORLD)
+        else:
+            _image_target(args, MPI.COMM_WORLD)
 
 
 def _image_target(args: argparse.Namespace, comm: "MPI.Comm") -> None:
-    from femconvex.cli.pipeline import (
-        already_finished,
-        deliver,
-        invert_resumably,
-        open_checkpoint,
-    )
+    from femconvex.cli.pipeline import Run
     from femconvex.cli.progress import progress_display
     from femconvex.fem.parallel import on_root
     from femconvex.io.atomic import check_new_file
@@ -80,35 +79,15 @@ def _image_target(args: argparse.Namespace, comm: "MPI.Comm") -> None:
     title = f"Demo {args.name}, noise {args.noise}, seed {args.seed}"
     scene = example(args.name)
     # The recipe identifies the data, whose last digits may change with the number of ranks.
-    if already_finished(args, comm, title, title=title, truth=scene):
+    job = Run(args, comm, data=title, title=title, truth=scene)
+    if job.already_finished():
         return
-    checkpoint = open_checkpoint(args, comm, title)
+    checkpoint = job.checkpoint()
     with progress_display(comm.rank) as progress:
         measurement = simulate(scene, noise=args.noise, seed=args.seed, comm=comm, progress=progress)
-        result = invert_resumably(measurement, args, comm, checkpoint, progress)
+        result = job.invert(measurement, checkpoint, progress)
 
     on_root(comm, lambda: write_measurement(scan, measurement))
-    deliver(result, args.output, comm, title=title, plots=not args.no_plots, truth=scene)
+    job.deliver(result)
     truths = ", ".join(f"{target.c:g}" for target in scene.targets)
     on_root(comm, lambda: print(f"The true c is {truths}. The simulated scan is {scan}."))
-
-
-def _solve_cauchy(args: argparse.Namespace, comm: "MPI.Comm") -> None:
-    from femconvex.cli.demo_cauchy import run_demo
-    from femconvex.fem.parallel import on_root
-    from femconvex.io.atomic import staged_files
-    from femconvex.io.results import SUMMARY_FILE, remove_result, write_summary
-
-    with ExitStack() as staging:
-        stage = on_root(comm, lambda: staging.enter_context(staged_files(args.output, last=SUMMARY_FILE)))
-        summary = run_demo(stage, args.noise, args.seed, not args.no_plots)
-
-        def finish() -> None:
-            write_summary(stage, summary)
-            written = ", ".join(sorted(file.name for file in stage.iterdir()))
-            remove_result(args.output)
-            staging.close()
-            print(f"Relative maximum error {100 * summary['relative_max_error']:.3g} %.")
-            print(f"Written to {args.output}: {written}")
-
-        on_root(comm, finish)

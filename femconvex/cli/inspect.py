@@ -2,25 +2,16 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from femconvex.cli.reading import FILE_HELP, add_reading_options, read_with_report
-
-if TYPE_CHECKING:
-    from numpy.typing import NDArray
-
-    from femconvex.scan.measurement import Measurement
-    from femconvex.scan.traces import Traces
+from femconvex.cli.reading import add_reading_options, read_scan
 
 _EPILOG = """\
 example:
   femconvex inspect scan.csv --source 0 0 -400 --plane -100 --reference empty.csv"""
-_FEWEST_FOR_NOISE = 4
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _EPILOG
-    parser.add_argument("file", type=Path, metavar="FILE", help=FILE_HELP)
     parser.add_argument(
         "-o", "--output", type=Path, metavar="PICTURE", help="where to draw (default: NAME-inspect.png, here)"
     )
@@ -29,117 +20,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from femconvex.cli.description import describe_scan
     from femconvex.plot.files import picture_path
-    from femconvex.scan.traces import Traces
 
     picture = picture_path(args.output or f"{args.file.absolute().stem}-inspect.png")
-    scan, findings = read_with_report(args)
+    scan, findings = read_scan(args)
     print(args.file)
-    findings |= _traces(scan) if isinstance(scan, Traces) else _geometry(scan) | _prospects(scan)
-    for topic, finding in findings.items():
+    for topic, finding in (findings | describe_scan(scan)).items():
         print(f"  {topic:<16} {finding}", flush=True)
     if not args.no_plots:
         from femconvex.plot.charts.scan import draw_scan
 
         draw_scan(scan, picture)
         print(f"Picture: {picture}")
-
-
-def _span(axis: "NDArray", unit: str) -> str:
-    steps = axis[1:] - axis[:-1]
-    if not steps.size:
-        return f"{axis[0]:g} {unit}".rstrip()
-    even = steps.max() < 1.01 * steps.min()
-    spacing = f"{steps.mean():.4g}" if even else f"{steps.min():.4g} to {steps.max():.4g}"
-    return f"{axis[0]:.5g} to {axis[-1]:.5g} {unit}".rstrip() + f", {len(axis)} values in steps of {spacing}"
-
-
-def _band(scan: "Measurement | Traces", missing: int) -> dict[str, str]:
-    from math import tau
-
-    from femconvex.scan.calibration.survey import length_text
-
-    return {
-        "wavenumbers": _span(scan.k, scan.length_unit and f"rad/{scan.length_unit}"),
-        "wavelengths": f"{length_text(tau / scan.k[-1], scan)} to {length_text(tau / scan.k[0], scan)}",
-        "samples": f"{scan.u.size:,}, of which {f'{missing:,}' if missing else 'none'} missing",
-    }
-
-
-def _traces(scan: "Traces") -> dict[str, str]:
-    import numpy as np
-
-    from femconvex.scan.calibration.survey import direct_misfit
-    from femconvex.scan.traces import listeners, senders
-
-    def extent(points: "NDArray") -> str:
-        ranges = zip("xyz", points.min(axis=0), points.max(axis=0), strict=False)
-        digits = 4 - int(np.ceil(np.log10(abs(points).max() or 1)))
-        if len(points) == 1:
-            return "at ({}) {}".format(
-                ", ".join(f"{value:g}" for value in points[0]), scan.length_unit
-            ).rstrip()
-        text = ", ".join(
-            f"{a} {round(low, digits):zg} to {round(high, digits):zg}" for a, low, high in ranges
-        )
-        return f"{text} {scan.length_unit}".rstrip()
-
-    count, dimension = scan.receivers.shape
-    sources, receivers = (antennas(scan).distinct()[0] for antennas in (senders, listeners))
-    kind = "plane wave" if sources.plane_waves else "line" if dimension == 2 else "point"
-    lines = {
-        "traces": f"{count:,} in {dimension}D",
-        "model": "scalar field" if scan.source_polarisations is None else "electric field",
-        "sources": f"{len(sources):,} {kind}{'s' * (len(sources) > 1)}"
-        + ("" if sources.plane_waves else f", {extent(sources.places)}"),
-        "receivers": f"{len(receivers):,}, {extent(receivers.places)}",
-        **_band(scan, int(np.isnan(scan.u).sum())),
-    }
-    if scan.incident().any():
-        lines["direct wave"] = f"explains {1 - direct_misfit(scan, constant_gain=True):.1%} of the power"
-    return lines
-
-
-def _geometry(scan: "Measurement") -> dict[str, str]:
-    unit = scan.length_unit
-    (vector,) = (given for given in (scan.source, scan.direction) if given is not None)
-    point = ", ".join(f"{value:g}" for value in vector)
-    missing = 0 if scan.valid is None else scan.u.size - int(scan.valid.sum())
-    return {
-        "x": _span(scan.x, unit),
-        "y": _span(scan.y, unit),
-        "plane": f"z = {scan.z:g} {unit}".rstrip()
-        + f", targets at {'larger' if scan.side > 0 else 'smaller'} z",
-        "source": f"plane wave along ({point})"
-        if scan.source is None
-        else f"point at ({point}) {unit}".rstrip(),
-        "model": f"electric field along {scan.polarisation}" if scan.polarisation else "scalar field",
-        **_band(scan, missing),
-        "flux": "not in the file; it will be derived" if scan.du_dn is None else "measured",
-    }
-
-
-def _prospects(scan: "Measurement") -> dict[str, str]:
-    import numpy as np
-
-    from femconvex.scan.calibration import survey
-    from femconvex.scan.noise import estimate_noise
-
-    gain = survey.constant_gain(scan)
-    lines = {"constant gain": f"about {abs(gain):.3g} at {np.angle(gain, deg=True):z.0f}°"}
-    if min(scan.u.shape) == 1:
-        return lines
-    per_wavelength = 2 * np.pi / scan.k[-1] / max(survey.widest_step(scan.x), survey.widest_step(scan.y))
-    x, y = (survey.length_text(survey.lateral_resolution(scan, axis), scan) for axis in (scan.x, scan.y))
-    depth, reach, at = (
-        survey.length_text(measure(scan), scan)
-        for measure in (survey.depth_resolution, survey.depth_reach, survey.typical_depth)
-    )
-    enough = min(scan.u.shape) >= _FEWEST_FOR_NOISE
-    return lines | {
-        "noise": f"{estimate_noise(scan):.2%} of the field, per sample"
-        if enough
-        else "too few samples to tell",
-        "sampling": f"{per_wavelength:.1f} steps per shortest wavelength; depths to {reach} do not alias",
-        "resolution": f"about {x} in x, {y} in y and {depth} in z, for targets {at} from the plane",
-    }

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from femconvex.cli.failures import blaming
 from femconvex.cli.options import add_inversion_options, settings_from_arguments
-from femconvex.cli.reading import add_reading_options, read_from_arguments
+from femconvex.cli.reading import add_reading_options, read_scan
 
 _EPILOG = """\
 examples:
@@ -19,7 +19,6 @@ examples:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _EPILOG
-    parser.add_argument("file", metavar="FILE", help="the scan: .npz, HDF5, MATLAB or a table such as CSV")
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="the result folder")
     add_inversion_options(parser)
     add_reading_options(parser)
@@ -29,13 +28,7 @@ def run(args: argparse.Namespace) -> None:
     from mpi4py import MPI
 
     from femconvex.cli.output import claimed_folder
-    from femconvex.cli.pipeline import (
-        already_finished,
-        deliver,
-        invert_resumably,
-        open_checkpoint,
-        warnings_kept,
-    )
+    from femconvex.cli.pipeline import Run, warnings_kept
     from femconvex.cli.progress import progress_display
     from femconvex.fem.parallel import on_root
     from femconvex.io.checkpoints import fingerprint
@@ -47,13 +40,12 @@ def run(args: argparse.Namespace) -> None:
             # While rank 0 reads, so that it need not wait for the others afterwards.
             import_module("femconvex.imaging.inversion")
         with warnings_kept() as warnings:
-            measurement = on_root(comm, lambda: read_from_arguments(args))
-        data, title = on_root(comm, lambda: fingerprint(measurement)), Path(args.file).name
-        if already_finished(args, comm, data, title=title, scan=measurement):
+            measurement = on_root(comm, lambda: read_scan(args)[0])
+        job = Run(args, comm, on_root(comm, lambda: fingerprint(measurement)), args.file.name)
+        if job.already_finished(measurement):
             return
-        checkpoint = open_checkpoint(args, comm, data)
+        checkpoint = job.checkpoint()
         with blaming(args.file), progress_display(comm.rank) as progress:
-            result = invert_resumably(measurement, args, comm, checkpoint, progress)
+            result = job.invert(measurement, checkpoint, progress)
         # They often name the cause of a bad result, and the report outlives the terminal.
-        result = replace(result, notes=(*result.notes, *warnings))
-        deliver(result, args.output, comm, title=title, plots=not args.no_plots)
+        job.deliver(replace(result, notes=(*result.notes, *warnings)))

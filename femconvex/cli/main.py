@@ -25,17 +25,29 @@ from femconvex.cli.launcher import (
 )
 
 COMMANDS = {
-    "demo": "run one of the paper's examples, from simulated data to pictures",
-    "invert": "turn a back-scatter scan into a 3D map of the dielectric constant",
+    "demo": "run a built-in example, from simulated data to pictures",
+    "invert": "turn a scan into a 2D or 3D image of c, with its uncertainty and a verdict",
     "simulate": "compute the scan of a scene",
     "inspect": "say what a scan file holds, and plot it",
     "convert": "write a scan in the native format",
-    "view": "look at a result in 3D",
+    "view": "look at a result in a window",
     "doctor": "check the installation",
 }
 _COLLECTIVE = ("demo", "invert", "simulate")
 
-_DESCRIPTION = "Carleman convexification on FEniCSx: 3D images of targets from one back-scatter scan."
+_TERMS = """\
+c is the relative permittivity, or for sound the squared ratio of the background's speed to the
+local speed. "The paper" is T. T. Le and L. H. Nguyen, "The gradient descent method for the
+convexification to solve boundary value problems of quasi-linear PDEs and a coefficient inverse
+problem"."""
+_DESCRIPTION = f"""\
+Image a medium from the microwaves or the sound that it scatters, with no first guess.
+
+{_TERMS}
+
+Stage one makes an image of c, by default by contrast-source inversion. Stage two fits a free map
+or a few bodies to the data. By default both run on NumPy, SciPy and PETSc/TAO. FEniCSx runs the
+library's Carleman convexification ('demo cauchy') and '--assembly ufl'."""
 _EPILOG = """\
 examples:
   femconvex demo ring -o ring
@@ -83,7 +95,9 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"femconvex {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True, title="commands")
     for name, summary in COMMANDS.items():
-        subparser = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        terms = f"\n\n{_TERMS}" if name in _COLLECTIVE else ""
+        description = f"{summary[0].upper()}{summary[1:]}.{terms}"
+        subparser = commands.add_parser(name, help=summary, description=description)
         if name == command:
             module = import_module(f"femconvex.cli.{name}")
             module.add_arguments(subparser)

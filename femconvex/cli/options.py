@@ -2,6 +2,8 @@
 
 import argparse
 import math
+from dataclasses import fields
+from pathlib import Path
 
 from femconvex.imaging.settings import InversionSettings
 
@@ -17,6 +19,13 @@ def add_noise_options(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument("--seed", type=_seed, default=0, help="seed of that noise (default: 0)")
 
 
+def add_scan_output(parser: argparse.ArgumentParser, name: str) -> None:
+    """``-o`` and ``--force``, for a command that writes a scan."""
+    text = "the scan to write: .npz, .h5 or .mat"
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar=name, help=text)
+    parser.add_argument("--force", action="store_true", help=f"replace {name} if it exists")
+
+
 def add_inversion_options(parser: argparse.ArgumentParser) -> None:
     """The fields of ``InversionSettings``, and what to do with the result folder."""
     group = parser.add_argument_group("inversion")
@@ -27,7 +36,8 @@ def add_inversion_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--no-refine",
-        action="store_true",
+        action="store_false",
+        dest="refine",
         help="stop after stage one: an image and its targets, but no intervals and no verdict",
     )
     group.add_argument(
@@ -48,13 +58,14 @@ def add_inversion_options(parser: argparse.ArgumentParser) -> None:
         "--instrument-error",
         type=float,
         metavar="FRACTION",
-        help="share of the echo that the instrument may get wrong (default: measured, if it has several "
-        "sources)",
+        help="share of the scattered field that the instrument may get wrong (default: measured, if the "
+        "scan has several sources)",
     )
     group.add_argument(
         "--method",
         choices=("radiating", "logarithmic"),
-        help="stage one: for any geometry (default), or the paper's system for a planar scan",
+        help="stage one: radiating is contrast-source inversion, for any geometry (default); logarithmic is "
+        "the paper's system, for a planar scan, on a DOLFINx mesh",
     )
     group.add_argument(
         "--minimiser",
@@ -72,18 +83,19 @@ def add_inversion_options(parser: argparse.ArgumentParser) -> None:
         "--carleman",
         type=float,
         metavar="LAMBDA",
-        help="strength of the Carleman weight; 0 turns it off (default: 0.2; 2 if logarithmic; the "
-        "paper's 1.1)",
+        help="strength of the Carleman weight; 0 turns it off (default: 0.2; 2 if logarithmic; 1.1 with "
+        "--paper-settings)",
     )
     group.add_argument(
         "--assembly",
         choices=("tuned", "ufl"),
         default="tuned",
-        help="evaluate stage one by batched matrix products (default), or by the slower compiled UFL forms",
+        help="evaluate stage one with NumPy (default), or with FEniCSx from its UFL forms, which is slower",
     )
     group.add_argument(
         "--paper-settings",
         action="store_true",
+        dest="paper",
         help="run the logarithmic stage one with the paper's literal settings",
     )
     group = parser.add_argument_group("result folder")
@@ -96,19 +108,9 @@ def add_inversion_options(parser: argparse.ArgumentParser) -> None:
 
 def settings_from_arguments(args: argparse.Namespace) -> InversionSettings:
     """The settings that the options of ``add_inversion_options`` describe."""
-    return InversionSettings(
-        refine=not args.no_refine,
-        carleman=args.carleman,
-        assembly=args.assembly,
-        noise_level=args.noise_level,
-        depth=tuple(args.depth) if args.depth else None,
-        paper=args.paper_settings,
-        method=args.method,
-        minimiser=args.minimiser,
-        region=tuple(args.region) if args.region else None,
-        instrument_error=args.instrument_error,
-        model=args.model,
-    )
+    given = {field.name: getattr(args, field.name) for field in fields(InversionSettings)}
+    given |= {name: tuple(value) for name, value in given.items() if isinstance(value, list)}
+    return InversionSettings(**given)
 
 
 def _fraction(text: str) -> float:

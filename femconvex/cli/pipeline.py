@@ -5,8 +5,8 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from itertools import chain
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -27,7 +27,8 @@ from femconvex.io.results import (
     load_result,
     save_result,
 )
-from femconvex.plot import files
+from femconvex.plot import files, pictures
+from femconvex.plot.report import write_report
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.traces import Traces
 from femconvex.waves.scene import Scene
@@ -37,120 +38,111 @@ _LAST_FILE = "report.html"
 logger = logging.getLogger(__name__)
 
 
-def already_finished(
-    args: argparse.Namespace,
-    comm: MPI.Comm,
-    data: str,
-    *,
-    title: str,
-    scan: Measurement | Traces | None = None,
-    truth: Scene | None = None,
-) -> bool:
-    """Whether ``--resume`` finds the result of this very run. Another run's is refused. Collective.
+@dataclass(frozen=True)
+class Run:
+    """One inversion into the folder ``args.output``. Every method is collective.
 
-    The folder stays as it is, unless the run was stopped while it wrote its files: then they are completed.
+    Attributes:
+        data: Identifies the scan, so that ``--resume`` can tell it from another.
+        title: Of the report.
+        truth: Drawn beside the result.
     """
-    if args.force or not args.resume or not on_root(comm, (args.output / ARRAYS_FILE).exists):
-        return False
 
-    def confirm() -> Result | None:
-        result = load_result(args.output)
-        require_same_run(result, args, data, scan)
-        print(format_result(result), flush=True)
-        if not (args.output / SUMMARY_FILE).exists():
-            save_result(result, args.output, overwrite=True)
-        return None if (args.output / _LAST_FILE).exists() else result
+    args: argparse.Namespace
+    comm: MPI.Comm
+    data: str
+    title: str
+    truth: Scene | None = None
 
-    if undrawn := on_root(comm, confirm):
-        _draw(undrawn, args.output, comm, title=title, plots=not args.no_plots, truth=truth)
-    on_root(
-        comm, lambda: print(f"\nThis run had already finished. Its result is in {args.output}.", flush=True)
-    )
-    return True
+    def already_finished(self, scan: Measurement | Traces | None = None) -> bool:
+        """Whether ``--resume`` finds the result of this very run. Another run's is refused.
 
+        The folder stays as it is, unless the run was stopped among its files: then they are completed.
+        """
+        args, folder = self.args, self.args.output
+        if args.force or not args.resume or not on_root(self.comm, (folder / ARRAYS_FILE).exists):
+            return False
 
-def open_checkpoint(args: argparse.Namespace, comm: MPI.Comm, data: str) -> FileCheckpoint:
-    """The checkpoint in the result folder, for the scan that ``data`` identifies. Collective."""
-    settings = settings_from_arguments(args)
-    return FileCheckpoint(
-        args.output / CHECKPOINT_FILE, comm, data=data, settings=settings, resume=args.resume
-    )
+        def confirm() -> Result | None:
+            result = load_result(folder)
+            require_same_run(result, args, self.data, scan)
+            print(format_result(result), flush=True)
+            if not (folder / SUMMARY_FILE).exists():
+                save_result(result, folder, overwrite=True)
+            return None if (folder / _LAST_FILE).exists() else result
 
+        if undrawn := on_root(self.comm, confirm):
+            self._draw(undrawn)
+        message = f"\nThis run had already finished. Its result is in {folder}."
+        on_root(self.comm, lambda: print(message, flush=True))
+        return True
 
-def invert_resumably(
-    measurement: Measurement | Traces,
-    args: argparse.Namespace,
-    comm: MPI.Comm,
-    checkpoint: FileCheckpoint,
-    progress: Progress,
-) -> Result:
-    """Run the inversion that the options describe. Collective."""
-    progress("preparing", 0, None)
-    from femconvex.imaging.inversion import invert
+    def checkpoint(self) -> FileCheckpoint:
+        """The one in the result folder. Another run's is refused."""
+        path, settings = self.args.output / CHECKPOINT_FILE, settings_from_arguments(self.args)
+        return FileCheckpoint(path, self.comm, data=self.data, settings=settings, resume=self.args.resume)
 
-    with advice_on_interrupt("Run the same command with --resume to continue."):
-        settings = settings_from_arguments(args)
-        result = invert(measurement, settings, comm=comm, progress=progress, checkpoint=checkpoint)
-    return with_origin(result, checkpoint.data, settings)
+    def invert(self, scan: Measurement | Traces, checkpoint: FileCheckpoint, progress: Progress) -> Result:
+        progress("preparing", 0, None)
+        from femconvex.imaging.inversion import invert
 
+        settings = settings_from_arguments(self.args)
+        with advice_on_interrupt("Run the same command with --resume to continue."):
+            result = invert(scan, settings, comm=self.comm, progress=progress, checkpoint=checkpoint)
+        return with_origin(result, self.data, settings)
 
-def deliver(
-    result: Result, directory: Path, comm: MPI.Comm, *, title: str, plots: bool, truth: Scene | None = None
-) -> None:
-    """Save the result and print it, and only then draw it. Collective."""
+    def deliver(self, result: Result) -> None:
+        """Save the result and print it, and only then draw it."""
+        folder = self.args.output
 
-    def save() -> None:
-        try:
-            save_result(result, directory, overwrite=True)
-        except InputError as error:
-            error.add_note("The work is not lost: once there is room, run the same command with --resume.")
-            raise
-        (directory / CHECKPOINT_FILE).unlink(missing_ok=True)
-        print(format_result(result), flush=True)
+        def save() -> None:
+            try:
+                save_result(result, folder, overwrite=True)
+            except InputError as error:
+                error.add_note(
+                    "The work is not lost: once there is room, run the same command with --resume."
+                )
+                raise
+            (folder / CHECKPOINT_FILE).unlink(missing_ok=True)
+            print(format_result(result), flush=True)
 
-    def sum_up() -> None:
-        written = ", ".join(name for name in RESULT_FILES if (directory / name).exists())
-        print(f"\nInverted in {result.seconds:.1f} s. Written to {directory}: {written}", flush=True)
+        def sum_up() -> None:
+            written = ", ".join(name for name in RESULT_FILES if (folder / name).exists())
+            print(f"\nInverted in {result.seconds:.1f} s. Written to {folder}: {written}", flush=True)
 
-    on_root(comm, save)
-    with advice_on_interrupt(f"The result is saved in {directory}, but some of its pictures are not."):
-        _draw(result, directory, comm, title=title, plots=plots, truth=truth)
-    on_root(comm, sum_up)
+        on_root(self.comm, save)
+        with advice_on_interrupt(f"The result is saved in {folder}, but some of its pictures are not."):
+            self._draw(result)
+        on_root(self.comm, sum_up)
 
+    def _draw(self, result: Result) -> None:
+        """A second rank on the first one's host takes the map or the 3D view, and the volume."""
+        comm, folder = self.comm, self.args.output
+        hosts = comm.allgather(MPI.Get_processor_name())
+        second = next((rank for rank in range(1, comm.size) if hosts[rank] == hosts[0]), 0)
 
-def _draw(
-    result: Result, directory: Path, comm: MPI.Comm, *, title: str, plots: bool, truth: Scene | None
-) -> None:
-    """A second rank on the first one's host takes the map or the 3D view, and the volume. Collective."""
-    hosts = comm.allgather(MPI.Get_processor_name())
-    second = next((rank for rank in range(1, comm.size) if hosts[rank] == hosts[0]), 0)
+        def draw() -> None:
+            names = (files.SCENERY if comm.rank == second else ()) + (files.CHARTS if comm.rank == 0 else ())
+            if names and not self.args.no_plots:
+                with _dispensable("the pictures"):
+                    pictures.write_pictures(result, folder, self.truth, names)
+            if comm.rank == second:
+                with _dispensable(VOLUME_FILE):
+                    from femconvex.plot.content.grids import write_volume
 
-    def draw() -> None:
-        names = (files.SCENERY if comm.rank == second else ()) + (files.CHARTS if comm.rank == 0 else ())
-        if plots and names:
-            with _dispensable("the pictures"):
-                from femconvex.plot.pictures import write_pictures
+                    write_volume(result, folder / VOLUME_FILE)
 
-                write_pictures(result, directory, truth, names)
-        if comm.rank == second:
-            with _dispensable(VOLUME_FILE):
-                from femconvex.plot.content.grids import write_volume
+        def report() -> None:
+            # Only rank 0 is heard.
+            for message in chain(*warnings[1:]):
+                logger.warning("%s", message)
+            with _dispensable("the report"):
+                write_report(result, folder, self.title)
 
-                write_volume(result, directory / VOLUME_FILE)
-
-    def report() -> None:
-        # Only rank 0 is heard.
-        for message in chain(*warnings[1:]):
-            logger.warning("%s", message)
-        with _dispensable("the report"):
-            from femconvex.plot.report import write_report
-
-            write_report(result, directory, title)
-
-    with warnings_kept() as own:
-        on_every_rank(comm, lambda: _then_sleep(comm, draw))
-    warnings = comm.allgather(own)
-    on_root(comm, report)
+        with warnings_kept() as own:
+            on_every_rank(comm, lambda: _then_sleep(comm, draw))
+        warnings = comm.allgather(own)
+        on_root(comm, report)
 
 
 def _then_sleep(comm: MPI.Comm, work: Callable[[], None]) -> None:

@@ -16,11 +16,12 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-FILE_HELP = "the scan: a table, NumPy, HDF5, MATLAB, NetCDF and more, or a folder of Touchstone files"
+_FILE_HELP = "the scan: a table, NumPy, HDF5, MATLAB, NetCDF and more, or a folder of Touchstone files"
 
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
-    """Add the options that say what a file does not. The caller adds the argument ``file``."""
+    """Add the argument ``file``, and the options that say what a file does not."""
+    parser.add_argument("file", type=Path, metavar="FILE", help=_FILE_HELP)
 
     def add_choice(group: Any, option: str, text: str) -> None:
         flag = "--" + option.replace("_", "-")
@@ -100,17 +101,12 @@ def _options(args: argparse.Namespace) -> ReadOptions:
     return ReadOptions(**options)
 
 
-def read_with_report(args: argparse.Namespace) -> tuple["Measurement | Traces", dict[str, str]]:
+def read_scan(args: argparse.Namespace) -> tuple["Measurement | Traces", dict[str, str]]:
     """The scan in ``args.file``, and what was understood about it, by topic. Serial. Logs warnings."""
     from femconvex.io.measurements import read_with_findings
     from femconvex.scan.calibration.survey import sampling_warnings
 
-    scan, findings = read_with_findings(Path(args.file), _options(args))
+    scan, findings = read_with_findings(args.file, _options(args))
     for warning in sampling_warnings(scan):
         logger.warning("%s", warning)
     return scan, findings
-
-
-def read_from_arguments(args: argparse.Namespace) -> "Measurement | Traces":
-    """The scan in ``args.file``. Serial. Logs warnings."""
-    return read_with_report(args)[0]

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from femconvex.cli.failures import blaming
-from femconvex.cli.options import add_noise_options
+from femconvex.cli.options import add_noise_options, add_scan_output
 
 _EPILOG = """\
 A scene is a TOML file. Everything but the targets defaults to the paper's set-up:
@@ -29,22 +29,15 @@ example:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _EPILOG
     parser.add_argument("scene", type=Path, metavar="SCENE", help="the scene, a TOML file")
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        required=True,
-        metavar="FILE",
-        help="the scan to write: .npz, .h5 or .mat",
-    )
+    add_scan_output(parser, "FILE")
     add_noise_options(parser, default="none")
-    parser.add_argument("--force", action="store_true", help="replace FILE if it exists")
 
 
 def run(args: argparse.Namespace) -> None:
     from mpi4py import MPI
 
     from femconvex.cli.progress import progress_display
+    from femconvex.cli.table import format_scan
     from femconvex.fem.parallel import on_root
     from femconvex.io.atomic import check_new_file
     from femconvex.io.measurements import check_native_suffix, write_measurement
@@ -59,6 +52,4 @@ def run(args: argparse.Namespace) -> None:
         measurement = simulate(scene, noise=args.noise or 0.0, seed=args.seed, comm=comm, progress=progress)
     on_root(comm, lambda: write_measurement(args.output, measurement))
     if comm.rank == 0:
-        *places, wavenumbers = measurement.u.shape
-        size = f"{' x '.join(map(str, places))} {'traces' if len(places) == 1 else 'detectors'}"
-        print(f"Wrote {args.output}: {size}, {wavenumbers} wavenumbers.")
+        print(f"Wrote {args.output}: {format_scan(measurement)}.")

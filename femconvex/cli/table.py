@@ -1,12 +1,22 @@
-"""A result as text for the terminal: the verdict, then the targets."""
+"""A result or a scan as text for the terminal."""
 
 import textwrap
 from collections.abc import Sequence
 
 from femconvex.imaging.result import Result, Target
 from femconvex.plot import wording
+from femconvex.scan.measurement import Measurement
+from femconvex.scan.traces import Traces
 
 _WIDTH = 100
+
+
+def format_scan(scan: Measurement | Traces) -> str:
+    """Its size."""
+    *places, count = scan.u.shape
+    return (
+        f"{' x '.join(map(str, places))} {'traces' if len(places) == 1 else 'detectors'}, {count} wavenumbers"
+    )
 
 
 def format_result(result: Result) -> str:

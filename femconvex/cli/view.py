@@ -9,8 +9,9 @@ from tempfile import TemporaryDirectory
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("directory", type=Path, metavar="DIR", help="a folder that 'invert' or 'demo' wrote")
     parser.epilog = (
-        "The window has an isosurface with a threshold slider, three slices, and a switch between\n"
-        "the two stages. With no display, the pictures that DIR lacks are written there instead."
+        "The window has an isosurface with a threshold slider, three slices, and switches for the\n"
+        "loss, a map's uncertainty and stage one. With no display, the pictures that DIR lacks are\n"
+        "written there instead."
     )
 
 

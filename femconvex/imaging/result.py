@@ -11,17 +11,18 @@ Point = tuple[float, ...]
 
 @dataclass(frozen=True, kw_only=True)
 class Target:
-    """One object in the image.
+    """One object in the image, or one distinct region of a map.
 
     Attributes:
         centre: Its centroid.
         extent: Its size along each axis.
-        volume: Of the region where c - 1 exceeds half its maximum. In 2D, its area.
-        c: Its dielectric constant; the peak if it varies smoothly. Infinite for a conductor.
+        volume: Of the region where |c - 1| exceeds half its peak. In 2D, its area.
+        c: For a body its value, or its peak if it varies smoothly. Infinite for a conductor.
+            For a region of a map, the mean over the region.
         c_max: The maximum of c in it.
         c_interval: A 95 % interval for ``c``. None for a conductor, or if the image was not refined.
-        model: The kind of model that describes it, such as "ellipsoid" or "level set".
-        loss: The imaginary part of its dielectric constant. 0 for a conductor.
+        model: The kind of model that describes it, such as "ellipsoid", "level set" or "map".
+        loss: The imaginary part of its c. 0 for a conductor.
         kind: "conductor" for metal, and whatever else the field cannot enter.
     """
 
@@ -46,7 +47,7 @@ class Alternative:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Comparison:
-    """Measured against predicted echo at a few wavenumbers. Both are complex, and missing samples are NaN.
+    """The measured and the predicted scattered field at a few wavenumbers. Missing samples are NaN.
 
     For a planar scan they are u/u₀ - 1 on the detectors, of shape (nx, ny, nk). For traces they are
     u - u₀, of shape (n, nk), and ``x`` and ``y`` are None.
@@ -61,7 +62,10 @@ class Comparison:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
-    """A map of the dielectric constant, and how far to trust it.
+    """An image of c, and how far to trust it.
+
+    c is the relative permittivity, or for sound the squared ratio of the background's speed to the local
+    speed. It is 1 in the background.
 
     Attributes:
         x, y, z: Voxel centres, ascending and evenly spaced. ``z`` is None in 2D.
@@ -74,7 +78,7 @@ class Result:
         verdict: Whether the answer explains the data.
         misfit: Root-mean-square residual over the noise; 1 for pure noise. None if not checked.
         noise_level: Root-mean-square noise of one sample, relative to the field.
-        allowed_error: The share of the echo that the verdict put down to the instrument and the solver.
+        allowed_error: The share of the scattered field that is put down to the instrument and the solver.
         caution: What must be read with the verdict, such as that the data do not determine c. Often empty.
         assumptions: The model that was assumed, and what it leaves out.
         targets: Strongest first.

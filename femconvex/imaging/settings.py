@@ -11,18 +11,22 @@ from femconvex.errors import InputError
 class InversionSettings:
     """Options of :func:`femconvex.invert`. The defaults serve every scan.
 
+    "The paper" is that of Le and Nguyen on convexification. c is the relative permittivity, or for sound the
+    squared ratio of the background's speed to the local speed.
+
     Attributes:
         refine: Run stage two, the waveform fit that gives values and a verdict.
         carleman: Strength λ of the Carleman weight. None takes the method's own.
-        assembly: "tuned" for batched matrix products, "ufl" for the compiled forms.
+        assembly: "tuned" evaluates stage one with NumPy, and "ufl" with FEniCSx from its UFL forms.
         noise_level: Root-mean-square noise of one sample, relative to the field. None estimates it.
         depth: Least and greatest distance of the targets from the plane, in the scan's length unit.
         paper: Run stage one with the paper's literal settings. It implies the logarithmic method.
-        method: Stage one. None takes "radiating". "logarithmic" is the paper's system, for planar scans.
+        method: Stage one. None takes "radiating", which is contrast-source inversion.
+            "logarithmic" is the paper's system, for planar scans.
         minimiser: For stage one; "gradient" is the paper's Algorithm 1. None takes the method's own.
         region: The box to search: (x min, x max, y min, y max), and in 3D z min and z max too.
             None finds it from the data.
-        instrument_error: The share of the echo that the instrument gets wrong, beyond its noise.
+        instrument_error: The share of the scattered field that the instrument gets wrong, beyond its noise.
             None measures it from the scan, where that is possible.
         model: The kind of answer: a free "map" of c, or uniform "bodies". None lets the data choose.
     """

@@ -175,7 +175,9 @@ def _calibrated(
 def _require_flat_pulse(scan: Measurement | Traces, total: bool) -> None:
     remedy = "give --reference, the same run with no target"
     if not total:
-        logger.warning("Echoes in time must have the source's pulse divided out. If they do not, %s.", remedy)
+        logger.warning(
+            "A scattered field in time must have the source's pulse divided out. If it does not, %s.", remedy
+        )
     elif direct_misfit(scan, constant_gain=True) > direct_misfit(scan, constant_gain=False) + 0.02:
         raise InputError(f"its time traces carry the source's pulse, which must be divided out: {remedy}")
 

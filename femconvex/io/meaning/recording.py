@@ -28,7 +28,7 @@ from femconvex.scan.traces import Traces
 
 NEWEST_FORMAT = 2
 _PLAINLY_BETTER = 1 / 3
-"""An echo that mimics another order of the axes leaves at least half the misfit. A third is no chance."""
+"""A scattered field that mimics another order of the axes leaves at least half the misfit, never a third."""
 _MICROWAVES = 1e9
 
 

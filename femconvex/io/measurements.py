@@ -16,11 +16,9 @@ from femconvex.io.meaning.recording import Recording, interpret
 from femconvex.io.options import ReadOptions
 from femconvex.io.problems import about, listing
 from femconvex.io.readers import open_scan
-from femconvex.scan.calibration.dropouts import mark_dropouts
+from femconvex.scan.calibration.dropouts import without_dropouts
 from femconvex.scan.calibration.pipeline import calibrate
 from femconvex.scan.calibration.survey import direct_misfit
-from femconvex.scan.calibration.trace_dropouts import without_wild_samples
-from femconvex.scan.calibration.trace_pipeline import calibrate_traces
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.traces import Traces
 
@@ -97,7 +95,7 @@ def read_with_findings(path: Path, options: ReadOptions) -> tuple[Measurement | 
             logger.warning("%s", warning)
         total = options.field == "total" if options.field else not recording.scattered
         with about(path):
-            scan = _cleaned(recording, str(path), total)
+            scan = without_dropouts(recording.scan, str(path), total)
         with about(f"{options.reference or path} (the reference)"):
             reference = empty and _on_scale_of(recording, empty, f"{options.reference or path}", total)
         with about(path):
@@ -128,15 +126,9 @@ def _recordings(path: Path, options: ReadOptions) -> tuple[Recording, Recording 
         return recording, interpret(store, options, like=recording)
 
 
-def _cleaned(recording: Recording, name: str, total: bool) -> Measurement | Traces:
-    if isinstance(recording.scan, Measurement):
-        return mark_dropouts(recording.scan, name, total)
-    return without_wild_samples(recording.scan, name) if total else recording.scan
-
-
 def _on_scale_of(recording: Recording, empty: Recording, name: str, total: bool) -> Measurement | Traces:
     """The reference, in the scan's unit of the field."""
-    scan, reference = recording.scan, _cleaned(empty, name, total)
+    scan, reference = recording.scan, without_dropouts(empty.scan, name, total)
     if isinstance(scan, Measurement):
         if not isinstance(reference, Measurement):
             raise InputError("its positions lie on no plane grid, as the scan's do: record both the same way")
@@ -155,7 +147,7 @@ def _on_scale_of(recording: Recording, empty: Recording, name: str, total: bool)
 
 
 def _calibrated(
-    scan: Measurement | Traces, reference: Any, recording: Recording, options: ReadOptions, total: bool
+    scan: Any, reference: Any, recording: Recording, options: ReadOptions, total: bool
 ) -> tuple[Measurement | Traces, dict[str, str]]:
     given = options.time_convention
     if recording.hertz is not None:
@@ -166,10 +158,9 @@ def _calibrated(
         given = None
         if reference is None:
             _require_flat_pulse(scan, total)
-    how: dict[str, Any] = {"total": total, "convention": given, "stated": recording.convention}
-    if isinstance(scan, Measurement):
-        return calibrate(scan, reference, **how)
-    return calibrate_traces(scan, reference, **how, centre=recording.centre)
+    return calibrate(
+        scan, reference, total=total, convention=given, stated=recording.convention, centre=recording.centre
+    )
 
 
 def _require_flat_pulse(scan: Measurement | Traces, total: bool) -> None:

@@ -1,14 +1,17 @@
 """One scan of a plane, in the user's units and coordinates."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from femconvex.errors import InputError
+from femconvex.scan.antennas import detectors, lamp
 from femconvex.scan.checks import checked
 from femconvex.scan.incident import incident_wave, target_side
+from femconvex.scan.traces import Traces
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -124,3 +127,35 @@ class Measurement:
             self.source, self.direction, x[..., None], y[..., None], self.z, self.k, self.polarisation
         )
         return field, -self.side * dz
+
+    def recorded(self) -> NDArray:
+        return np.ones(self.u.shape, bool) if self.valid is None else self.valid
+
+    def as_traces(self) -> Traces:
+        """One trace for each detector. Traces hold neither the flux nor the reference."""
+        places = np.reshape(np.meshgrid(self.x, self.y, self.z, indexing="ij"), (3, -1)).T
+        source = lamp(self.source, self.direction, self.polarisation)[np.zeros(len(places), int)]
+        return Traces(
+            receivers=places,
+            k=self.k,
+            u=np.where(self.recorded(), self.u, np.nan).reshape(len(places), -1),
+            sources=None if source.plane_waves else source.places,
+            directions=source.places if source.plane_waves else None,
+            source_polarisations=source.polarisations,
+            receiver_polarisations=detectors(places, self.polarisation).polarisations,
+            length_unit=self.length_unit,
+        )
+
+    def empty(self) -> "Measurement":
+        u, du_dn = self.incident()
+        return replace(self, u=u, du_dn=du_dn, reference=None)
+
+    def combined(self, function: Callable[..., NDArray], *others: "Measurement") -> "Measurement":
+        """The flux is kept if all have one. A function of this scan alone applies to its reference too."""
+        fluxes = [each.du_dn for each in (self, *others)]
+        return replace(
+            self,
+            u=function(self.u, *(each.u for each in others)),
+            du_dn=None if any(each is None for each in fluxes) else function(*fluxes),
+            reference=self.reference if others or self.reference is None else function(self.reference),
+        )

@@ -1,6 +1,7 @@
 """A scan with any sources and any receivers, in the user's units and coordinates."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -89,6 +90,18 @@ class Traces:
     def incident(self) -> NDArray:
         """``u`` as it would be with no target and a gain of 1."""
         return senders(self).at(self.k, listeners(self))
+
+    def recorded(self) -> NDArray:
+        return np.isfinite(self.u)
+
+    def as_traces(self) -> "Traces":
+        return self
+
+    def empty(self) -> "Traces":
+        return replace(self, u=self.incident())
+
+    def combined(self, function: Callable[..., NDArray], *others: "Traces") -> "Traces":
+        return replace(self, u=function(self.u, *(each.u for each in others)))
 
 
 def senders(traces: Traces) -> Antennas:

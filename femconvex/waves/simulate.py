@@ -58,13 +58,13 @@ def planar_scan(scene: Scene, echo: NDArray, flux: NDArray) -> Measurement:
         z=scene.plane,
         k=scene.wavenumbers,
         u=echo,
+        du_dn=flux,
         source=None if scene.source is None else np.array(scene.source),
         direction=None if scene.direction is None else np.array(scene.direction),
         length_unit=scene.length_unit,
         polarisation=scene.polarisation,
     )
-    u, du_dn = scan.incident()
-    return replace(scan, u=u + echo, du_dn=du_dn + flux)
+    return scan.combined(np.add, scan.empty())
 
 
 def with_noise[Scan: (Measurement, Traces)](clean: Scan, noise: float, seed: int) -> Scan:

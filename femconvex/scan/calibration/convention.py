@@ -1,24 +1,19 @@
 """Telling exp(-iωt), the physics convention, from exp(+jωt), whose data are the complex conjugate."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from femconvex.errors import InputError
-from femconvex.scan.calibration import survey
-from femconvex.scan.calibration.dropouts import valid_samples
-from femconvex.scan.calibration.incident_fit import (
-    FITS,
-    Excerpt,
-    excerpt,
-    misfit,
-    shows_beam,
-    with_pattern_of,
-)
+from femconvex.scan.acquisition import Acquisition
+from femconvex.scan.calibration.direct_wave import FITS, DirectWave
+from femconvex.scan.calibration.survey import constant_gain
+from femconvex.scan.experiments import evenly
 from femconvex.scan.measurement import Measurement
+from femconvex.scan.traces import Traces
 
 logger = logging.getLogger(__name__)
 
@@ -64,48 +59,63 @@ def settle_convention(
     return found.conjugate, finding
 
 
-def likelier_convention(misfits: Sequence[float], count: int, reason: str) -> Convention | None:
-    """From how badly the incident wave fits ``count`` samples, their conjugate, and its own conjugate."""
-    physics, engineering, separation = misfits
-    best = min(physics, engineering)
-    above_noise = count > 4 and separation > max(0.01, 50 * best / count)
-    if above_noise and best < FITS and abs(physics - engineering) > 0.4 * separation:
-        return Convention(engineering < physics, reason)
-    return None
-
-
-def detect_convention(scan: Measurement, reference: Measurement | None, total: bool) -> Convention | None:
-    """The convention of a scan, and of its reference on the same grid. None if both are possible."""
-    if not total:
-        return _by_spreading(scan, scan.u if reference is None else scan.u - reference.u)
-    constant_gain = reference is None
-    part = excerpt(scan if reference is None else reference, 2000, 64)
-    wave = part.incident
-    if reference is not None and shows_beam(part):
-        wave = with_pattern_of(part.u, wave)
-    if constant_gain and (
-        found := _by_incident_wave(part, wave, True, "from the phase of the incident wave")
-    ):
-        chosen = part.u.conj() if found.conjugate else part.u
-        own, other = (misfit(u, part.incident, constant_gain=False) for u in (chosen, chosen.conj()))
-        # Frequencies listed backward mimic the other convention across the band, but not across the plane.
+def detect_convention(scan: Acquisition, reference: Acquisition | None, total: bool) -> Convention | None:
+    """The convention of a scan, and of its reference with the same samples. None if both are possible."""
+    direct = DirectWave.of(reference or scan, reference is not None) if total else None
+    if direct is None or not direct.wave.any():
+        return _by_scattered_field(scan, scan.u if reference is None else scan.u - reference.u)
+    if reference is None and (found := _by_direct_wave(direct, constant_gain=True)):
+        chosen = direct.u.conj() if found.conjugate else direct.u
+        own, other = (direct.misfit(u, constant_gain=False) for u in (chosen, chosen.conj()))
+        # Frequencies listed backward mimic the other convention across the band, but not across the array.
         if own > 2 * other + 0.05:
             doubt = "the band and the wavefront disagree; check the order of the frequencies and --source"
             return Convention(False, f"assumed, as {doubt}")
         return found
-    if found := _by_incident_wave(part, wave, False, "from the shape of the incident wavefront"):
+    if found := _by_direct_wave(direct, constant_gain=False):
         return found
-    if min(misfit(u, wave, constant_gain=constant_gain) for u in (part.u, part.u.conj())) > FITS:
+    if direct.least_misfit(constant_gain=reference is None) > FITS:
         return Convention(False, "assumed, as the incident wave fits neither; --time-convention sets it")
-    if reference is not None:
-        return _by_spreading(scan, scan.u - reference.u)
-    # The incident wave is its own conjugate here, up to a constant.
-    return _by_spreading(scan, scan.u - survey.constant_gain(scan) * scan.incident()[0])
+    # The incident wave is its own conjugate here, up to the gain.
+    if isinstance(scan, Measurement):
+        empty = constant_gain(scan) * scan.incident()[0] if reference is None else reference.u
+        return _by_spreading(scan, scan.u - empty)
+    if reference is None:
+        return None
+    return _by_delay(scan.as_traces(), (scan.u - reference.u) * reference.u.conj())
 
 
-def _by_incident_wave(part: Excerpt, wave: NDArray, constant_gain: bool, reason: str) -> Convention | None:
-    misfits = [misfit(u, wave, constant_gain=constant_gain) for u in (part.u, part.u.conj(), wave.conj())]
-    return likelier_convention(misfits, part.valid.sum(), reason)
+def _by_direct_wave(direct: DirectWave, constant_gain: bool) -> Convention | None:
+    """From how badly the incident wave fits the samples, their conjugate, and its own conjugate."""
+    count = np.count_nonzero(direct.wave)
+    trials = (direct.u, direct.u.conj(), direct.expected(constant_gain).conj())
+    physics, engineering, separation = (direct.misfit(u, constant_gain=constant_gain) for u in trials)
+    best = min(physics, engineering)
+    above_noise = count > 4 and separation > max(0.01, 50 * best / count)
+    if above_noise and best < FITS and abs(physics - engineering) > 0.4 * separation:
+        sign = "phase of the incident wave" if constant_gain else "shape of the incident wavefront"
+        return Convention(engineering < physics, f"from the {sign}")
+    return None
+
+
+def _by_scattered_field(scan: Acquisition, scattered: NDArray) -> Convention | None:
+    if isinstance(scan, Measurement):
+        return _by_spreading(scan, scattered)
+    traces = scan.as_traces()
+    return None if traces.sources is None else _by_delay(traces, scattered)
+
+
+def _by_delay(scan: Traces, echo: NDArray) -> Convention | None:
+    """An echo comes late, so with exp(-iωt) its phase grows with the frequency."""
+    places = scan.receivers if scan.sources is None else np.vstack([scan.receivers, scan.sources])
+    # A path there and back across the whole layout must not turn the phase past half a circle in a step.
+    if len(scan.k) < 3 or np.diff(scan.k).max() * 2 * np.ptp(places, axis=0).max() > np.pi:
+        return None
+    steps = np.nan_to_num(echo[:, 1:] * echo[:, :-1].conj())
+    turn, coherent = np.angle(steps.sum()), abs(steps.sum()) > 0.5 * abs(steps).sum()
+    if coherent and 0.02 < abs(turn) < 0.75 * np.pi:
+        return Convention(bool(turn < 0), "from the delay of the echo")
+    return None
 
 
 def _by_spreading(scan: Measurement, echo: NDArray) -> Convention | None:
@@ -117,8 +127,8 @@ def _by_spreading(scan: Measurement, echo: NDArray) -> Convention | None:
 
     if min(scan.u.shape) < 3:
         return None
-    chosen = np.unique(np.linspace(0, len(scan.k) - 1, 128).round().astype(int))
-    valid = valid_samples(scan)[..., chosen]
+    chosen = evenly(len(scan.k), 128)
+    valid = scan.recorded()[..., chosen]
     echo = np.where(valid, echo[..., chosen], 0)
     if abs(echo).max() <= 1e-6 * abs(scan.u).max():
         return None

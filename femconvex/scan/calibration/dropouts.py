@@ -8,64 +8,65 @@ from numpy.typing import NDArray
 
 from femconvex.errors import InputError
 from femconvex.scan.measurement import Measurement
+from femconvex.scan.traces import Traces
 
 logger = logging.getLogger(__name__)
 
 _DEAD_LEVEL = 0.05
-SPIKE_LEVEL = 30
+_SPIKE_LEVEL = 30
 
 
-def valid_samples(scan: Measurement) -> NDArray:
-    """``scan.valid`` as an array, also where nothing is missing."""
-    return np.ones(scan.u.shape, bool) if scan.valid is None else scan.valid
-
-
-def select(scan: Measurement, x: NDArray, y: NDArray, k: NDArray) -> Measurement:
-    """The part of a scan with these indices."""
-    window = np.ix_(x, y, k)
-    return replace(
-        scan,
-        x=scan.x[x],
-        y=scan.y[y],
-        k=scan.k[k],
-        u=scan.u[window],
-        du_dn=None if scan.du_dn is None else scan.du_dn[window],
-        valid=None if scan.valid is None else scan.valid[window],
-        reference=None if scan.reference is None else scan.reference[window],
-    )
-
-
-def without_empty_slices(scan: Measurement) -> Measurement:
-    """Drop each frequency, row and column of detectors that has no valid sample."""
-    if scan.valid is None:
-        return scan
-    kept = [scan.valid.any(axis=others) for others in ((1, 2), (0, 2), (0, 1))]
-    return scan if all(map(np.all, kept)) else select(scan, *map(np.flatnonzero, kept))
-
-
-def mark_dropouts(scan: Measurement, name: str, total: bool) -> Measurement:
-    """Mark dead detectors, and in a ``total`` field zeros and spikes, as missing. Warns about ``name``."""
-    valid, size = valid_samples(scan), abs(scan.u)
-    if scan.valid is not None:
+def without_dropouts(scan: Measurement | Traces, name: str, total: bool) -> Measurement | Traces:
+    """Leave out a plane's dead detectors, and a ``total`` field's zeros and spikes. Warns about ``name``."""
+    valid, size = scan.recorded(), abs(scan.u)
+    if isinstance(scan, Measurement) and scan.valid is not None:
         logger.warning("%s: %s are missing, and are left out.", name, share(~valid))
     if not size.max(where=valid, initial=0):
         if total:
             raise InputError("every sample is zero: check the export")
         return scan
-    dead = _dead_detectors(scan.u, size, valid) | _incoherent_detectors(scan.u, valid)
-    if dead.any():
-        i, j = np.argwhere(dead)[0]
-        logger.warning(
-            "%s: dead detectors are left out: %d of %d, the first at x = %g, y = %g.",
-            *(name, dead.sum(), dead.size, scan.x[i], scan.y[j]),
+    if isinstance(scan, Measurement):
+        dead = _dead_detectors(scan.u, size, valid) | _incoherent_detectors(scan.u, valid)
+        if dead.any():
+            i, j = np.argwhere(dead)[0]
+            logger.warning(
+                "%s: dead detectors are left out: %d of %d, the first at x = %g, y = %g.",
+                *(name, dead.sum(), dead.size, scan.x[i], scan.y[j]),
+            )
+            valid = valid & ~dead[..., None]
+    if total and (wild := _wild_samples(scan, size, valid)).any():
+        logger.warning("%s: %s are zero or spikes, and are left out.", name, share(wild))
+        valid = valid & ~wild
+    if valid.all():
+        return scan
+    return (
+        replace(scan, valid=valid)
+        if isinstance(scan, Measurement)
+        else replace(scan, u=np.where(valid, scan.u, np.nan))
+    )
+
+
+def without_empty_slices(scan: Measurement) -> Measurement:
+    """Drop each frequency, row and column of detectors that has no valid sample."""
+    kept = [] if scan.valid is None else [scan.valid.any(axis=others) for others in ((1, 2), (0, 2), (0, 1))]
+    if all(map(np.all, kept)):
+        return scan
+    arrays = {name: getattr(scan, name) for name in ("u", "du_dn", "valid", "reference")}
+    arrays = {name: values[np.ix_(*kept)] for name, values in arrays.items() if values is not None}
+    return replace(scan, x=scan.x[kept[0]], y=scan.y[kept[1]], k=scan.k[kept[2]], **arrays)
+
+
+def _wild_samples(scan: Measurement | Traces, size: NDArray, valid: NDArray) -> NDArray:
+    """What no total field can be: zero, or far above the other traces and its own direct wave."""
+    level = _typical_size(size, valid)
+    if isinstance(scan, Traces):
+        direct = abs(scan.incident())
+        # A crossed polarisation, or a receiver on its source, has no direct wave and may well record nothing.
+        valid = valid & (direct > 1e-6 * direct.max())
+        level = np.maximum(
+            level, direct * np.quantile(size[valid] / direct[valid], 0.9) if valid.any() else 0
         )
-        valid = valid & ~dead[..., None]
-    if total:
-        wild = valid & ((size == 0) | (size > SPIKE_LEVEL * typical_size(size, valid)))
-        if wild.any():
-            logger.warning("%s: %s are zero or spikes, and are left out.", name, share(wild))
-            valid = valid & ~wild
-    return scan if valid.all() else replace(scan, valid=valid)
+    return valid & ((size == 0) | (size > _SPIKE_LEVEL * level))
 
 
 def share(mask: NDArray) -> str:
@@ -103,7 +104,7 @@ def _incoherent_detectors(u: NDArray, valid: NDArray) -> NDArray:
     return (likeness < 0.55) & (np.mean(likeness > 0.9) > 0.8)
 
 
-def typical_size(size: NDArray, valid: NDArray) -> NDArray:
+def _typical_size(size: NDArray, valid: NDArray) -> NDArray:
     """At each frequency, a level that a few spikes do not raise but a narrow beam does."""
     rows = np.where(valid, size, 0).reshape(-1, size.shape[-1])
     level = np.quantile(rows[:: 1 + len(rows) // 500], 0.9, axis=0)

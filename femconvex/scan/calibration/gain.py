@@ -1,4 +1,4 @@
-"""The instrument's gain at each frequency, from a scan with no target.
+"""The instrument's gain at each frequency, from a plane's scan with no target.
 
 The scan is gain × (incident wave + clutter). Clutter that resembles the incident wave across the plane
 would pass for gain, so the two usual kinds are fitted beside it: cross-talk, which is the same at every
@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from scipy.fft import dctn
 from scipy.optimize import least_squares
 
-from femconvex.scan.calibration.dropouts import valid_samples
-from femconvex.scan.calibration.incident_fit import Excerpt, excerpt
+from femconvex.scan.calibration.direct_wave import Excerpt, excerpt
+from femconvex.scan.experiments import evenly
 from femconvex.scan.measurement import Measurement
 
 _MOST_REFLECTORS = 3
@@ -29,7 +29,7 @@ Model = tuple[bool, NDArray]
 
 def estimate_gain(reference: Measurement) -> NDArray:
     """The complex gain at each frequency. Every frequency needs a valid sample."""
-    valid = valid_samples(reference)
+    valid = reference.recorded()
     ratio = np.where(valid, reference.u / reference.incident()[0], 0)
     plain = ratio.sum(axis=(0, 1)) / valid.sum(axis=(0, 1))
     power = abs(ratio) ** 2
@@ -37,7 +37,7 @@ def estimate_gain(reference: Measurement) -> NDArray:
         return (power * ratio).sum(axis=(0, 1)) / power.sum(axis=(0, 1))
     if min(ratio.shape[:2]) < 5:
         return plain
-    sampled = np.unique(np.linspace(0, len(plain) - 1, 64).round().astype(int))
+    sampled = evenly(len(plain), 64)
     ripple = valid[..., sampled] * (ratio[..., sampled] / plain[sampled] - 1)
     # Noise fills the transform evenly, and a wave only a corner of it.
     noise = float(np.median(abs(dctn(ripple, axes=(0, 1), norm="ortho")) ** 2) / np.log(2))

@@ -6,26 +6,28 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from femconvex.scan.acquisition import Acquisition
+from femconvex.scan.calibration.aim import in_beam
 from femconvex.scan.calibration.convention import detect_convention, settle_convention
+from femconvex.scan.calibration.direct_wave import FITS, DirectWave
 from femconvex.scan.calibration.dropouts import without_empty_slices
-from femconvex.scan.calibration.incident_fit import FITS, excerpt, incident_mismatch, misfit, with_pattern_of
+from femconvex.scan.calibration.mismatch import incident_mismatch
 from femconvex.scan.calibration.survey import constant_gain
 from femconvex.scan.measurement import Measurement
+from femconvex.scan.traces import Traces
 
 logger = logging.getLogger(__name__)
 
-ADDED_INCIDENT = "scattered; the incident wave was added"
-SUBTRACTED = "subtracted; it holds no incident wave, so the gain is taken to be 1"
 
-
-def calibrate(
-    scan: Measurement,
-    reference: Measurement | None,
+def calibrate[Scan: (Measurement, Traces)](
+    scan: Scan,
+    reference: Scan | None,
     *,
     total: bool,
     convention: str | None,
     stated: str | None,
-) -> tuple[Measurement, dict[str, str]]:
+    centre: NDArray | None = None,
+) -> tuple[Scan, dict[str, str]]:
     """The total field with time dependence exp(-iωt), and what was done to get it, by topic.
 
     Args:
@@ -34,73 +36,63 @@ def calibrate(
         total: Whether ``scan`` includes the incident wave.
         convention: "physics" or "engineering", or None to detect it.
         stated: The convention of the file's format, which only plain evidence overrules.
+        centre: Where the antennas are aimed, if that is known.
     """
-    findings = {"field": "total" if total else ADDED_INCIDENT}
-    if reference is None:
-        scan = without_empty_slices(scan)
-    else:
+    findings = {"field": "total" if total else "scattered; the incident wave was added"}
+    if reference is not None:
         # Imported here, as SciPy's optimisers take longer to load than a plain scan takes to read.
-        from femconvex.scan.calibration.reference import apply_reference, on_common_grid
+        from femconvex.scan.calibration.matching import on_common_samples
+        from femconvex.scan.calibration.reference import apply_reference
 
-        scan, reference = on_common_grid(scan, reference)
+        scan, reference = on_common_samples(scan, reference)
         if not total and _holds_incident_wave(reference, scan):
-            scan, total = _plus(scan, reference.u, reference.du_dn), True
+            scan, total = scan.combined(np.add, reference), True
+    elif isinstance(scan, Measurement):
+        scan = without_empty_slices(scan)
+    lit = in_beam(reference, centre) if total and isinstance(reference, Traces) else reference
 
-    def fits(conjugate: bool) -> bool:
-        lit = reference or scan
-        lit = _conjugated(lit) if conjugate else lit
-        return not total or not incident_mismatch(lit, constant_gain=reference is None)
+    def mismatch(conjugate: bool) -> str:
+        direct = lit or scan
+        return incident_mismatch(direct.combined(np.conj) if conjugate else direct, constant_gain=lit is None)
 
     conjugate, findings["time convention"] = settle_convention(
-        lambda: detect_convention(scan, reference, total), fits, given=convention, stated=stated
+        lambda: detect_convention(scan, lit, total),
+        # With no direct wave, the spreading across a plane is plain evidence, but a delay is not.
+        lambda conjugate: not mismatch(conjugate) if total else isinstance(scan, Measurement),
+        given=convention,
+        stated=stated,
     )
+    if total and (advice := mismatch(conjugate)):
+        logger.warning("%s", advice + (" Check --time-convention too." if convention else ""))
     if conjugate:
-        scan, reference = _conjugated(scan), reference and _conjugated(reference)
-
+        scan, reference = scan.combined(np.conj), reference and reference.combined(np.conj)
     if not total:
         if reference is not None:
-            scan = _plus(scan, -reference.u, None if reference.du_dn is None else -reference.du_dn)
-            findings["reference"] = SUBTRACTED
+            scan = scan.combined(np.subtract, reference)
+            findings["reference"] = "subtracted; it holds no incident wave, so the gain is taken to be 1"
         _check_scattered(scan)
-        scan = _plus(scan, *scan.incident())
-    else:
-        warn_of_mismatch(incident_mismatch(reference or scan, constant_gain=reference is None), convention)
-    if total and reference is not None:
-        scan, findings["reference"] = apply_reference(scan, reference)
-    return _with_gaps_filled(scan), findings
+        scan = scan.combined(np.add, scan.empty())
+    elif reference is not None:
+        scan, findings["reference"] = apply_reference(scan, reference, centre)
+    return _with_gaps_filled(scan) if isinstance(scan, Measurement) else scan, findings
 
 
-def warn_of_mismatch(mismatch: str, convention: str | None) -> None:
-    """Log why a scan does not look lit by its source, if it does not. The user gave ``convention``."""
-    if mismatch:
-        logger.warning("%s", mismatch + (" Check --time-convention too." if convention else ""))
-
-
-def _conjugated(scan: Measurement) -> Measurement:
-    fields = {name: getattr(scan, name) for name in ("u", "du_dn", "reference")}
-    return replace(scan, **{name: values.conj() for name, values in fields.items() if values is not None})
-
-
-def _plus(scan: Measurement, u: NDArray, du_dn: NDArray | None) -> Measurement:
-    flux = None if scan.du_dn is None or du_dn is None else scan.du_dn + du_dn
-    return replace(scan, u=scan.u + u, du_dn=flux)
-
-
-def _holds_incident_wave(reference: Measurement, scan: Measurement) -> bool:
+def _holds_incident_wave(reference: Acquisition, scan: Acquisition) -> bool:
     """Whether the reference is a total field, which the user has already subtracted from the scan."""
-    part = excerpt(reference, 500, 32)
-    wave = with_pattern_of(part.u, part.incident)
-    fits = min(misfit(u, wave, constant_gain=False) for u in (part.u, part.u.conj())) < FITS
-    return fits and bool(np.linalg.norm(part.u) > 1.5 * np.linalg.norm(excerpt(scan, 500, 32).u))
+    direct = replace(DirectWave.of(reference, True, 500, 32), any_beam=True)
+    size = np.linalg.norm(DirectWave.of(scan, False, 500, 32).u) * (1 if direct.shadowed else 1.5)
+    return direct.least_misfit(constant_gain=False) < FITS and bool(np.linalg.norm(direct.u) > size)
 
 
-def _check_scattered(scan: Measurement) -> None:
-    part = excerpt(scan, 500, 32)
-    size = np.linalg.norm(part.u) / (np.linalg.norm(part.incident) or 1)
-    if size > 0.7:
+def _check_scattered(scan: Acquisition) -> None:
+    direct = DirectWave.of(scan, False, 500, 32)
+    size = np.linalg.norm(direct.u) / (np.linalg.norm(direct.wave) or np.inf)
+    # A shadow is as strong as the incident wave, but it does not fall on every receiver.
+    is_shadow = direct.shadowed and size <= 2 and direct.misfit(direct.u, constant_gain=True) >= FITS / 2
+    if size > 0.7 and not is_shadow:
         logger.warning(
             "The scattered field is %.2g times the incident wave, which no target gives. It must be scaled "
-            "to an incident wave of exp(ikr)/4πr, or of 1 for a plane wave. "
+            "to sources of strength 1: exp(ikr)/4πr, (i/4)H₀(kr) in 2D, or a plane wave of size 1. "
             "If it is the total field, give --field total.",
             size,
         )

@@ -1,68 +1,53 @@
-"""Removing gain and fixed clutter with a scan of the empty scene."""
+"""Removing the gain and the fixed clutter, with a scan of the empty scene."""
 
 import logging
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import dctn, idctn
 from scipy.ndimage import uniform_filter
+from scipy.spatial import KDTree
 
-from femconvex.errors import InputError
-from femconvex.limits import require_memory
-from femconvex.scan.calibration.dropouts import valid_samples, without_empty_slices
+from femconvex.scan.calibration.direct_wave import numbered
+from femconvex.scan.calibration.dropouts import share
 from femconvex.scan.calibration.gain import estimate_gain
+from femconvex.scan.calibration.trace_gain import FACING, trace_gains
 from femconvex.scan.measurement import Measurement
+from femconvex.scan.traces import Traces, senders
 
 logger = logging.getLogger(__name__)
 
+_HORN_ERROR = 0.15
+"""A horn that is taken for an ideal source gets up to this share of an echo wrong, as the Institut Fresnel's
+do.
+"""
+_NEIGHBOURS = 6
+_STANDS_OUT = 5
+"""Times the scatter of the neighbours. Normal noise does not reach it in a million samples."""
 
-def matching(wanted: NDArray, given: NDArray, noun: str) -> tuple[NDArray, NDArray]:
-    """For each value on the scan's axis, the nearest on the reference's, and whether it is the same."""
-    index = np.searchsorted((given[1:] + given[:-1]) / 2, wanted)
-    step = np.diff(wanted).min() if len(wanted) > 1 else 0.01 * abs(wanted[0])
-    close = abs(given[index] - wanted) <= (0.01 if noun == "frequencies" else 0.05) * step
-    require_most(close, noun)
-    return index, close
 
+def apply_reference(scan: Any, reference: Any, centre: NDArray | None) -> tuple[Any, str]:
+    """The scan as ideal antennas with a gain of 1 and no clutter would record it, and what was removed.
 
-def require_most(found: NDArray, noun: str) -> None:
-    """Refuse a reference that lacks much of the scan."""
-    if found.mean() < 0.75:
-        raise InputError(
-            f"the reference has only {found.sum()} of the scan's {len(found)} {noun}: "
-            "record it with the same settings"
+    ``centre`` is the point at which the antennas are known to be aimed.
+    """
+    if np.array_equal(scan.u, reference.u, equal_nan=True):
+        logger.warning(
+            "The reference equals the scan, so no scattered field is left. Give the scan with no target."
         )
-
-
-def what_was_removed(gain: NDArray, clutter: float) -> str:
-    """The outcome of a calibration, in words."""
+    if isinstance(scan, Measurement):
+        (scan, gain, clutter), how = _on_grid(scan, reference), ""
+    else:
+        scan, gain, clutter, how = _in_traces(scan, reference, centre)
     low, high = 20 * np.log10([np.nanmin(abs(gain)), np.nanmax(abs(gain))])
     rest = f"clutter or beam of {clutter:.1%} of the incident wave"
-    return f"gain of {low:z.1f} to {high:z.1f} dB, and {rest}, removed"
+    return scan, f"gain of {low:z.1f} to {high:z.1f} dB, and {rest}, removed" + (how and f"; {how}")
 
 
-def on_common_grid(scan: Measurement, reference: Measurement) -> tuple[Measurement, Measurement]:
-    """Both on the scan's grid and with its geometry, valid only where both are."""
-    require_memory(16 * scan.u.nbytes, "the calibration by a reference")
-    nouns = {"x": "x positions", "y": "y positions", "k": "frequencies"}
-    pairs = [matching(getattr(scan, name), getattr(reference, name), noun) for name, noun in nouns.items()]
-    nearest, matched = zip(*pairs, strict=True)
-    window, (x, y, k) = np.ix_(*nearest), np.meshgrid(*matched, indexing="ij", sparse=True)
-    valid = valid_samples(scan) & valid_samples(reference)[window] & x & y & k
-    if lost := np.count_nonzero(valid_samples(scan) & ~valid):
-        logger.warning("Samples that the reference lacks are left out of the scan: %d.", lost)
-    du_dn = None if reference.du_dn is None else reference.du_dn[window]
-    scan, reference = (
-        replace(scan, valid=valid, reference=None),
-        replace(scan, u=reference.u[window], du_dn=du_dn, valid=valid, reference=None),
-    )
-    return without_empty_slices(scan), without_empty_slices(reference)
-
-
-def apply_reference(scan: Measurement, reference: Measurement) -> tuple[Measurement, str]:
-    """The scan as an instrument with a gain of 1 and no clutter would see it, and what was removed."""
-    valid, gain = valid_samples(scan), estimate_gain(reference)
+def _on_grid(scan: Measurement, reference: Measurement) -> tuple[Measurement, NDArray, float]:
+    valid, gain = scan.recorded(), estimate_gain(reference)
     incident, incident_flux = scan.incident()
     empty = reference.u / gain
     u, clutter = _without_clutter(scan.u / gain, empty, incident, valid)
@@ -75,14 +60,12 @@ def apply_reference(scan: Measurement, reference: Measurement) -> tuple[Measurem
         logger.warning(
             "The reference has no du_dn to remove the clutter from the scan's, so that is not used."
         )
-    if np.array_equal(scan.u, reference.u):
-        logger.warning("The reference equals the scan, so no echo is left. Give the scan with no target.")
-    elif np.mean(abs(u / incident - 1) ** 2, where=valid) > 0.7:
+    if np.mean(abs(u / incident - 1) ** 2, where=valid) > 0.7:
         logger.warning(
             "The scan differs from its reference by as much as the incident wave. "
             "Check that both were recorded with the same settings and saved the same way."
         )
-    return replace(scan, u=u, du_dn=du_dn, reference=empty), what_was_removed(gain, clutter)
+    return replace(scan, u=u, du_dn=du_dn, reference=empty), gain, clutter
 
 
 def _without_clutter(
@@ -106,3 +89,48 @@ def _without_clutter(
         recurring = np.clip((scan_modes * modes.conj()).real.sum(where=~stands_out) / quiet_power, 0, 1)
     clutter = idctn(np.where(stands_out, modes, recurring * modes), norm="ortho")
     return field - incident * clutter, float(np.sqrt(np.mean(abs(clutter) ** 2, where=valid)))
+
+
+def _in_traces(scan: Traces, reference: Traces, centre: NDArray | None) -> tuple[Traces, NDArray, float, str]:
+    incident = reference.incident()
+    if (leaps := _spikes(scan, scan.u - reference.u)).any():
+        logger.warning("%s are spikes, and are left out.", share(leaps))
+        scan, reference = (replace(each, u=np.where(leaps, np.nan, each.u)) for each in (scan, reference))
+    gain, how, shared = trace_gains(reference, centre)
+    if lost := np.count_nonzero(np.isfinite(scan.u) & np.isnan(gain)):
+        logger.warning("Samples whose gain the reference does not show are left out: %d.", lost)
+    u, clutter = scan.u / gain, reference.u / gain - incident
+    if shared and _is_noise(clutter, u - scan.incident()):
+        clutter = np.zeros_like(clutter)
+    size = np.sqrt(np.nansum(abs(clutter) ** 2) / (np.sum(abs(incident) ** 2) or np.inf))
+    error = max(scan.instrument_error, _HORN_ERROR if how == FACING else 0.0)
+    return replace(scan, u=u - clutter, instrument_error=error), gain, size, how
+
+
+def _is_noise(clutter: NDArray, echo: NDArray) -> bool:
+    """Noise neither recurs in the scan nor runs on from one frequency to the next. Subtracting it adds it."""
+    clutter, echo = np.nan_to_num(clutter), np.nan_to_num(echo)
+    power = np.vdot(clutter, clutter).real
+    running = abs(np.vdot(clutter[:, 1:], clutter[:, :-1]))
+    return bool(clutter.shape[1] > 3 and max(abs(np.vdot(clutter, echo)), running) < 0.3 * power)
+
+
+def _spikes(scan: Traces, echo: NDArray) -> NDArray:
+    """Where an echo leaps away from those at the nearest receivers of the same source."""
+    sources = numbered(senders(scan))
+    places = scan.receivers / (np.ptp(scan.receivers) or 1)
+    if scan.receiver_polarisations is not None:
+        places = np.c_[places, scan.receiver_polarisations]
+    places = np.c_[places, 10 * sources]
+    found = np.zeros(echo.shape, bool)
+    judged = np.flatnonzero(np.bincount(sources)[sources] > 2 * _NEIGHBOURS)
+    near = KDTree(places).query(places[judged], range(2, _NEIGHBOURS + 2))[1]
+    for column, values in zip(found.T, echo.T, strict=True):
+        around = np.nan_to_num(values[near])
+        middle = np.median(around.real, axis=1) + 1j * np.median(around.imag, axis=1)
+        # The second largest, as a neighbour may be a spike too.
+        scatter = np.sort(abs(around - middle[:, None]), axis=1)[:, -2]
+        if scatter.any():
+            floor = max(np.quantile(scatter, 0.75), 0.03 * np.quantile(abs(middle), 0.9))
+            column[judged] = abs(values[judged] - middle) > _STANDS_OUT * np.maximum(scatter, floor)
+    return found

@@ -3,15 +3,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from femconvex.scan.calibration.dropouts import valid_samples
-from femconvex.scan.calibration.incident_fit import excerpt, misfit
+from femconvex.scan.calibration.direct_wave import excerpt, misfit
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.traces import Traces
 
 
 def constant_gain(scan: Measurement) -> complex:
     """The mean ratio of the field to the incident wave."""
-    return complex(np.mean(scan.u / scan.incident()[0], where=valid_samples(scan))) or 1.0
+    return complex(np.mean(scan.u / scan.incident()[0], where=scan.recorded())) or 1.0
 
 
 def direct_misfit(scan: Measurement | Traces, *, constant_gain: bool) -> float:
@@ -21,7 +20,8 @@ def direct_misfit(scan: Measurement | Traces, *, constant_gain: bool) -> float:
     else:
         part = excerpt(scan, 2000, 64)
         u, wave = part.u, part.incident
-    return min(misfit(trial, wave, constant_gain=constant_gain) for trial in (u, u.conj()))
+    together = None if constant_gain else np.zeros(len(u), int)
+    return min(misfit(trial, wave, together) for trial in (u, u.conj()))
 
 
 def widest_step(axis: NDArray) -> float:

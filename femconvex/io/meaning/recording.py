@@ -184,7 +184,7 @@ class _Reading:
         rows, wavenumbers, hertz, remarks = self.band(self.rows(way, fields, own_unit, scale), own_unit)
         k = float(np.nanmax(wavenumbers(rows.band))) / scale
         if like is not None:
-            rows = _with_geometry_of(like, rows, options, k)
+            rows = _with_geometry_of(like, rows, k)
         rows = with_options(rows, options, unit, k, Remarks() if like else remarks)
         names = {entry.name.rpartition("/")[2] for entry in chosen.coordinates.values()}
         listed = "receivers" in names and bool(names & {"sources", "directions"})
@@ -304,7 +304,7 @@ class _Reading:
         return self.store.electric or named or highest > 0.999 * _MICROWAVES
 
 
-def _with_geometry_of(like: Recording, rows: Rows, options: ReadOptions, k: float) -> Rows:
+def _with_geometry_of(like: Recording, rows: Rows, k: float) -> Rows:
     """A reference need not repeat the scan's one source and its plane."""
     shared = {role: values for role, values in like.points.items() if not np.ptp(values) * k > SAME_PLACE}
     shared = {role: np.median(values, keepdims=True) for role, values in shared.items()}

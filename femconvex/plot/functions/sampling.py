@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from femconvex.errors import InputError
 
-Part = tuple[NDArray, NDArray, NDArray, NDArray]
-"""One rank's cells, their VTK types, their points, and the values there."""
+Part = tuple[NDArray, NDArray, NDArray]
+"""The VTK types of one rank's cells, the points of one cell after another, and the values there."""
 
 _HIGHEST_DEGREE = 4
 
@@ -42,14 +42,9 @@ def own_part(function: Any) -> Part:
     current.x.scatter_forward()
     sampled.interpolate(current)
     cells, types, points = dolfinx.plot.vtk_mesh(sampled.function_space)
-    nodes = cells.reshape(len(types), -1)[:, 1:].ravel() if len(types) else cells
+    nodes = cells.reshape(-1, 1 + lagrange.basix_element.dim)[:, 1:]
     values = sampled.x.array.reshape(-1, int(np.prod(function.ufl_shape)))
-    return (
-        np.diff(np.linspace(0, len(nodes), len(types) + 1)).astype(int),
-        types,
-        points[nodes],
-        values[nodes],
-    )
+    return types, points[nodes.ravel()], values[nodes.ravel()]
 
 
 def joined_grid(parts: list[Part], name: str) -> Any:
@@ -57,11 +52,11 @@ def joined_grid(parts: list[Part], name: str) -> Any:
 
     VTK has no complex numbers, so an imaginary part goes into ``name`` + "_imag".
     """
-    sizes, types, points, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    types, points, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     # Points merge where both place and value agree, so a continuous field gives a connected grid.
     keys = np.hstack([_rounded(points), _rounded(values)])
     _, kept, merged = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    cells = np.column_stack([sizes, merged.reshape(len(sizes), -1)])
+    cells = np.insert(merged.reshape(len(types), -1), 0, len(points) // len(types), axis=1)
     grid = pyvista.UnstructuredGrid(cells.ravel(), types.astype(np.uint8), points[kept])
     values = values[kept, 0] if values.shape[1] == 1 else values[kept]
     grid.point_data[name] = values.real.copy()

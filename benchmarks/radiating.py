@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 from benchmarks.measuring import in_turns, print_table
 from femconvex import InversionSettings, Scene, Sphere, simulate
-from femconvex.fem import absorbing
+from femconvex.fem import pml
 from femconvex.imaging.intake import take_in
 from femconvex.imaging.starts.contrast_source.data_term import _SeenModes
 from femconvex.imaging.starts.contrast_source.functional import Functional, Material, TunedAssembly
@@ -39,7 +39,7 @@ _CASES = {
 
 def _operations(action: Callable[[], object]) -> int:
     """Floating-point operations in the transforms and the data's map, counted as they happen."""
-    transform, total = absorbing.along_last_axes, 0
+    transform, total = pml.along_last_axes, 0
 
     def counted_transform(matrices, array):
         nonlocal total
@@ -57,8 +57,8 @@ def _operations(action: Callable[[], object]) -> int:
         return look
 
     with ExitStack() as patches:
-        patches.enter_context(patch.object(absorbing, "along_last_axes", counted_transform))
-        for name in ("look", "look_back"):
+        patches.enter_context(patch.object(pml, "along_last_axes", counted_transform))
+        for name in ("forward", "adjoint"):
             patches.enter_context(patch.object(_SeenModes, name, counted(getattr(_SeenModes, name))))
         action()
     return total

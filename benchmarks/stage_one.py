@@ -19,7 +19,7 @@ from femconvex.imaging.starts.logarithmic.coefficients import Coefficients
 from femconvex.imaging.starts.logarithmic.kernel import TunedAssembly
 from femconvex.imaging.starts.logarithmic.preconditioner import ModalPreconditioner
 from femconvex.imaging.starts.logarithmic.system import STANDARD_DEPTH, FourierSystem, Tuning
-from femconvex.scan.frame import Illumination
+from femconvex.scan.plane.grid import Illumination
 
 
 def paper_system(size: int, cells: tuple[int, ...]) -> FourierSystem:

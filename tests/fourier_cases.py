@@ -9,10 +9,10 @@ from femconvex.imaging.settings import InversionSettings
 from femconvex.imaging.starts.logarithmic.coefficients import Coefficients
 from femconvex.imaging.starts.logarithmic.driver import build_system
 from femconvex.imaging.starts.logarithmic.system import FourierSystem, Tuning
-from femconvex.scan.echo import compress
-from femconvex.scan.frame import Illumination, Scan
 from femconvex.scan.incident import incident_wave, target_side
 from femconvex.scan.measurement import Measurement
+from femconvex.scan.plane.compression import compress
+from femconvex.scan.plane.grid import Illumination, Scan
 from femconvex.waves.scene import Scene
 from femconvex.waves.series import sphere_field
 from femconvex.waves.shapes import Sphere

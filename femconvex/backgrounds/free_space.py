@@ -12,8 +12,8 @@ from femconvex.backgrounds.green import dipole_terms, green, phasor
 from femconvex.backgrounds.protocol import Background, LatticePotential
 
 if TYPE_CHECKING:
-    from femconvex.fem.absorbing import OutgoingWaves
     from femconvex.fem.hermite_grid import Line
+    from femconvex.fem.pml import OutgoingWaves
     from femconvex.scan.antennas import Antennas
     from femconvex.waves.lattice import Lattice
 
@@ -55,7 +55,7 @@ class FreeSpace:
         return Convolution(kernels, lattice.cell)
 
     def outgoing_waves(self, lines: "Sequence[Line]", k: float, components: int) -> "OutgoingWaves":
-        from femconvex.fem.absorbing import OutgoingWaves
+        from femconvex.fem.pml import OutgoingWaves
 
         return OutgoingWaves(lines, k, components)
 

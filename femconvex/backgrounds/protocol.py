@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Protocol
 from numpy.typing import NDArray
 
 if TYPE_CHECKING:
-    from femconvex.fem.absorbing import OutgoingWaves
     from femconvex.fem.hermite_grid import Line
+    from femconvex.fem.pml import OutgoingWaves
     from femconvex.scan.antennas import Antennas
     from femconvex.waves.lattice import Lattice
 

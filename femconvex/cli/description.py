@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike, NDArray
 from femconvex.plot.wording import counted
 from femconvex.scan.calibration import survey
 from femconvex.scan.measurement import Measurement
-from femconvex.scan.noise import estimate_noise
+from femconvex.scan.plane.noise import estimate_noise
 from femconvex.scan.traces import Traces, listeners, senders
 
 _FEWEST_FOR_NOISE = 4

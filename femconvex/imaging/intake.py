@@ -12,12 +12,14 @@ from femconvex.backgrounds.protocol import Background
 from femconvex.errors import InputError
 from femconvex.imaging.result import Comparison
 from femconvex.imaging.settings import InversionSettings
+from femconvex.scan.band import gain_between
 from femconvex.scan.compression import Layout, samples_of, trace_experiments, users_unit
-from femconvex.scan.echo import Echo, compress
 from femconvex.scan.experiments import Experiments, evenly
-from femconvex.scan.frame import Frame, Scan
+from femconvex.scan.frame import Frame
 from femconvex.scan.measurement import Measurement
-from femconvex.scan.planar import planar_experiments
+from femconvex.scan.plane.compression import AtNodes, compress
+from femconvex.scan.plane.experiments import planar_experiments
+from femconvex.scan.plane.grid import Scan
 from femconvex.scan.reciprocity import NEAREST, allowing_for, measured_error
 from femconvex.scan.region import Region
 from femconvex.scan.traces import Traces
@@ -44,17 +46,20 @@ class Intake:
     experiments: Experiments
     geometry: dict[str, Any]
     compare: Callable[[NDArray, NDArray, Predict], Comparison]
-    planar: tuple[Scan, Echo] | None = None
+    planar: tuple[Scan, AtNodes] | None = None
 
 
 def take_in(
     scan: Measurement | Traces, settings: InversionSettings, background: Background = FREE_SPACE
 ) -> Intake:
+    """The ``background`` is in the solver's frame. Only in free space does a plane take its quick path."""
+    if background != FREE_SPACE:
+        scan = scan.as_traces()
     frame = Frame.of(scan)
     box = None if settings.region is None else frame.box(settings.region)
-    if isinstance(scan, Traces):
-        return _traces(scan, frame, box, settings, background)
-    return _plane(scan, frame, box, settings)
+    if isinstance(scan, Measurement):
+        return _plane(scan, frame, box, settings)
+    return _traces(scan, frame, box, settings, background)
 
 
 def _plane(
@@ -74,19 +79,18 @@ def _plane(
         if box[1, 2] < 0.2:
             raise InputError("the region lies on the source's side of the detector plane: give one behind it")
         region = replace(region, lower=np.r_[box[0, :2], max(box[0, 2], 0)], upper=box[1])
-    echo = compress(scan, region, settings.noise_level)
-    experiments = planar_experiments(scan, echo, region)
-    if settings.instrument_error:
-        experiments = allowing_for(experiments, settings.instrument_error)
+    nodes = compress(scan, region, settings.noise_level)
+    experiments = planar_experiments(scan, nodes, region)
+    experiments = allowing_for(experiments, settings.instrument_error or 0.0)
 
     def compare(fitted: NDArray, gains: NDArray, predict: Predict) -> Comparison:
         chosen = evenly(len(scan.k), _COMPARED_WAVENUMBERS)
         gain = gains.mean()
-        measured = scan.ratios[0][..., chosen] / (echo.gain * gain) - 1
+        measured = scan.ratios[0][..., chosen] / (nodes.gain * gain) - 1
         if scan.valid is not None:
             measured[~scan.valid[..., chosen]] = np.nan
         weights = np.sqrt([each.variance for each in experiments.soundings]).reshape(-1, 1, 1, 1)
-        predicted = echo.at_samples(fitted.reshape(echo.data.shape) / weights / gain)[0]
+        predicted = nodes.at_samples(fitted.reshape(nodes.data.shape) / weights / gain)[0]
         return Comparison(
             x=measurement.x,
             y=measurement.y,
@@ -100,7 +104,7 @@ def _plane(
         "source": None if measurement.source is None else tuple(measurement.source.tolist()),
         "direction": None if measurement.direction is None else tuple(measurement.direction.tolist()),
     }
-    return Intake(frame, experiments, geometry, compare, (scan, echo))
+    return Intake(frame, experiments, geometry, compare, (scan, nodes))
 
 
 def _traces(
@@ -114,8 +118,7 @@ def _traces(
     error = settings.instrument_error
     if error is None:
         error = measured_error(experiments, samples_of(experiments.region, NEAREST), traces.instrument_error)
-    if error:
-        experiments = allowing_for(experiments, error)
+    experiments = allowing_for(experiments, error)
     geometry = {name: getattr(traces, name) for name in ("sources", "directions", "receivers")}
 
     def compare(fitted: NDArray, gains: NDArray, predict: Predict) -> Comparison:
@@ -126,9 +129,11 @@ def _traces(
         unit = users_unit(traces, frame)[:, chosen]
         predicted = _predicted(layout, chosen, experiments.region, predict)
         predicted *= np.interp(layout.k[chosen], experiments.k, gains)
-        echo, incident = layout.fields[:, :, chosen]
-        change = np.nansum(incident.conj() * (echo - predicted)) / (np.nansum(abs(incident) ** 2) or np.inf)
-        measured, predicted = (unit * each / (1 + change) for each in (echo - change * incident, predicted))
+        scattered, incident = layout.fields[:, :, chosen]
+        change = gain_between(scattered - predicted, incident)
+        measured, predicted = (
+            unit * each / (1 + change) for each in (scattered - change * incident, predicted)
+        )
         return Comparison(x=None, y=None, k=traces.k[chosen], measured=measured, predicted=predicted)
 
     return Intake(frame, experiments, geometry | {"plane": None, "source": None}, compare)

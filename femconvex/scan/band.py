@@ -1,15 +1,13 @@
-"""The compression of traces over the band: an echo is smooth in k once its delay is taken out."""
+"""The compression of traces over the band: a scattered field is smooth in k once its delay is taken out."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from femconvex.scan.sampling import SampledPolynomials
+from femconvex.scan.sampling import SampledPolynomials, degrees_needed
 
 _FEWEST_NODES, _MOST_NODES = 8, 48
-# The share of the echo's energy that may be dropped.
-_DROPPED_ENERGY = 2e-5
 # A node whose samples are mostly missing holds a guess, and not a measurement.
 _LEAST_COVERAGE = 0.4
 
@@ -20,7 +18,7 @@ class Band:
 
     Attributes:
         values: ``weights`` times the traces at the nodes. White noise stays white.
-        rough: The part of the traces that no echo gives, at the samples. None if that cannot be told.
+        rough: The part of the traces that no target gives, at the samples. None if that cannot be told.
         rough_share: The share of the noise's energy that ``rough`` holds.
     """
 
@@ -32,7 +30,7 @@ class Band:
 
 
 def over_band(k: NDArray, traces: NDArray, delays: NDArray) -> Band:
-    """``traces`` has the shape (2, n, nk): the echo, which decides the nodes, and the incident wave."""
+    """``traces`` is (2, n, nk): the scattered field, which decides the nodes, and the incident wave."""
     valid = np.isfinite(traces[0])
     most = min(len(k) - 1 - len(k) // 6, _MOST_NODES)
     whole = Band(k, traces, np.ones(traces.shape[1:]), None)
@@ -44,17 +42,15 @@ def over_band(k: NDArray, traces: NDArray, delays: NDArray) -> Band:
     coefficients = smooth @ polynomials.values.T
     rough = np.where(valid, smooth - coefficients @ polynomials.values, np.nan)
     share = max(1 - most * len(valid) / valid.sum(), 0.5 * (1 - most / len(k)))
-    energies = (abs(without(coefficients[0], coefficients[1], rough)) ** 2).sum(axis=0)
-    left = without(rough[0], rough[1], rough)
+    # In transmission the incident wave is as smooth as the scattered one, and shows nothing of the gain.
+    change = change if abs(change := gain_between(*rough)) < 1 else 0
+    energies = (abs(coefficients[0] - change * coefficients[1]) ** 2).sum(axis=0)
+    left = rough[0] - change * rough[1]
     noise = np.nanmean(abs(left) ** 2) / share * len(valid)
     noise = min(noise, 2 * _white_part(left, len(k) - most))
-    tails = np.cumsum((energies - noise)[::-1])[::-1]
-    chance = (
-        4
-        * noise
-        * np.sqrt(np.arange(most, 0, -1) / len(valid) * (1 + np.arange(most, 0, -1) / (len(k) - most)))
-    )
-    needed = int(np.flatnonzero(tails > np.maximum(chance, _DROPPED_ENERGY * tails[0])).max(initial=0)) + 2
+    above = np.arange(most, 0, -1)
+    chance = 4 * noise * np.sqrt(above / len(valid) * (1 + above / (len(k) - most)))
+    needed = degrees_needed(energies - noise, chance) + 1
     if needed > most:
         return Band(k, traces, whole.weights, rough, share)
     count = max(needed, _FEWEST_NODES)
@@ -68,11 +64,9 @@ def over_band(k: NDArray, traces: NDArray, delays: NDArray) -> Band:
     )
 
 
-def without(echo: NDArray, incident: NDArray, rough: NDArray) -> NDArray:
-    """The echo less as much of the incident wave as the ``rough`` parts of the two show it to hold."""
-    share = np.nansum(rough[1].conj() * rough[0]) / (np.nansum(abs(rough[1]) ** 2) + 1e-300)
-    # In transmission the incident wave is as smooth as the echo, and this shows nothing.
-    return echo - incident * share if abs(share) < 1 else echo
+def gain_between(field: NDArray, incident: NDArray) -> complex:
+    """The multiple of the incident wave that is nearest to a field. Both are NaN at gaps."""
+    return complex(np.nansum(incident.conj() * field) / (np.nansum(abs(incident) ** 2) or np.inf))
 
 
 def _white_part(rough: NDArray, rank: int) -> float:

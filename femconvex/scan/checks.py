@@ -38,3 +38,23 @@ def unit_vectors(name: str, value: Any, shape: tuple[int, ...]) -> NDArray:
     length = np.linalg.norm(vectors / largest, axis=-1, keepdims=True)
     # Vectors that were stored with length 1 keep their bits.
     return np.where(abs(length * largest - 1) < 1e-14, vectors, vectors / largest / length)
+
+
+def checked_illumination(
+    plane: float, source: Any, direction: Any, polarisation: Any
+) -> tuple[NDArray | None, NDArray | None]:
+    """The point source or the unit direction that lights the detectors in the plane z = ``plane``."""
+    if polarisation not in (None, "x", "y"):
+        raise InputError(f"the polarisation is {polarisation!r:.40}: give 'x' or 'y'")
+    if (source is None) == (direction is None):
+        raise InputError("give either a point source or the direction of a plane wave, and not both")
+    if source is not None:
+        source = checked("source", source, (3,))
+        if source[2] == plane:
+            raise InputError(f"the source lies in the detector plane z = {plane:g}: it must be off it")
+        return source, None
+    direction = checked("direction", direction, (3,))
+    if direction[2] == 0:
+        raise InputError("the plane wave travels along the detector plane: give it a z component")
+    direction /= abs(direction).max()
+    return None, direction / np.linalg.norm(direction)

@@ -16,7 +16,7 @@ from femconvex.backgrounds.protocol import Background
 from femconvex.errors import InputError
 from femconvex.limits import require_memory
 from femconvex.scan.antennas import Antennas
-from femconvex.scan.band import Band, over_band
+from femconvex.scan.band import Band, gain_between, over_band
 from femconvex.scan.experiments import FEW_PAIRS, Experiments, Sounding, evenly
 from femconvex.scan.frame import Frame
 from femconvex.scan.region import Region
@@ -28,14 +28,14 @@ _WEAKEST_WAVE = 3e-4
 # Those below this hold less of a target well inside the region than any instrument's noise.
 _FAINT_WAVE = 0.05
 _NEAREST_SOURCE = 0.25
-# Cleaner data than this, against their echo, are weighted as if they had this noise.
+# Cleaner data than this, against their scattered field, are weighted as if they had this noise.
 _LEAST_NOISE = 2e-3
 # Fewer numbers than this measure no noise.
 _FEWEST_SPARE, _FEWEST_SPARE_AT_ONE_K = 30, 150
 _FEWEST_SAMPLES = 40
 # In χ². A gain less sure than this is left to the fit.
 _SURE_GAIN = 25
-# A larger share of the echo than any instrument gets wrong.
+# A larger share of the scattered field than any instrument gets wrong.
 _DISORDER = 0.3
 
 
@@ -70,11 +70,11 @@ class Layout:
         k = traces.k * frame.wavelength
         incident = np.where(np.isfinite(traces.u), every[0].at(k, every[1]), np.nan)
         u = traces.u / users_unit(traces, frame)
-        gain = np.nansum(incident.conj() * u) / (np.nansum(abs(incident) ** 2) or np.inf)
-        # Echoes mostly cancel in that mean. Where they are all there is, the gain cannot be measured.
+        gain = gain_between(u, incident)
+        # Scattered fields mostly cancel in that mean. Where they are all there is, no gain can be measured.
         if abs(gain) ** 2 * np.nansum(abs(incident) ** 2) < 0.25 * np.nansum(abs(u) ** 2):
             gain = 1.0
-        # A target's shadow biases it too. A gain that the echo could explain is taken to be 1.
+        # A target's shadow biases it too. A gain that the scattered field could explain is taken to be 1.
         if (
             np.nansum(abs((gain - 1) * incident) ** 2) < 2 * np.nansum(abs(u - gain * incident) ** 2)
             and abs(gain - 1) < 0.9
@@ -139,8 +139,8 @@ def trace_experiments(
     )
     if proportional < even or noise_level or not seen.any():
         experiments, gain, _ = _compressed(layout, region, power**-0.5, noise_level)
-    echo, incident = layout.fields
-    fields = np.array([(echo - (gain - 1) * incident) / gain, incident])
+    scattered, incident = layout.fields
+    fields = np.array([(scattered - (gain - 1) * incident) / gain, incident])
     return replace(experiments, notes=tuple(notes), missed=missed), replace(layout, fields=fields)
 
 
@@ -158,7 +158,7 @@ def _compressed(
     soundings, rests, counts, faint = zip(
         *(_reduced(layout, band, n, weights, points) for n in filled), strict=True
     )
-    # What is left out across the receivers, and over the band: (echo and incident wave, traces, k).
+    # What is left out across the receivers, and over the band: (scattered and incident wave, traces, k).
     spares = [(np.stack(rests, axis=-1), float(sum(counts)))]
     if band.rough is not None:
         spares.append((band.rough, band.rough_share * np.count_nonzero(np.isfinite(band.rough[0]))))
@@ -170,12 +170,12 @@ def _compressed(
         usable.append(faintest)
     if not usable and not noise_level:
         raise InputError(
-            "there are too few traces and frequencies to tell the noise from the echo: "
+            "there are too few traces and frequencies to tell the noise from the scattered field: "
             "add more of either, or give --noise-level"
         )
-    # An echo that is left out counts as noise, so the least estimate is the truest, but for chance.
+    # A scattered field that is left out counts as noise, so the least estimate is the truest, but for chance.
     best = min(usable, key=lambda pair: _most_variance(*pair), default=None)
-    change = 0j if best is None else _excess_gain(best[0])
+    change = 0j if best is None else gain_between(*best[0])
     field_power = float(np.nanmean(abs(fields.sum(axis=0)) ** 2))
     variance = 0.0 if best is None else _energy(best[0], change) / best[1]
     if best is not None and abs(change) ** 2 * np.nansum(abs(best[0][1]) ** 2) < _SURE_GAIN * variance:
@@ -185,8 +185,8 @@ def _compressed(
         each = np.array([_energy(rest, change) / count for rest, count in zip(rests, counts, strict=True)])
         variances = each * min(1, variance / np.average(each, weights=counts) * 1.1)
     noise = float(np.sqrt(variances.mean() / field_power))
-    echo_power = float(np.nanmean(abs(fields[0] - change * fields[1]) ** 2))
-    variances = np.maximum(variances, _LEAST_NOISE**2 * echo_power + 1e-12 * field_power)
+    scattered_power = float(np.nanmean(abs(fields[0] - change * fields[1]) ** 2))
+    variances = np.maximum(variances, _LEAST_NOISE**2 * scattered_power + 1e-12 * field_power)
 
     gain = 1 + change
     whitened = [
@@ -223,21 +223,17 @@ def _compressed(
 
 
 def _is_disordered(soundings: Sequence[Sounding], noise: NDArray, count: float) -> bool:
-    """Whether much of the ``noise`` (traces, k) is alike from one wavenumber to the next, as an echo is."""
+    """Whether much of the ``noise`` (traces, k) is alike from one wavenumber to the next, as a wave is."""
     noise = np.nan_to_num(noise)
     chance = (np.linalg.norm(noise, axis=0)[1:] * np.linalg.norm(noise, axis=0)[:-1]) ** 0.5
     chance *= np.linalg.norm(noise) / count**0.5
     alike = abs((noise[:, 1:] * noise[:, :-1].conj()).sum(axis=0)) - chance
-    echo = sum(np.linalg.norm(each.data) ** 2 - len(each.data) for each in soundings)
-    return bool(alike.sum() > max(2.5 * np.linalg.norm(chance), _DISORDER**2 * echo))
-
-
-def _excess_gain(spare: NDArray) -> complex:
-    return complex(np.nansum(spare[1].conj() * spare[0]) / (np.nansum(abs(spare[1]) ** 2) + 1e-300))
+    scattered = sum(np.linalg.norm(each.data) ** 2 - len(each.data) for each in soundings)
+    return bool(alike.sum() > max(2.5 * np.linalg.norm(chance), _DISORDER**2 * scattered))
 
 
 def _most_variance(spare: NDArray, count: float) -> float:
-    return _energy(spare, _excess_gain(spare)) / count * (1 + 6 / count**0.5)
+    return _energy(spare, gain_between(*spare)) / count * (1 + 6 / count**0.5)
 
 
 def _energy(spare: NDArray, excess_gain: complex) -> float:

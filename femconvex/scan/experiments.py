@@ -142,13 +142,13 @@ class Experiments:
         region: Where targets are looked for.
         gain_precision: How firmly the samples that compression left out hold the gain at 1, in χ².
         rest, rest_count: The squared norm of those samples in units of their noise, and their number.
-        unresolved: The part of ``rest`` that is an echo too sharp in k to be kept, as at a resonance.
+        unresolved: The part of ``rest`` that is a field too sharp in k to be kept, as at a resonance.
         noise_level: Root-mean-square noise of one sample, relative to the field.
         noise_count: From how many numbers that was measured, if they may be few.
-        instrument_error: The share of the echo that the instrument gets wrong, beyond its noise.
-        disordered: Whether what was taken for noise looks like echoes at the wrong receivers.
+        instrument_error: The share of the scattered field that the instrument gets wrong, beyond its noise.
+        disordered: Whether what was taken for noise looks like scattered waves at the wrong receivers.
         notes: What the user should know of how the scan was taken in.
-        missed: Whether the echo seems to come from outside the region.
+        missed: Whether the scattered field seems to come from outside the region.
     """
 
     soundings: Sequence[Sounding]

@@ -1,4 +1,8 @@
-"""The wave that lights the scene, with time dependence exp(-iωt)."""
+"""The wave that lights a plane in free space, and its slope, with time dependence exp(-iωt).
+
+``Antennas`` give the same field to rounding. A checkpoint holds a digest of the bits of the calibrated scan,
+so the order of the arithmetic here must not change.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray

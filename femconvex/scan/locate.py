@@ -1,4 +1,4 @@
-"""Roughly where the echo comes from, by matching pursuit of point scatterers."""
+"""Roughly where the scattered field comes from, by matching pursuit of point scatterers."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,7 +17,7 @@ _MOST_POINTS, _MOST_DATA, _MOST_WAVENUMBERS, _MOST_SCATTERERS = 8000, 1500, 10, 
 _PHASE_STEP = 1.7
 # A scatterer must explain this many times the mean power of a datum. The best in pure noise gives about 10.
 _SIGNIFICANT = 22.0
-# And this share of the echo's energy. Fainter ones mend the fit of the others, or an instrument's error.
+# And this share of the data's energy. Fainter ones mend the fit of the others, or an instrument's error.
 _FAINTEST = 1.5e-3
 _NEAREST = 0.15
 _FOCUS_POINTS = 4000
@@ -54,7 +54,7 @@ class Focus:
         self._parts = []
         for number in evenly(len(experiments.k), _MOST_WAVENUMBERS)[comm.rank :: comm.size]:
             kept = _some_data(experiments.soundings[number], _MOST_DATA // _MOST_WAVENUMBERS)
-            atoms = _point_echoes(experiments.soundings[number], self._points, kept)
+            atoms = _point_responses(experiments.soundings[number], self._points, kept)
             self._parts.append(
                 (experiments.spans[number].start + kept, atoms / (np.linalg.norm(atoms, axis=0) + 1e-30))
             )
@@ -86,7 +86,7 @@ def _pursuit(soundings: Sequence[Sounding], points: NDArray) -> NDArray:
     parts = []
     for sounding in (soundings[number] for number in chosen):
         kept = _some_data(sounding, _MOST_DATA // len(chosen))
-        data, atoms = sounding.data[kept], _point_echoes(sounding, points, kept)
+        data, atoms = sounding.data[kept], _point_responses(sounding, points, kept)
         # Scaled to the data's own spectrum, which a target that is no point does not share with a point.
         atoms *= np.float32(np.linalg.norm(data) / (np.linalg.norm(atoms[:, :: len(points) // 100 + 1]) or 1))
         parts.append((atoms, data, sounding.unit_gain[kept]))
@@ -113,7 +113,7 @@ def _some_data(sounding: Sounding, count: int) -> NDArray:
     return np.sort(np.random.default_rng(round(100 * sounding.k)).permutation(len(sounding.data))[:count])
 
 
-def _point_echoes(sounding: Sounding, points: NDArray, kept: NDArray) -> NDArray:
+def _point_responses(sounding: Sounding, points: NDArray, kept: NDArray) -> NDArray:
     """Those of the data, for a point scatterer at each point."""
     owners = np.searchsorted([span.stop for span in sounding.spans], kept, side="right")
     mix = scipy.sparse.vstack([scipy.sparse.csr_array(each) for each in sounding.mixes], format="csr")[kept]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from femconvex.errors import InputError
 from femconvex.scan.antennas import detectors, lamp
-from femconvex.scan.checks import checked
+from femconvex.scan.checks import checked, checked_illumination
 from femconvex.scan.incident import incident_wave, target_side
 from femconvex.scan.traces import Traces
 
@@ -33,7 +33,7 @@ class Measurement:
         length_unit: Label of the unit of length, such as "mm". Empty if unknown.
         polarisation: Makes ``u`` that component of the electric field, from a source polarised alike.
         reference: The field measured with no target, on the scale of ``u``. It shows the source's beam.
-            ``u`` is the ideal incident wave plus the echo, with or without it.
+            ``u`` is the ideal incident wave plus the scattered field, with or without it.
     """
 
     x: NDArray
@@ -53,29 +53,14 @@ class Measurement:
         for name in ("x", "y", "k"):
             self._set(name, checked(name, getattr(self, name), (-1,), positive=name == "k"))
         self._set("z", float(checked("z", self.z)))
-        if self.polarisation not in (None, "x", "y"):
-            raise InputError(f"the polarisation is {self.polarisation!r:.40}: give 'x' or 'y'")
-        self._check_illumination()
+        source, direction = checked_illumination(self.z, self.source, self.direction, self.polarisation)
+        self._set("source", source)
+        self._set("direction", direction)
         self._check_samples()
         self._sort_axes()
 
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
-
-    def _check_illumination(self) -> None:
-        if (self.source is None) == (self.direction is None):
-            raise InputError("give either a point source or the direction of a plane wave, and not both")
-        if self.source is not None:
-            source = checked("source", self.source, (3,))
-            if source[2] == self.z:
-                raise InputError(f"the source lies in the detector plane z = {self.z:g}: it must be off it")
-            self._set("source", source)
-            return
-        direction = checked("direction", self.direction, (3,))
-        if direction[2] == 0:
-            raise InputError("the plane wave travels along the detector plane: give it a z component")
-        direction /= abs(direction).max()
-        self._set("direction", direction / np.linalg.norm(direction))
 
     def _on_grid(self, name: str, kinds: str) -> NDArray:
         array, shape = np.asarray(getattr(self, name)), (len(self.x), len(self.y), len(self.k))

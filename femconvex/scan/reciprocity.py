@@ -24,7 +24,7 @@ _MOST_ERROR = 0.25
 
 
 def measured_error(experiments: Experiments, points: NDArray, known: float) -> float:
-    """The share of the echo that the instrument may get wrong in all, if the share ``known`` is known.
+    """The share of the scattered field that the instrument may get wrong, including the ``known`` share.
 
     Most of an antenna's errors are reciprocal, and do not show. On the Institut Fresnel's scans, the true
     targets leave 1 to 3 times the error that does.
@@ -36,7 +36,7 @@ def measured_error(experiments: Experiments, points: NDArray, known: float) -> f
 
 
 def broken_reciprocity(experiments: Experiments, points: NDArray) -> float:
-    """The error of one datum beyond its noise, as a share of the echo; 0 if none shows at these points."""
+    """The error of one datum beyond its noise, as a share of the scattered field. 0 if none shows."""
     pairs = [_pairs(each, points) for each in experiments.soundings]
     difference, noise, size = np.concatenate(pairs, axis=1)
     if len(size) < _FEWEST_PAIRS:
@@ -85,8 +85,8 @@ def allowing_for(experiments: Experiments, error: float) -> Experiments:
     """
     soundings = []
     for each in experiments.soundings:
-        echo = max(np.mean(abs(each.data) ** 2) - each.variance, 0.0)
-        soundings.append(each.weighted((1 + (error / 2) ** 2 * echo) ** -0.5))
+        scattered = max(np.mean(abs(each.data) ** 2) - each.variance, 0.0)
+        soundings.append(each.weighted((1 + (error / 2) ** 2 * scattered) ** -0.5))
     least = min(each.variance for each in soundings)
     return replace(
         experiments,

@@ -3,6 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+# The share of the scattered field's energy that compression may drop along one axis.
+_DROPPED_ENERGY = 2e-5
+
 
 class SampledPolynomials:
     """The first ``count`` of them; ``values`` has shape (count, samples)."""
@@ -27,3 +30,13 @@ class SampledPolynomials:
         nodes, vectors = np.linalg.eigh((values * self._samples) @ values.T)
         vectors = vectors * np.where(vectors[0] < 0, -1, 1)
         return nodes, len(self._samples) * vectors[0] ** 2, vectors.T @ values
+
+
+def degrees_needed(energies: NDArray, chance: NDArray) -> int:
+    """How many degrees stand out from the noise.
+
+    ``energies`` are those of the degrees, less the noise's. ``chance`` is the most that noise may leave
+    in their sum from each degree on.
+    """
+    tails = np.cumsum(energies[::-1])[::-1]
+    return int(np.flatnonzero(tails > np.maximum(chance, _DROPPED_ENERGY * tails[0])).max(initial=0)) + 1

@@ -1,4 +1,4 @@
-"""The region that a scan of any geometry looks at, found from its antennas and its echo."""
+"""The region that a scan of any geometry looks at, found from its antennas and its data."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -26,7 +26,7 @@ def search_region(
     origin: NDArray,
     box: NDArray | None,
 ) -> tuple[Region, list[str], bool]:
-    """The user's ``box``, or one around the echo's scatterers; notes; and whether the box misses them.
+    """The user's ``box``, or one around the scatterers found; notes; and whether the box misses them.
 
     ``origin`` is the user's.
     """

@@ -23,13 +23,14 @@ class Traces:
         receivers: (n, d), where each trace was recorded.
         k: (nk), wavenumbers in the background.
         u: (n, nk), NaN where it was not measured. It may carry a constant complex gain. Where a
-            receiver stands on its own source, it is the echo alone.
+            receiver stands on its own source, it is the scattered field alone.
         sources: (n, d), each trace's point source. Give this or ``directions``.
         directions: (n, d), the unit vector along which each trace's plane wave travels.
         source_polarisations, receiver_polarisations: (n, d). With both, the sources are dipoles or
             polarised waves, and ``u`` is that component of the electric field.
         length_unit: Label of the unit of length, such as "mm". Empty if unknown.
-        instrument_error: The share of the echo that the instrument is known to get wrong, beyond its noise.
+        instrument_error: The share of the scattered field that the instrument is known to get wrong, beyond
+            its noise.
     """
 
     receivers: NDArray

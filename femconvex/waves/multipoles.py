@@ -1,8 +1,8 @@
-"""The scalar echo of a few compact bodies that lie apart, in partial waves about each one's centre.
+"""The scalar field that a few compact bodies scatter, from their T-matrices.
 
-Waterman's null-field method gives the waves that one body raises, and the addition theorem carries them
-to the others. There is no lattice, so this is tens of times quicker than the volume equation. All arrays
-hold the wavenumbers along their first axis.
+Waterman's null-field method gives the T-matrix of one body, which takes the partial waves that arrive to
+those that it raises. The addition theorem carries them to the others. There is no lattice, so this is tens
+of times quicker than the volume equation. All arrays hold the wavenumbers along their first axis.
 """
 
 import itertools
@@ -70,7 +70,8 @@ class Scatterer:
 
     Attributes:
         directions: Those of its quadrature.
-        moments: ∫ k² (c - 1) u against each regular wave, for each such wave that arrives: (k, waves, waves).
+        moments: Its T-matrix, (k, waves, waves). That is ∫ k² (c - 1) u against each regular wave, for each
+            such wave that arrives.
     """
 
     def __init__(
@@ -148,7 +149,7 @@ class Scatterer:
 
 
 class Cluster:
-    """Scatterers that echo among each other. Arrays of waves hold each one's in turn."""
+    """Scatterers that scatter onto each other. Arrays of waves hold each one's in turn."""
 
     def __init__(self, scatterers: Sequence[Scatterer], k: NDArray) -> None:
         self.scatterers, self._k = scatterers, k

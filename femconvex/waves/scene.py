@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from femconvex.errors import InputError
 from femconvex.limits import MAX_SAMPLES, require_at_most, require_memory
-from femconvex.scan.checks import checked
+from femconvex.scan.checks import checked, checked_illumination
 from femconvex.scan.incident import target_side
 from femconvex.scan.traces import Traces, listeners, senders
 from femconvex.waves.shapes import Ellipsoid, Ring, Shape, Strokes
@@ -89,31 +89,18 @@ class Scene:
                 raise InputError(
                     f"{name} is given, but no receivers: add them, or use a planar scan's fields"
                 )
-        if self.polarisation not in (None, "x", "y"):
-            raise InputError(f"the polarisation is {self.polarisation!r:.40}: give 'x' or 'y'")
         checked("plane", self.plane)
-        self._check_illumination()
-        side = target_side(self.plane, self.source, self.direction)
+        given = (0, 0, -4) if self.source is None and self.direction is None else self.source
+        source, direction = checked_illumination(self.plane, given, self.direction, self.polarisation)
+        for name, vector in (("source", source), ("direction", direction)):
+            object.__setattr__(self, name, None if vector is None else tuple(vector.tolist()))
+        side = target_side(self.plane, source, direction)
         for number, target in enumerate(self.targets, 1):
             if min(side * (corner[2] - self.plane) for corner in target.bounds()) <= 0:
                 raise InputError(
                     f"target {number} reaches the detector plane z = {self.plane:g} or the source's side "
                     f"of it: move it to z {'>' if side > 0 else '<'} {self.plane:g}"
                 )
-
-    def _check_illumination(self) -> None:
-        if self.direction is None:
-            source = checked("source", (0, 0, -4) if self.source is None else self.source, (3,))
-            if source[2] == self.plane:
-                raise InputError("the source lies in the detector plane: move it to one side")
-            object.__setattr__(self, "source", tuple(source.tolist()))
-            return
-        if self.source is not None:
-            raise InputError("both a source and a direction are given: keep one")
-        direction = checked("direction", self.direction, (3,))
-        if direction[2] == 0:
-            raise InputError("the plane wave travels along the detector plane: give it a z component")
-        object.__setattr__(self, "direction", tuple((direction / np.linalg.norm(direction)).tolist()))
 
     def dielectric(self, x: NDArray, y: NDArray, z: NDArray | None = None) -> NDArray:
         """The true c on the grid with these axes, shape (nx, ny, nz) or (nx, ny). Infinite in a conductor."""

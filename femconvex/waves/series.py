@@ -1,7 +1,7 @@
-"""The exact echo of a ball or a disc, scalar or electric, as a series in partial waves.
+"""The exact scattered field of a ball or a disc, scalar or electric: the Mie series.
 
-The echo is the sum over the partial waves of ``reflection`` times ``partial_waves``. The first depends
-on the ball's size and material alone, and the second on its place alone.
+The field is the sum over the partial waves of ``reflection`` times ``partial_waves``. The first is the ball's
+diagonal T-matrix, which depends on its size and material alone. The second depends on its place alone.
 """
 
 from dataclasses import replace
@@ -21,7 +21,7 @@ from femconvex.waves.shapes import Sphere
 
 
 def orders_for(size: float) -> int:
-    """How many orders give the echo of a ball with k × radius = ``size`` to about 0.1 %."""
+    """How many orders give the scattered field of a ball with k × radius = ``size`` to about 0.1 %."""
     return int(size + 1.6 * size ** (1 / 3) + 2.5)
 
 
@@ -49,7 +49,7 @@ def reflection(dimension: int, electric: bool, orders: int, size: NDArray, c: ND
 def partial_waves(
     sources: Antennas, receivers: Antennas, centre: NDArray, k: NDArray, orders: int, paired: bool = False
 ) -> NDArray:
-    """The echo of each unit reflection: (waves, k, sources, receivers), or (waves, k, n) if ``paired``.
+    """The field of each unit reflection: (waves, k, sources, receivers), or (waves, k, n) if ``paired``.
 
     ``centre`` is one point, or one for each k.
     """
@@ -101,8 +101,10 @@ def sphere_field(scene: Scene) -> tuple[NDArray, NDArray]:
     fields = []
     for z in (scene.plane - step, scene.plane + step):
         places = grid_points([scene.x, scene.y, np.array([z])])
-        echo = ball_echo(ball, source[np.zeros(len(places), int)], detectors(places, scene.polarisation), k)
-        fields.append(echo.reshape(len(scene.x), len(scene.y), -1))
+        scattered = ball_echo(
+            ball, source[np.zeros(len(places), int)], detectors(places, scene.polarisation), k
+        )
+        fields.append(scattered.reshape(len(scene.x), len(scene.y), -1))
     return (fields[0] + fields[1]) / 2, (fields[0] - fields[1]) / (2 * abs(step))
 
 

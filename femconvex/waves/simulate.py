@@ -46,18 +46,20 @@ def simulate(
     comm = comm or MPI.COMM_WORLD
     if scene.receivers is not None:
         traces = empty_traces(scene)
-        return with_noise(replace(traces, u=traces.incident() + echoes(scene, comm, progress)), noise, seed)
+        return with_noise(
+            replace(traces, u=traces.incident() + scattered_traces(scene, comm, progress)), noise, seed
+        )
     return with_noise(planar_scan(scene, *scattered_field(scene, comm, progress)), noise, seed)
 
 
-def planar_scan(scene: Scene, echo: NDArray, flux: NDArray) -> Measurement:
+def planar_scan(scene: Scene, scattered: NDArray, flux: NDArray) -> Measurement:
     """The scene's scan, from its scattered field and flux."""
     scan = Measurement(
         x=scene.x,
         y=scene.y,
         z=scene.plane,
         k=scene.wavenumbers,
-        u=echo,
+        u=scattered,
         du_dn=flux,
         source=None if scene.source is None else np.array(scene.source),
         direction=None if scene.direction is None else np.array(scene.direction),
@@ -75,7 +77,7 @@ def with_noise[Scan: (Measurement, Traces)](clean: Scan, noise: float, seed: int
     return replace(clean, u=clean.u * factors[0], du_dn=clean.du_dn * factors[1])
 
 
-def echoes(
+def scattered_traces(
     scene: Scene, comm: MPI.Comm, progress: Progress = no_progress, spacing: float | None = None
 ) -> NDArray:
     """The scattered field of each trace of a scene with receivers, (n, nk). Collective."""

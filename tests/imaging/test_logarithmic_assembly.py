@@ -14,7 +14,7 @@ from femconvex.imaging.starts.logarithmic.forms import FormAssembly
 from femconvex.imaging.starts.logarithmic.kernel import TunedAssembly
 from femconvex.imaging.starts.logarithmic.preconditioner import ModalPreconditioner
 from femconvex.imaging.starts.logarithmic.system import PAPER_TUNING, Tuning
-from femconvex.scan.frame import Illumination
+from femconvex.scan.plane.grid import Illumination
 
 
 def evaluated(assembly, x, direction):

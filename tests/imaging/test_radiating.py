@@ -1,4 +1,4 @@
-"""The radiating stage one: its waves, its functional against the UFL form, and its images."""
+"""Contrast-source inversion: its waves, its functional against the UFL form, and its images."""
 
 from functools import cache
 
@@ -9,8 +9,8 @@ from fourier_cases import dice
 from mpi4py import MPI
 
 from femconvex import InversionSettings, Scene, Sphere, invert, simulate
-from femconvex.fem.absorbing import OutgoingWaves, gauss_points
 from femconvex.fem.hermite_grid import Line
+from femconvex.fem.pml import OutgoingWaves, gauss_points
 from femconvex.imaging.intake import take_in
 from femconvex.imaging.starts.contrast_source.data_term import DataTerm
 from femconvex.imaging.starts.contrast_source.edges import Edges

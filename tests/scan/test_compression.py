@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 from exact_scans import exact_scan, sphere_scene
 
-from femconvex.scan.echo import compress
-from femconvex.scan.frame import Scan
-from femconvex.scan.noise import estimate_noise
+from femconvex import InversionSettings
+from femconvex.imaging.intake import take_in
+from femconvex.scan.plane.compression import compress
+from femconvex.scan.plane.grid import Scan
+from femconvex.scan.plane.noise import estimate_noise
+from femconvex.waves.series import ball_echo
 
 
 def compressed(measurement):
@@ -40,3 +43,26 @@ def test_compressed_noise_has_unit_variance(seed):
     _, echo = compressed(exact_scan(sphere_scene(c=1.0), 0.05, seed))
     assert np.mean(abs(echo.data) ** 2) == pytest.approx(1, abs=4 / np.sqrt(echo.data.size))
     assert echo.rest == pytest.approx(echo.samples - echo.data.size, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    "light", [{}, {"direction": (0.3, 0, 1), "polarisation": "y"}], ids=["point", "polarised plane wave"]
+)
+def test_the_planes_quick_path_keeps_what_its_traces_do(light):
+    scene = sphere_scene(centre=(0.15, -0.1, -0.4), **light)
+    scan, (ball,) = replace(exact_scan(scene, 0.01), du_dn=None), scene.targets
+    signals = []
+    for each in (scan, scan.as_traces()):
+        intake = take_in(each, InversionSettings())
+        experiments, centre = intake.experiments, tuple(ball.centre - intake.frame.origin)
+        fields = [
+            ball_echo(
+                replace(ball, centre=centre), a.sources[[0] * len(a.receivers)], a.receivers, np.r_[a.k]
+            )
+            for a in experiments.soundings
+        ]
+        exact = np.concatenate([a.recorded(b.T) for a, b in zip(experiments.soundings, fields, strict=True)])
+        left = np.linalg.norm(experiments.without_gain(experiments.data - exact)) ** 2
+        assert left == pytest.approx(experiments.noise, rel=0.2)
+        signals.append(np.linalg.norm(exact))
+    assert signals[0] == pytest.approx(signals[1], rel=0.05)

@@ -105,21 +105,21 @@ def _by_scattered_field(scan: Acquisition, scattered: NDArray) -> Convention | N
     return None if traces.sources is None else _by_delay(traces, scattered)
 
 
-def _by_delay(scan: Traces, echo: NDArray) -> Convention | None:
-    """An echo comes late, so with exp(-iωt) its phase grows with the frequency."""
+def _by_delay(scan: Traces, scattered: NDArray) -> Convention | None:
+    """A scattered field comes late, so with exp(-iωt) its phase grows with the frequency."""
     places = scan.receivers if scan.sources is None else np.vstack([scan.receivers, scan.sources])
     # A path there and back across the whole layout must not turn the phase past half a circle in a step.
     if len(scan.k) < 3 or np.diff(scan.k).max() * 2 * np.ptp(places, axis=0).max() > np.pi:
         return None
-    steps = np.nan_to_num(echo[:, 1:] * echo[:, :-1].conj())
+    steps = np.nan_to_num(scattered[:, 1:] * scattered[:, :-1].conj())
     turn, coherent = np.angle(steps.sum()), abs(steps.sum()) > 0.5 * abs(steps).sum()
     if coherent and 0.02 < abs(turn) < 0.75 * np.pi:
-        return Convention(bool(turn < 0), "from the delay of the echo")
+        return Convention(bool(turn < 0), "from the delay of the scattered field")
     return None
 
 
-def _by_spreading(scan: Measurement, echo: NDArray) -> Convention | None:
-    """An echo spreads as it leaves its targets, so with exp(-iωt) its phase is convex across the plane.
+def _by_spreading(scan: Measurement, scattered: NDArray) -> Convention | None:
+    """A scattered field spreads on its way, so with exp(-iωt) its phase is convex across the plane.
 
     No gain changes that. Each frequency gives the covariance of position and phase slope.
     """
@@ -129,16 +129,16 @@ def _by_spreading(scan: Measurement, echo: NDArray) -> Convention | None:
         return None
     chosen = evenly(len(scan.k), 128)
     valid = scan.recorded()[..., chosen]
-    echo = np.where(valid, echo[..., chosen], 0)
-    if abs(echo).max() <= 1e-6 * abs(scan.u).max():
+    scattered = np.where(valid, scattered[..., chosen], 0)
+    if abs(scattered).max() <= 1e-6 * abs(scan.u).max():
         return None
-    # Averaging over a quarter of a wavelength lifts a weak echo out of the noise.
+    # Averaging over a quarter of a wavelength lifts a weak scattered field out of the noise.
     quarter = np.pi / 2 / scan.k[-1]
     lags = [int(np.clip(quarter / np.diff(a).max(), 1, max(len(a) // 4, 1))) for a in (scan.x, scan.y)]
-    echo = uniform_filter(echo / abs(echo).max(), (*lags, 1))
+    scattered = uniform_filter(scattered / abs(scattered).max(), (*lags, 1))
     spreading = np.zeros(len(chosen))
     for axis, lag in enumerate(lags):
-        lines = np.moveaxis(echo, axis, 0)
+        lines = np.moveaxis(scattered, axis, 0)
         flow = lines[lag:] * lines[:-lag].conj()
         weight = abs(flow).sum(axis=1)
         total = np.maximum(weight.sum(axis=0), 1e-300)
@@ -148,4 +148,4 @@ def _by_spreading(scan: Measurement, echo: NDArray) -> Convention | None:
     error = spreading.std(ddof=1) / np.sqrt(len(spreading))
     if abs(spreading.mean()) < max(6 * error, 0.005):
         return None
-    return Convention(bool(spreading.mean() < 0), "from the spreading of the echo")
+    return Convention(bool(spreading.mean() < 0), "from the spreading of the scattered field")

@@ -79,7 +79,7 @@ def _dead_detectors(u: NDArray, size: NDArray, valid: NDArray) -> NDArray:
     counts = valid.sum(axis=2)
     level = np.where(counts > 0, size.sum(axis=2, where=valid) / np.maximum(counts, 1), 0)
     around = np.lib.stride_tricks.sliding_window_view(np.pad(level, 3, mode="reflect"), (7, 7))
-    # An echo can cancel the incident wave at one frequency, but not across a band.
+    # A scattered field can cancel the incident wave at one frequency, but not across a band.
     silent = (level == 0) | ((level < _DEAD_LEVEL * np.quantile(around, 0.75, axis=(2, 3))) & (counts >= 3))
     first = np.take_along_axis(u, valid.argmax(axis=2)[..., None], axis=2)
     stuck = (u == first).all(axis=2, where=valid) & (counts >= 3)

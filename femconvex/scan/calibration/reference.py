@@ -20,9 +20,7 @@ from femconvex.scan.traces import Traces, senders
 logger = logging.getLogger(__name__)
 
 _HORN_ERROR = 0.15
-"""A horn that is taken for an ideal source gets up to this share of an echo wrong, as the Institut Fresnel's
-do.
-"""
+"""Taken for ideal sources, the Institut Fresnel's horns get up to this share of the scattered field wrong."""
 _NEIGHBOURS = 6
 _STANDS_OUT = 5
 """Times the scatter of the neighbours. Normal noise does not reach it in a million samples."""
@@ -107,25 +105,25 @@ def _in_traces(scan: Traces, reference: Traces, centre: NDArray | None) -> tuple
     return replace(scan, u=u - clutter, instrument_error=error), gain, size, how
 
 
-def _is_noise(clutter: NDArray, echo: NDArray) -> bool:
+def _is_noise(clutter: NDArray, scattered: NDArray) -> bool:
     """Noise neither recurs in the scan nor runs on from one frequency to the next. Subtracting it adds it."""
-    clutter, echo = np.nan_to_num(clutter), np.nan_to_num(echo)
+    clutter, scattered = np.nan_to_num(clutter), np.nan_to_num(scattered)
     power = np.vdot(clutter, clutter).real
     running = abs(np.vdot(clutter[:, 1:], clutter[:, :-1]))
-    return bool(clutter.shape[1] > 3 and max(abs(np.vdot(clutter, echo)), running) < 0.3 * power)
+    return bool(clutter.shape[1] > 3 and max(abs(np.vdot(clutter, scattered)), running) < 0.3 * power)
 
 
-def _spikes(scan: Traces, echo: NDArray) -> NDArray:
-    """Where an echo leaps away from those at the nearest receivers of the same source."""
+def _spikes(scan: Traces, scattered: NDArray) -> NDArray:
+    """Where a scattered field leaps away from those at the nearest receivers of the same source."""
     sources = numbered(senders(scan))
     places = scan.receivers / (np.ptp(scan.receivers) or 1)
     if scan.receiver_polarisations is not None:
         places = np.c_[places, scan.receiver_polarisations]
     places = np.c_[places, 10 * sources]
-    found = np.zeros(echo.shape, bool)
+    found = np.zeros(scattered.shape, bool)
     judged = np.flatnonzero(np.bincount(sources)[sources] > 2 * _NEIGHBOURS)
     near = KDTree(places).query(places[judged], range(2, _NEIGHBOURS + 2))[1]
-    for column, values in zip(found.T, echo.T, strict=True):
+    for column, values in zip(found.T, scattered.T, strict=True):
         around = np.nan_to_num(values[near])
         middle = np.median(around.real, axis=1) + 1j * np.median(around.imag, axis=1)
         # The second largest, as a neighbour may be a spike too.

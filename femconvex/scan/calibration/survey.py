@@ -51,7 +51,7 @@ def depth_resolution(scan: Measurement) -> float:
 
 
 def depth_reach(scan: Measurement) -> float:
-    """The depth from which an echo's phase turns by half a circle between two frequencies."""
+    """The depth from which a scattered field's phase turns by half a circle between two frequencies."""
     return np.pi / 2 / widest_step(scan.k)
 
 
@@ -67,13 +67,13 @@ def sampling_warnings(scan: Measurement | Traces) -> list[str]:
             warnings.append(
                 f"The sampling in {name} is too coarse for the band: steps of {length_text(step, scan)} "
                 f"exceed half the shortest wavelength, {length_text(half_wavelength, scan)}, so oblique "
-                "echoes alias. Use finer steps, or drop the highest frequencies."
+                "scattered waves alias. Use finer steps, or drop the highest frequencies."
             )
     if len(scan.k) == 1:
         warnings.append("There is one frequency. Depth can only be told from a band.")
     elif depth_reach(scan) < 2 * typical_depth(scan):
         warnings.append(
-            "The frequency sampling is too coarse: echoes from deeper than "
+            "The frequency sampling is too coarse: scattered waves from deeper than "
             f"{length_text(depth_reach(scan), scan)} alias. Record more frequencies in the band."
         )
     return warnings

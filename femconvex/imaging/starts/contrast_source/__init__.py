@@ -1,1 +1,1 @@
-"""Stage one for any geometry: convexification of the radiating field."""
+"""Stage one for any geometry: contrast-source inversion with a Carleman weight."""

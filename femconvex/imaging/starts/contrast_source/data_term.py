@@ -7,6 +7,7 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 from femconvex.imaging.starts.contrast_source.system import System, Wavenumber, summed
+from femconvex.scan.gains import Gains
 
 # The data's weight is 1/(τs)², with s the largest singular value of an experiment's map from y to its data.
 # τ is this over the norm of a typical experiment's data in units of their noise, within the limits.
@@ -41,25 +42,28 @@ class DataTerm:
             each.weigh(self.noise, least_tau)
         self._width = max(system.comm.allgather(max((each.mixes.shape[1] for each in seen), default=1)))
         self._seen = seen
-        self._data, self._unit_gain = (
+        self._data, unit_gain = (
             self._collected([each.reduced(name) for each in seen]) for name in ("data", "unit_gain")
         )
         # What the region cannot give tells the gain.
-        dropped = system.comm.allreduce(np.sum([each.unseen for each in seen], axis=0))
-        self._gain_precision = self.noise**2 * (dropped[0].real + experiments.gain_precision)
-        # In transmission a shadow can pass for a gain, so that is charged for as an echo would be.
-        self._gain_precision += self._total(np.vdot(self._data, self._data)).real / _GAIN_SPREAD**2
-        self._gain_pull = self.noise**2 * dropped[1]
-        self._gain_norm = (
-            self._total(np.vdot(self._unit_gain, self._unit_gain)).real + self._gain_precision + 1e-30
-        )
-        self.count = round(self._total(int(np.count_nonzero(self._data))).real)
-        self.energy = self.misfit(np.zeros(system.shape, np.complex64))[0]
+        unseen = self.noise**2 * system.comm.allreduce(np.sum([each.unseen for each in seen], axis=0))
+        precision = unseen[0].real + self.noise**2 * experiments.gain_precision
+        whole = self._of_all_teams(self._data)[0]
+        # In transmission a shadow can pass for a gain, so a gain is penalised as a scattered field is.
+        root = np.sqrt(precision + np.vdot(whole, whole).real / _GAIN_SPREAD**2 + 1e-30)
+        # All of that is one more datum, which only the gain can fit.
+        self._last_residual = -unseen[1] / root
+        self._gains = Gains(np.r_[self._of_all_teams(unit_gain)[0], root][:, None], np.zeros(1))
+        self.count = int(np.count_nonzero(whole))
+        self.energy = self.misfit_of(0 * self._data)[0]
         self._roots, self._grams = self._inverse_root()
 
-    def _total(self, value: complex) -> complex:
-        """The sum over the teams of a number that each of their ranks holds."""
-        return self._system.comm.allreduce(complex(value) if self._system.team.rank == 0 else 0j)
+    def _of_all_teams(self, data: NDArray) -> tuple[NDArray, slice]:
+        """The data of one team after another, and where this team's lie."""
+        comm, teams = self._system.comm, self._system.teams
+        parts = comm.allgather(data.ravel())[:teams] if teams > 1 else [data.ravel()]
+        start = sum(len(part) for part in parts[: comm.rank % teams])
+        return np.concatenate(parts), slice(start, start + data.size)
 
     def _collected(self, parts: list[NDArray]) -> NDArray:
         system = self._system
@@ -68,27 +72,22 @@ class DataTerm:
             whole[:, each.index, : part.shape[1]] = part
         return summed(system.team, whole)
 
-    def look(self, fields: NDArray) -> NDArray:
+    def forward(self, fields: NDArray) -> NDArray:
         """The data of y."""
-        return self._collected([seen.look(y) for seen, y in zip(self._seen, fields, strict=True)])
+        return self._collected([seen.forward(y) for seen, y in zip(self._seen, fields, strict=True)])
 
-    def look_back(self, data: NDArray) -> NDArray:
-        """The adjoint of ``look``."""
+    def adjoint(self, data: NDArray) -> NDArray:
+        """The adjoint of ``forward``."""
         fields = self._system.like_fields()
         for each, seen, out in zip(self._system.mine, self._seen, fields, strict=True):
-            seen.look_back(data[:, each.index], out)
+            seen.adjoint(data[:, each.index], out)
         return fields
-
-    def misfit(self, coefficients: NDArray) -> tuple[float, NDArray]:
-        return self.misfit_of(self.look(self._system.at_wavenumbers(coefficients)))
 
     def misfit_of(self, modelled: NDArray) -> tuple[float, NDArray]:
         """The term's value, and half its gradient by the modelled data."""
-        residual = modelled - self._data
-        gain = (self._total(np.vdot(self._unit_gain, residual)) - self._gain_pull) / self._gain_norm
-        residual -= gain * self._unit_gain
-        elsewhere = abs(self._gain_precision * gain + self._gain_pull) ** 2 / (self._gain_precision + 1e-30)
-        return self._total(np.vdot(residual, residual)).real + elsewhere, residual
+        whole, own = self._of_all_teams(modelled - self._data)
+        residual = self._gains.removed(np.r_[whole, self._last_residual])
+        return np.vdot(residual, residual).real, residual[own].reshape(modelled.shape)
 
     def _inverse_root(self) -> tuple[NDArray, NDArray]:
         """K with T = I - AᴴKA and T Tᴴ = (I + AᴴA)⁻¹, and the Gram matrix AAᴴ.
@@ -123,16 +122,16 @@ class DataTerm:
 
     def coefficients(self, x: NDArray) -> tuple[NDArray, NDArray]:
         """c = T x, and its data. In x, the Hessian of the linear problem is the identity."""
-        system, data = self._system, self.look(self._system.at_wavenumbers(x))
+        system, data = self._system, self.forward(self._system.at_wavenumbers(x))
         mixed = self._mixed(self._roots, data)
-        return x - system.by_basis_index(self.look_back(mixed)), data - self._mixed(self._grams, mixed)
+        return x - system.by_basis_index(self.adjoint(mixed)), data - self._mixed(self._grams, mixed)
 
-    def pulled_back(self, by_coefficients: NDArray, by_data: NDArray) -> NDArray:
+    def coefficients_adjoint(self, by_coefficients: NDArray, by_data: NDArray) -> NDArray:
         """The adjoint of ``coefficients``."""
         system = self._system
-        data = self.look(system.at_wavenumbers(by_coefficients)) + self._mixed(self._grams, by_data)
+        data = self.forward(system.at_wavenumbers(by_coefficients)) + self._mixed(self._grams, by_data)
         mixed = by_data - self._mixed(self._roots, data, adjoint=True)
-        return by_coefficients + system.by_basis_index(self.look_back(mixed))
+        return by_coefficients + system.by_basis_index(self.adjoint(mixed))
 
 
 def _leading_patterns(rows: NDArray) -> tuple[NDArray, NDArray]:
@@ -181,7 +180,7 @@ class _SeenModes:
         for number, (patterns, span, count) in enumerate(
             zip(self._patterns, sounding.spans, counts, strict=True)
         ):
-            # The next few are seen faintly, and would pass an echo off as a gain.
+            # The next few are seen faintly, and would pass a scattered field off as a gain.
             near = patterns[: 2 * count + 2]
             gain, data = sounding.unit_gain[span], sounding.data[span]
             if len(near) < len(gain):
@@ -206,20 +205,20 @@ class _SeenModes:
             data[number, : len(patterns)] = patterns @ getattr(sounding, name)[span]
         return data
 
-    def look(self, y: NDArray) -> NDArray:
+    def forward(self, y: NDArray) -> NDArray:
         if self._apart:
             return (self._waves @ y.reshape(len(y), -1, 1))[..., 0]
         heard = (y * self._each.scale).reshape(len(y), -1) @ self._waves.T
         return (self.mixes @ heard[..., None])[..., 0]
 
-    def look_back(self, data: NDArray, out: NDArray) -> None:
-        pulled = data[:, None, : self.mixes.shape[1]].astype(np.complex64).conj()
+    def adjoint(self, data: NDArray, out: NDArray) -> None:
+        conjugate = data[:, None, : self.mixes.shape[1]].astype(np.complex64).conj()
         if self._apart:
-            pulled = (pulled @ self._waves).reshape(out.shape)
+            conjugate = (conjugate @ self._waves).reshape(out.shape)
         else:
-            pulled = ((pulled @ self.mixes)[:, 0] @ self._waves).reshape(out.shape)
-            pulled *= self._each.scale
-        np.conjugate(pulled, out=out)
+            conjugate = ((conjugate @ self.mixes)[:, 0] @ self._waves).reshape(out.shape)
+            conjugate *= self._each.scale
+        np.conjugate(conjugate, out=out)
 
     def rows(self, source: int) -> NDArray:
         if self._apart:

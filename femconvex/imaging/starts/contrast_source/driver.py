@@ -12,7 +12,13 @@ from femconvex.hooks import Progress, Saver
 from femconvex.imaging.image import Convexified, Image, pieces
 from femconvex.imaging.settings import InversionSettings
 from femconvex.imaging.starts.contrast_source.functional import LARGEST_CONTRAST, Material
-from femconvex.imaging.starts.contrast_source.passes import CARLEMAN, FEWEST_SOURCES, Estimate, Pass, Prices
+from femconvex.imaging.starts.contrast_source.passes import (
+    CARLEMAN,
+    FEWEST_SOURCES,
+    Estimate,
+    Pass,
+    Regularisation,
+)
 from femconvex.scan.experiments import Experiments
 from femconvex.scan.locate import scatterers
 from femconvex.scan.region import Region
@@ -42,14 +48,14 @@ class _Kind:
 
     cell: float
     tau: float
-    prices: Prices
+    regularisation: Regularisation
     focused: bool
 
 
-_SEEKING = _Kind(0.24, 0.08, Prices(edges=0.3, filling=0.9), focused=False)
-_CLOSING = _Kind(0.17, 0.04, Prices(edges=0.03, filling=0.09), focused=True)
-_FINAL = _Kind(0.1, 0.25, Prices(edges=1.2, filling=0.36), focused=False)
-_FINAL_IF_RINGING = _Kind(0.1, 0.12, Prices(edges=0.6, filling=0.18), focused=True)
+_SEEKING = _Kind(0.24, 0.08, Regularisation(edges=0.3, filling=0.9), focused=False)
+_CLOSING = _Kind(0.17, 0.04, Regularisation(edges=0.03, filling=0.09), focused=True)
+_FINAL = _Kind(0.1, 0.25, Regularisation(edges=1.2, filling=0.36), focused=False)
+_FINAL_IF_RINGING = _Kind(0.1, 0.12, Regularisation(edges=0.6, filling=0.18), focused=True)
 
 
 @dataclass
@@ -123,7 +129,7 @@ def convexify(
         cell = float(np.clip(affordable, kind.cell * wavelength, _SEEKING.cell * wavelength))
         focus = state.sources if kind.focused else None
         with Pass(band, state.box, cell, kind.tau, settings, comm, on_step, focus) as run:
-            estimate, state.basis_size = work(run, state, kind.prices), run.system.basis_size
+            estimate, state.basis_size = work(run, state, kind.regularisation), run.system.basis_size
             state.image, state.sources = estimate.image, estimate.sources
             silent = (
                 run.data.energy < run.noise * (1 + 4 / np.sqrt(max(run.data.count, 1))) and state.top == reach
@@ -145,12 +151,14 @@ def convexify(
     return Convexified(_levelled(state.image), state.history, used, note)
 
 
-def _seek(run: Pass, state: _State, prices: Prices) -> Estimate:
-    plain = run.minimise(run.minimise(run.zero, Material(2.0), 30), Material(1.3), 30, prices)
+def _seek(run: Pass, state: _State, regularisation: Regularisation) -> Estimate:
+    plain = run.minimise(run.minimise(run.zero, Material(2.0), 30), Material(1.3), 30, regularisation)
     if plain.misfit < run.noise and abs(plain.image.values).max() < _STRONG:
         return plain
     material = Material(1.0, general=True)
-    return _either(state, plain, run.minimise(run.minimise(run.zero, material, 25), material, 25, prices))
+    return _either(
+        state, plain, run.minimise(run.minimise(run.zero, material, 25), material, 25, regularisation)
+    )
 
 
 def _either(state: _State, plain: Estimate, general: Estimate) -> Estimate:
@@ -159,26 +167,28 @@ def _either(state: _State, plain: Estimate, general: Estimate) -> Estimate:
     return general if state.general else plain
 
 
-def _close_in(run: Pass, state: _State, prices: Prices) -> Estimate:
+def _close_in(run: Pass, state: _State, regularisation: Regularisation) -> Estimate:
     assert state.image is not None
     concentrate = state.passes == 1 and run.system.experiments.dimension == 3
     start = run.take_up(
         _concentrated(state.image) if concentrate else state.image, Material(1.0, state.general)
     )
-    estimate = _either(state, *(run.minimise(start, Material(1.0, a), 20, prices) for a in (False, True)))
-    return run.minimise(estimate, Material(1.0, state.general), 20, prices)
+    estimate = _either(
+        state, *(run.minimise(start, Material(1.0, a), 20, regularisation) for a in (False, True))
+    )
+    return run.minimise(estimate, Material(1.0, state.general), 20, regularisation)
 
 
-def _finish(run: Pass, state: _State, prices: Prices) -> Estimate:
+def _finish(run: Pass, state: _State, regularisation: Regularisation) -> Estimate:
     assert state.image is not None
     # Contraction would make a spike cheap. Metal needs it all the same.
     material = Material(1.0 if state.general else 0.1, state.general)
-    # Free steps first make the image too sharp. From that side, the prices reach their balance sooner.
+    # Free steps first make the image too sharp. From that side, the penalties reach their balance sooner.
     estimate = run.minimise(run.take_up(state.image, material), material, 30)
     if _is_saturated(estimate) and not state.general:
         material = Material(1.0, general=True)
         estimate = run.minimise(run.take_up(state.image, material), material, 30)
-    return run.minimise(estimate, material, 150, prices)
+    return run.minimise(estimate, material, 150, regularisation)
 
 
 def _rings(image: Image) -> bool:
@@ -191,7 +201,7 @@ def _rings(image: Image) -> bool:
 
 
 def _first_box(experiments: Experiments) -> Region:
-    """The region, or if that is too large to mesh, its part around the echo's scatterers."""
+    """The region, or if that is too large to mesh, its part around the scatterers that the data show."""
     region = experiments.region
     if _highest_k(experiments, region, _SEEKING.cell) >= experiments.k[-1] or not len(
         found := scatterers(experiments.soundings, region)

@@ -1,9 +1,9 @@
-"""Stage one's functional for the radiating field.
+"""The functional of contrast-source inversion.
 
-With w = -(Δ + k²)(u - u₀)/k², the wave equation says w = m u, where m = c - 1 is the same in every
-experiment. The functional is
+With the contrast source w = -(Δ + k²)(u - u₀)/k², the wave equation says w = m u, where m = c - 1 is the same
+in every experiment. The functional is
 
-    Σ over experiments ∫ μ |w - m u|² / (|u₀|² |1 + βm|²)  +  the data's misfit  +  the edges of m.
+    Σ over experiments ∫ μ |w - m u|² / (|u₀|² |1 + βm|²)  +  the data's misfit  +  a penalty on m's edges.
 
 m is eliminated: at each point it takes its best value. That is linear in R = m/(1 + βm), as the
 residual is w - R(u + βw).
@@ -71,15 +71,15 @@ class TunedAssembly:
         self._system, self._contraction = system, np.float32(material.contraction)
 
     def residual(self, y: NDArray, u: NDArray, r: NDArray) -> tuple[float, NDArray]:
-        return self.pulled_back(y - r * u, r)
+        return self.adjoint(y - r * u, r)
 
-    def pulled_back(self, residual: NDArray, r: NDArray) -> tuple[float, NDArray]:
+    def adjoint(self, residual: NDArray, r: NDArray) -> tuple[float, NDArray]:
         total, gradient, conjugate = 0.0, self._system.like_fields(), r.conj()
         for each, rows, out in zip(self._system.mine, residual, gradient, strict=True):
             total += float(np.sum(np.vecdot(rows, rows).real, dtype=float))
-            pulled = each.waves.adjoint(rows * (r * each.unscale).conj())
-            pulled *= each.scale.conj()
-            np.subtract(rows * (1 - self._contraction * conjugate), pulled, out=out)
+            adjoint = each.waves.adjoint(rows * (r * each.unscale).conj())
+            adjoint *= each.scale.conj()
+            np.subtract(rows * (1 - self._contraction * conjugate), adjoint, out=out)
         return total, self._system.by_basis_index(gradient)
 
 
@@ -87,7 +87,7 @@ class Functional:
     """Over the vector that TAO sees. All methods are collective.
 
     The vector holds x, where the coefficients are c = ``DataTerm.coefficients``(x), and then the copy z
-    of R whose edges are charged. With ``fixed``, R is given and the problem is linear.
+    of R whose edges are penalised. With ``fixed``, R is given and the problem is linear.
 
     Attributes:
         r, z: R and its copy, at the point last evaluated.
@@ -182,11 +182,11 @@ class Functional:
         self.misfit = equation + misfit
         value, by_z = self.misfit + EPSILON * norm, self._tie * (self.z - self.r)
         if self._edges is not None:
-            charge, pull = self._edges(self.z)
-            value += charge + np.vdot(self.z - self.r, by_z).real
+            penalty, pull = self._edges(self.z)
+            value += penalty + np.vdot(self.z - self.r, by_z).real
             by_z = by_z + pull
         by_c += np.float32(EPSILON) * c
-        self._pack(self._data.pulled_back(by_c, by_data), by_z, gradient)
+        self._pack(self._data.coefficients_adjoint(by_c, by_data), by_z, gradient)
         return float(value)
 
     def source_sizes(self) -> NDArray:
@@ -209,10 +209,10 @@ class Functional:
             self.r.imag == self._free.imag
         )
         change = (change if self._material.general else change.real) * (self._fixed is None)
-        by_c = self._tuned.pulled_back(residual - change.astype(np.complex64) * self._u, r)[1]
+        by_c = self._tuned.adjoint(residual - change.astype(np.complex64) * self._u, r)[1]
         by_z = self._tie * (z - change) + (0 if self._edges is None else self._edges.curvature(z))
         by_data = self._data.misfit_of(modelled)[1] - self._data.misfit_of(0 * modelled)[1]
-        self._pack(self._data.pulled_back(by_c + np.float32(EPSILON) * c, by_data), by_z, out)
+        self._pack(self._data.coefficients_adjoint(by_c + np.float32(EPSILON) * c, by_data), by_z, out)
 
     def precondition(self, residual: PETSc.Vec, out: PETSc.Vec) -> None:
         """The vector's own inner product is the preconditioner."""

@@ -26,19 +26,19 @@ logger = logging.getLogger(__name__)
 CARLEMAN = 0.2
 """The default λ."""
 _MOST_WAVENUMBERS, FEWEST_SOURCES, _MOST_UNKNOWNS = 8, 8, 300_000
-# The basis of an octave. It is complete where the echo needed more wavenumbers than a pass takes.
+# The basis of an octave. It is complete where the scattered field needed more wavenumbers than a pass takes.
 _BASIS_SIZE = 7
 # A minimisation has settled when ten steps gain less than this, in χ². An instrument's own error is not
 # white, and further steps would only fit it.
 _SETTLED, _SETTLED_WITH_ERRORS = 2.0, 16.0
-# Prices are those of a face of this width, and of a cube of twice that.
+# Regularisation weights are those of a face of this width, and of a cube of twice that.
 _UNIT_FACE = 0.05
 _TAKE_UP_STEPS = 15
 
 
 @dataclass(frozen=True)
-class Prices:
-    """In χ², for the edges of a target and for its inside."""
+class Regularisation:
+    """The weights of the penalty in χ², for the edges of a target and for its inside."""
 
     edges: float
     filling: float
@@ -123,17 +123,17 @@ class Pass:
         start: Estimate,
         material: Material,
         steps: int,
-        prices: Prices | None = None,
+        regularisation: Regularisation | None = None,
         fixed: bool = False,
     ) -> Estimate:
         system, shape = self.system, start.image.values.shape
         r = material.nearest(material.contracted(start.image.values.ravel())) * system.allowed
         edges = None
-        if prices and r.any():
+        if regularisation and r.any():
             width = system.cell ** (1 / len(shape)) / _UNIT_FACE
             jump = float(np.quantile(abs(r[abs(r) >= abs(r).max() / 2]), 0.8))
-            price = prices.edges * width ** (len(shape) - 1) * self.data.noise**2
-            edges = Edges(shape, price, jump, prices.filling / prices.edges * width / 2)
+            weight = regularisation.edges * width ** (len(shape) - 1) * self.data.noise**2
+            edges = Edges(shape, weight, jump, regularisation.filling / regularisation.edges * width / 2)
         functional = Functional(
             system, self.data, self._assembly(material), material, edges, r if fixed else None
         )

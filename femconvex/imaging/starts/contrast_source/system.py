@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from femconvex.convexify.basis import FrequencyBasis
-from femconvex.fem.absorbing import OutgoingWaves, gauss_points
 from femconvex.fem.hermite_grid import Line
 from femconvex.fem.parallel import share
+from femconvex.fem.pml import OutgoingWaves, gauss_points
 from femconvex.imaging.image import Image
 from femconvex.scan.experiments import Experiments, Sounding
 from femconvex.scan.region import Region, grid_points
@@ -42,7 +42,7 @@ def focus_weight(sources: Image, axes: list[NDArray]) -> NDArray:
     """A factor of the weight, from the size of w in an earlier pass: about 1 at its peak, and more elsewhere.
 
     With an even weight, a faint error of the equation all over the box can stand in for much of a strong
-    target's echo. The descent then stays at a target that is too wide and too weak, with ghosts behind it.
+    target's field. The descent then stays at a target that is too wide and too weak, with ghosts behind it.
     """
     size = ndimage.gaussian_filter(sources.values, 0.5)
     return 1 / (Image(sources.axes, size / (size.max() or 1)).on(axes).values.ravel() + _LEAST_FOCUS)
@@ -81,6 +81,7 @@ class System:
     team hold the same coefficients, and share its wavenumbers.
 
     Attributes:
+        teams: How many there are. Each rank is in the team with its number modulo this.
         axes: The Gauss points along each axis.
         weight: μ at the points: the Carleman weight, and the ``focus_weight`` of ``sources`` if given.
         basis: Over the team's wavenumbers: (k, basis functions).
@@ -110,7 +111,8 @@ class System:
         along_band, along_sources = _teams(
             comm.size, len(experiments.k) if basis_size >= len(experiments.k) else 1, count
         )
-        number = comm.rank % (along_band * along_sources)
+        self.teams = along_band * along_sources
+        number = comm.rank % self.teams
         self.team = comm.Split(number, comm.rank)
         self.sources = np.array_split(np.arange(count), along_sources)[number // along_band]
         self._soundings = experiments.soundings[number % along_band :: along_band]

@@ -12,18 +12,18 @@ from femconvex.fem.hermite_grid import HermiteGrid
 from femconvex.fem.parallel import on_every_rank, share
 from femconvex.fem.tensor import along_axes
 from femconvex.limits import require_memory
-from femconvex.scan.echo import Echo
-from femconvex.scan.frame import Scan
+from femconvex.scan.plane.compression import AtNodes
+from femconvex.scan.plane.grid import Scan
 
 _WAVENUMBERS = 48
 _SOURCE_SPACING = 0.16
 _SOURCE_DEPTHS = np.array([0.2, 0.45, 0.8])
 
 
-def cauchy_lift(scan: Scan, echo: Echo, grid: HermiteGrid, basis: FrequencyBasis) -> NDArray:
+def cauchy_lift(scan: Scan, nodes: AtNodes, grid: HermiteGrid, basis: FrequencyBasis) -> NDArray:
     """A field (components, dofs) that holds the Cauchy data on Γ. Collective."""
     top = grid.lower[2]
-    channels = echo.at_samples(echo.data) if echo.has_flux and top == 0 else _continued(scan, echo, grid)
+    channels = nodes.at_samples(nodes.data) if nodes.has_flux and top == 0 else _continued(scan, nodes, grid)
     (x, to_x), (y, to_y) = (line.projection() for line in grid.lines[:2])
     # Each rank takes a strip of Γ.
     strip = list(share(len(x), grid.comm))
@@ -58,10 +58,10 @@ def _radiation(lateral_squared: NDArray, depth: NDArray, k: float, flux: bool) -
     )
 
 
-def _continued(scan: Scan, echo: Echo, grid: HermiteGrid) -> NDArray:
-    """The echo's field and flux on Γ, where the flux was not measured or Γ is not the detector plane.
+def _continued(scan: Scan, nodes: AtNodes, grid: HermiteGrid) -> NDArray:
+    """The scattered field and its flux on Γ, where the flux was not measured or Γ is not the detector plane.
 
-    The echo is an outgoing wave, so it is the field of some sources behind Γ. The weakest sources that
+    It is an outgoing wave, so it is the field of some sources behind Γ. The weakest sources that
     fit the data give its continuation, with none of the edge errors of an angular spectrum.
     """
     top, comm = grid.lower[2], grid.comm
@@ -69,20 +69,20 @@ def _continued(scan: Scan, echo: Echo, grid: HermiteGrid) -> NDArray:
         np.arange(axis[0], axis[-1] + _SOURCE_SPACING / 2, _SOURCE_SPACING) for axis in (scan.x, scan.y)
     ]
     sx, sy, depth = (a.ravel() for a in np.meshgrid(*lateral, _SOURCE_DEPTHS, indexing="ij"))
-    on_every_rank(comm, lambda: require_memory(150 * echo.data[0].size * len(sx), "continuing the scan"))
-    lateral_squared = (echo.x[:, None, None] - sx) ** 2 + (echo.y[:, None] - sy) ** 2
-    continued = np.zeros((len(echo.k), 2, len(echo.x), len(echo.y)), complex)
-    for index in share(len(echo.k), comm):
-        k, data = echo.k[index], echo.data[index].ravel()
+    on_every_rank(comm, lambda: require_memory(150 * nodes.data[0].size * len(sx), "continuing the scan"))
+    lateral_squared = (nodes.x[:, None, None] - sx) ** 2 + (nodes.y[:, None] - sy) ** 2
+    continued = np.zeros((len(nodes.k), 2, len(nodes.x), len(nodes.y)), complex)
+    for index in share(len(nodes.k), comm):
+        k, data = nodes.k[index], nodes.data[index].ravel()
         # Deep sources are scaled up, or shallow ones would always be the cheaper explanation.
-        to_plane = _radiation(lateral_squared, top + depth, k, echo.has_flux) * depth
-        matrix = (echo.from_field[index][..., None] * to_plane).reshape(len(data), -1)
+        to_plane = _radiation(lateral_squared, top + depth, k, nodes.has_flux) * depth
+        matrix = (nodes.from_field[index][..., None] * to_plane).reshape(len(data), -1)
         gram = matrix @ matrix.conj().T
         signal = np.clip(np.vdot(data, data).real - len(data), 1.0, 1e5 * len(data))
         gram[np.diag_indices(len(data))] += np.trace(gram).real / signal
         strengths = matrix.conj().T @ scipy.linalg.solve(gram, data, assume_a="pos")
-        u0, slope = scan.illumination.wave(echo.x[:, None], echo.y, top, k)
+        u0, slope = scan.illumination.wave(nodes.x[:, None], nodes.y, top, k)
         continued[index] = (
             (_radiation(lateral_squared, depth, k, flux=True) * depth) @ strengths / [u0, -slope]
         )
-    return echo.interpolate(comm.allreduce(continued), lag=2 * top)
+    return nodes.interpolate(comm.allreduce(continued), lag=2 * top)

@@ -25,8 +25,8 @@ from femconvex.imaging.starts.logarithmic.kernel import TunedAssembly
 from femconvex.imaging.starts.logarithmic.preconditioner import ModalPreconditioner
 from femconvex.imaging.starts.logarithmic.system import PAPER_TUNING, STANDARD_DEPTH, FourierSystem, Tuning
 from femconvex.limits import MAX_CELLS, require_at_most, require_memory
-from femconvex.scan.echo import Echo
-from femconvex.scan.frame import Scan
+from femconvex.scan.plane.compression import AtNodes
+from femconvex.scan.plane.grid import Scan
 from femconvex.scan.region import Region
 
 _CELL_SIZE = (0.2, 0.2, 0.15)
@@ -49,7 +49,7 @@ _FULLY_CONJUGATE = {
 
 def build_system(
     scan: Scan,
-    echo: Echo,
+    nodes: AtNodes,
     box: Region,
     settings: InversionSettings,
     comm: MPI.Comm,
@@ -80,7 +80,7 @@ def build_system(
         Coefficients.of(basis, invert_s=not settings.paper),
         scan.illumination,
         tuning,
-        cauchy_lift(scan, echo, grid, basis),
+        cauchy_lift(scan, nodes, grid, basis),
         stretch=depth / (2.0 if settings.paper else STANDARD_DEPTH),
     )
 

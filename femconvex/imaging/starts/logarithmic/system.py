@@ -9,7 +9,7 @@ from femconvex.convexify.basis import FrequencyBasis
 from femconvex.convexify.weights import planar_exponent
 from femconvex.fem.hermite_grid import HermiteGrid
 from femconvex.imaging.starts.logarithmic.coefficients import Coefficients
-from femconvex.scan.frame import Illumination
+from femconvex.scan.plane.grid import Illumination
 
 STANDARD_DEPTH = 1.2
 """Of the box behind the paper's aperture, in shortest wavelengths."""

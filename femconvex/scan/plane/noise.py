@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, cg
 
 from femconvex.fem.tensor import along_axes
-from femconvex.scan.frame import Scan
 from femconvex.scan.measurement import Measurement
+from femconvex.scan.plane.grid import Scan
 from femconvex.scan.sampling import SampledPolynomials
 
 _LONGEST_SMOOTH_BAND = 32

@@ -1,4 +1,4 @@
-"""Outgoing waves on a box of Hermite cubics, inside an absorbing layer.
+"""Outgoing waves on a box of Hermite cubics, inside a perfectly matched layer (PML).
 
 With two Gauss points a cell and direction, a ↦ (Δ + k²)a at those points is one to one: that is spline
 collocation. The operator is a sum over the axes, so an eigendecomposition along each inverts it.
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from femconvex.fem.hermite_grid import Line
 from femconvex.fem.tensor import along_last_axes
 
-# The layer is two cells, each with the complex length a (kh)^b / k beside cells of length h. Fitted over
+# The PML is two cells, each with the complex length a (kh)^b / k beside cells of length h. Fitted over
 # boxes in 2D and 3D, these (a, b) give a wave to about 0.3 %.
 _LAYER = ((0.924 + 1.201j, 0.292), (0.910 + 3.705j, 0.326))
 
@@ -23,11 +23,11 @@ def gauss_points(line: Line) -> NDArray:
     return line.lower + line.step * (np.arange(line.cells)[:, None] + offsets).ravel()
 
 
-class AbsorbingLine:
-    """The modes of d²/dx² on a line, with the layer at both ends.
+class PmlLine:
+    """The modes of d²/dx² on a line, with the PML at both ends.
 
     Attributes:
-        to_modes: From values at the line's Gauss points, which are 0 in the layer.
+        to_modes: From values at the line's Gauss points, which are 0 in the PML.
         to_dofs: From modes to the line's Hermite dofs.
     """
 
@@ -60,7 +60,7 @@ class OutgoingWaves:
     """
 
     def __init__(self, lines: Sequence[Line], k: float, components: int) -> None:
-        self._axes = axes = [AbsorbingLine(line, k) for line in lines]
+        self._axes = axes = [PmlLine(line, k) for line in lines]
         self._shape, self._components = tuple(2 * line.cells for line in lines), components
         eigenvalues = np.sum(np.broadcast_arrays(*np.ix_(*(axis.eigenvalues for axis in axes))), axis=0)
         self._inverse = (-k * k / (eigenvalues + k * k)).astype(np.complex64)

@@ -11,31 +11,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femconvex.fem.tensor import along_axes
-from femconvex.scan.frame import Illumination, Scan
-from femconvex.scan.noise import filled, lateral_degree, noise_variance
+from femconvex.scan.plane.grid import Illumination, Scan
+from femconvex.scan.plane.noise import filled, lateral_degree, noise_variance
 from femconvex.scan.region import Region
-from femconvex.scan.sampling import SampledPolynomials
+from femconvex.scan.sampling import SampledPolynomials, degrees_needed
 
-# The share of the echo's energy that compression may drop along one axis.
-_DROPPED_ENERGY = 2e-5
 # Cleaner data than this are weighted as if they had this noise, relative to the incident wave.
 _LEAST_NOISE = 1e-3
 _MOST_EXTRA_WAVENUMBERS = 16
-# More than this share of the echo's energy between the nodes is a fault of the scan, not a resonance.
+# More than this share of the scattered energy between the nodes is a fault of the scan, not a resonance.
 _MOST_UNRESOLVED = 0.25
 
 
 @dataclass(frozen=True, eq=False)
-class Echo:
-    """Arrays at the nodes have shape (wavenumbers, channels, nx, ny).
+class AtNodes:
+    """The scattered field at the Gauss nodes. Arrays there have the shape (k, channels, nx, ny).
 
     Attributes:
         x, y, k: The nodes.
-        data: The echo there, in units of its noise.
+        data: The scattered field there, in units of its noise.
         from_field: The factor that turns a scattered field or flux into those units.
         unit_gain: What ``data`` gains when the instrument's gain rises by 1.
         rest: The squared norm, in the same units, of what compression left out.
-        unresolved: The part of ``rest`` that is an echo too sharp in k for the nodes, as at a resonance.
+        unresolved: The part of ``rest`` that is a field too sharp in k for the nodes, as at a resonance.
             It counts as noise at the nodes beside it.
         samples: How many complex samples were measured.
         noise: The noise of one sample in each channel, relative to the incident wave.
@@ -76,7 +74,7 @@ class Echo:
         return self.interpolate(data / self._from_ratio)
 
     def interpolate(self, ratios: NDArray, lag: float = 0.0) -> NDArray:
-        """From u/u₀ - 1 at the nodes to the samples, for an echo ``lag`` earlier than the scan's."""
+        """From u/u₀ - 1 at the nodes to the samples, for a field that is ``lag`` earlier than the scan's."""
         delay = self._delay - lag
         transposes = [transform.T for transform in self._transforms]
         channels = (ratios * self._roots * np.exp(-1j * delay * self.k)[:, None, None, None]).transpose(
@@ -85,8 +83,8 @@ class Echo:
         return np.array([along_axes(transposes, a) for a in channels]) * np.exp(1j * delay * self._sampled_k)
 
 
-def compress(scan: Scan, box: Region, noise_level: float | None = None) -> Echo:
-    """Estimate the gain and the noise, and keep as many nodes as the echo needs."""
+def compress(scan: Scan, box: Region, noise_level: float | None = None) -> AtNodes:
+    """Estimate the gain and the noise, and keep as many nodes as the scattered field needs."""
     ratios = np.array([filled(scan, channel) for channel in scan.ratios])
     gain = _rough_gain(ratios)
     ratios /= gain
@@ -95,11 +93,11 @@ def compress(scan: Scan, box: Region, noise_level: float | None = None) -> Echo:
     variances = noise_level**2 * power if noise_level else estimates
     noise = np.maximum(np.sqrt(variances), _LEAST_NOISE)
 
-    # Taking out the typical delay of an echo leaves less variation over the band.
+    # Taking out the typical delay of a scattered field leaves less variation over the band.
     depth = box.upper[2] - box.lower[2]
     delay = 2 * box.lower[2] + 0.7 * depth
     demodulation = np.exp(-1j * delay * scan.k)
-    echoes = (ratios - 1) * demodulation / noise[:, None, None, None]
+    scattered = (ratios - 1) * demodulation / noise[:, None, None, None]
     fewest_k = int(0.6 * depth * np.ptp(scan.k)) + 5
     fewest = (lateral_degree(scan.x, 1.0, 6), lateral_degree(scan.y, 1.0, 6), fewest_k)
     most = (
@@ -108,8 +106,8 @@ def compress(scan: Scan, box: Region, noise_level: float | None = None) -> Echo:
         fewest_k + _MOST_EXTRA_WAVENUMBERS,
     )
     axes = [SampledPolynomials(a, n) for a, n in zip((scan.x, scan.y, scan.k), most, strict=True)]
-    energy = np.sum([abs(along_axes([axis.values for axis in axes], a)) ** 2 for a in echoes], axis=0)
-    counts = [max(fewest[a], _needed(np.moveaxis(energy, a, 0), len(echoes))) for a in range(3)]
+    energy = np.sum([abs(along_axes([axis.values for axis in axes], a)) ** 2 for a in scattered], axis=0)
+    counts = [max(fewest[a], _needed(np.moveaxis(energy, a, 0), len(scattered))) for a in range(3)]
     (x, y, k), weights, transforms = zip(
         *(a.gauss_rule(n) for a, n in zip(axes, counts, strict=True)), strict=True
     )
@@ -117,8 +115,8 @@ def compress(scan: Scan, box: Region, noise_level: float | None = None) -> Echo:
     def at_nodes(matrices: Sequence[NDArray], samples: NDArray) -> NDArray:
         return along_axes(matrices, samples).transpose(2, 0, 1)[:, None]
 
-    data = np.concatenate([at_nodes(transforms, channel) for channel in echoes], axis=1)
-    rest = max(float(np.vdot(echoes, echoes).real - np.vdot(data, data).real), 0.0)
+    data = np.concatenate([at_nodes(transforms, channel) for channel in scattered], axis=1)
+    rest = max(float(np.vdot(scattered, scattered).real - np.vdot(data, data).real), 0.0)
     # A node in a hole holds a guess, not a measurement.
     trust = (
         1.0
@@ -127,7 +125,7 @@ def compress(scan: Scan, box: Region, noise_level: float | None = None) -> Echo:
     )
     unresolved = np.zeros(len(k))
     if counts[2] == most[2]:
-        unresolved = _unresolved(echoes, transforms, max(np.mean(estimates / noise**2), 1)) * weights[2]
+        unresolved = _unresolved(scattered, transforms, max(np.mean(estimates / noise**2), 1)) * weights[2]
     if not 0 < unresolved.sum() < _MOST_UNRESOLVED * np.vdot(data, data).real:
         unresolved[:] = 0
     # About this much of it is aliased onto the nodes.
@@ -137,16 +135,16 @@ def compress(scan: Scan, box: Region, noise_level: float | None = None) -> Echo:
     roots = np.sqrt(np.einsum("k,x,y->kxy", weights[2], *weights[:2]))[:, None]
     from_ratio = whitening * roots * np.exp(-1j * delay * k)[:, None, None, None]
     flat = [transform.sum(axis=1) for transform in transforms[:2]]
-    return Echo(
+    return AtNodes(
         x=x,
         y=y,
         k=k,
         data=data * trust,
-        from_field=from_ratio / np.stack([field, -dz], axis=1)[:, : len(echoes)],
+        from_field=from_ratio / np.stack([field, -dz], axis=1)[:, : len(scattered)],
         unit_gain=whitening * np.einsum("k,x,y->kxy", transforms[2] @ demodulation, *flat)[:, None],
         rest=rest,
         unresolved=float(unresolved.sum()),
-        samples=len(echoes) * int(ratios[0].size if scan.valid is None else scan.valid.sum()),
+        samples=len(scattered) * int(ratios[0].size if scan.valid is None else scan.valid.sum()),
         noise=noise,
         noise_level=float(np.sqrt(variances[0] / power[0])),
         gain=gain,
@@ -159,17 +157,17 @@ def compress(scan: Scan, box: Region, noise_level: float | None = None) -> Echo:
     )
 
 
-def _unresolved(echoes: NDArray, transforms: Sequence[NDArray], variance: float) -> NDArray:
+def _unresolved(scattered: NDArray, transforms: Sequence[NDArray], variance: float) -> NDArray:
     """Around each node in k, the energy a sample of what is smooth across the plane but not over the band."""
     along_k = transforms[2]
-    lines = np.concatenate([along_axes(transforms[:2], a).reshape(-1, along_k.shape[1]) for a in echoes])
+    lines = np.concatenate([along_axes(transforms[:2], a).reshape(-1, along_k.shape[1]) for a in scattered])
     rough = (abs(lines - lines @ along_k.T @ along_k) ** 2).sum(axis=0)
     noise = variance * len(lines) * (1 - (along_k**2).sum(axis=0))
     return np.maximum(along_k**2 @ (rough - noise) - 3 * variance * np.sqrt(len(lines)), 0)
 
 
 def _rough_gain(ratios: NDArray) -> complex:
-    """Echoes mostly cancel in the mean. A gain that they could explain is taken to be 1."""
+    """Scattered fields mostly cancel in the mean. A gain that they could explain is taken to be 1."""
     mean = complex(ratios.mean())
     spread = float(np.std(ratios.mean(axis=(1, 2))))
     if abs(mean) < 1e-3 * np.sqrt(np.mean(abs(ratios) ** 2)):
@@ -180,6 +178,5 @@ def _rough_gain(ratios: NDArray) -> complex:
 def _needed(energy: NDArray, channels: int) -> int:
     """How many degrees along the first axis stand out from the noise."""
     noise = channels * energy[0].size
-    tails = np.cumsum((energy.sum(axis=(1, 2)) - noise)[::-1])[::-1]
-    chance = 4 * np.sqrt(noise * np.arange(len(tails), 0, -1))
-    return int(np.flatnonzero(tails > np.maximum(chance, _DROPPED_ENERGY * tails[0])).max(initial=0)) + 1
+    chance = 4 * np.sqrt(noise * np.arange(len(energy), 0, -1))
+    return degrees_needed(energy.sum(axis=(1, 2)) - noise, chance)

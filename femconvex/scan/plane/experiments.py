@@ -7,10 +7,10 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from femconvex.scan.antennas import Antennas, detectors, lamp
-from femconvex.scan.echo import Echo
 from femconvex.scan.experiments import Beam, Experiments, Sounding
-from femconvex.scan.frame import Scan
-from femconvex.scan.noise import filled
+from femconvex.scan.plane.compression import AtNodes
+from femconvex.scan.plane.grid import Scan
+from femconvex.scan.plane.noise import filled
 from femconvex.scan.region import Region, grid_points
 
 # k times the step of the central difference that stands for the flux.
@@ -23,50 +23,50 @@ _LEAST_BEAM, _BEAM_EXPLAINS = 0.02, 0.9
 _STEADY = 0.7
 
 
-def planar_experiments(scan: Scan, echo: Echo, region: Region) -> Experiments:
-    """One sounding for each of the echo's nodes in k. The receivers are its nodes in the plane."""
+def planar_experiments(scan: Scan, nodes: AtNodes, region: Region) -> Experiments:
+    """One sounding for each of the nodes in k. The receivers are the nodes in the plane."""
     light = scan.illumination
     source = lamp(light.source, light.direction, light.polarisation)
     soundings = []
     for k, data, from_field, unit_gain in zip(
-        echo.k, echo.data, echo.from_field, echo.unit_gain, strict=True
+        nodes.k, nodes.data, nodes.from_field, nodes.unit_gain, strict=True
     ):
         weights = [scipy.sparse.diags_array(channel.ravel()) for channel in from_field]
         levels, mix = np.zeros(1), weights[0]
-        if echo.has_flux:
+        if nodes.has_flux:
             levels = np.array([-1, 1]) * _FLUX_STEP / k
             mean, slope = weights[0] / (2 * np.cos(_FLUX_STEP)), weights[1] * k / (2 * np.sin(_FLUX_STEP))
             mix = scipy.sparse.block_array([[mean, mean], [slope, -slope]])
-        places = np.roll(grid_points([levels, echo.x, echo.y]), -1, axis=1)
+        places = np.roll(grid_points([levels, nodes.x, nodes.y]), -1, axis=1)
         receivers = detectors(places, light.polarisation)
         soundings.append(
             Sounding(float(k), source, receivers, [mix.tocsr()], data.ravel(), unit_gain.ravel())
         )
     notes: tuple[str, ...] = ()
-    if scan.reference is not None and (beams := _beams(scan, echo, source)):
+    if scan.reference is not None and (beams := _beams(scan, nodes, source)):
         soundings = [replace(each, beam=beam) for each, beam in zip(soundings, beams, strict=True)]
         notes = ("The source's beam was taken from the reference scan.",)
     return Experiments(
         soundings,
         region,
-        rest=echo.rest,
-        rest_count=echo.samples - echo.data.size,
-        unresolved=echo.unresolved,
-        noise_level=echo.noise_level,
+        rest=nodes.rest,
+        rest_count=nodes.samples - nodes.data.size,
+        unresolved=nodes.unresolved,
+        noise_level=nodes.noise_level,
         notes=notes,
     )
 
 
-def _beams(scan: Scan, echo: Echo, source: Antennas) -> list[Beam]:
+def _beams(scan: Scan, nodes: AtNodes, source: Antennas) -> list[Beam]:
     """The weakest emitters around the source that give the reference scan; none if the source is ideal.
 
     What they cannot give comes from elsewhere, and is clutter.
     """
     assert scan.reference is not None
-    ratios, roots = echo.at_nodes(filled(scan, scan.reference))
-    receivers = detectors(grid_points([echo.x, echo.y, np.zeros(1)]), scan.illumination.polarisation)
-    beams, patterns, departure, left, noise = [], [], 0.0, 0.0, echo.noise_level**2
-    for k, ratio, root in zip(echo.k, ratios, roots.reshape(len(echo.k), -1), strict=True):
+    ratios, roots = nodes.at_nodes(filled(scan, scan.reference))
+    receivers = detectors(grid_points([nodes.x, nodes.y, np.zeros(1)]), scan.illumination.polarisation)
+    beams, patterns, departure, left, noise = [], [], 0.0, 0.0, nodes.noise_level**2
+    for k, ratio, root in zip(nodes.k, ratios, roots.reshape(len(nodes.k), -1), strict=True):
         emitters, taper = _emitters(source, k, float(np.hypot(scan.x[-1], scan.y[-1])))
         waves = np.array(
             [

@@ -114,6 +114,7 @@ class Measurement:
         return field, -self.side * dz
 
     def recorded(self) -> NDArray:
+        """Which samples were measured. This and the next three methods make it an ``Acquisition``."""
         return np.ones(self.u.shape, bool) if self.valid is None else self.valid
 
     def as_traces(self) -> Traces:

@@ -93,6 +93,7 @@ class Traces:
         return senders(self).at(self.k, listeners(self))
 
     def recorded(self) -> NDArray:
+        """Which samples were measured. This and the next three methods make it an ``Acquisition``."""
         return np.isfinite(self.u)
 
     def as_traces(self) -> "Traces":

@@ -49,12 +49,12 @@ def _operations(action: Callable[[], object]) -> int:
         return transform(matrices, array)
 
     def counted(method):
-        def look(self, rows, *out):
+        def apply(self, rows, *out):
             nonlocal total
             total += 8 * self._waves.size * (1 if self._apart else len(rows))
             return method(self, rows, *out)
 
-        return look
+        return apply
 
     with ExitStack() as patches:
         patches.enter_context(patch.object(pml, "along_last_axes", counted_transform))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
-from exact_scans import exact_traces, ring_scene
+from exact_scans import exact_scan, exact_traces, ring_scene, sphere_scene
 from mpi4py import MPI
 
 from femconvex import InversionSettings, Scene, Sphere
@@ -87,3 +87,13 @@ def test_a_planes_incident_wave_and_its_slope_are_those_of_its_antenna(light, po
     field, slope = incident_wave(*light, *places.T[..., None], BAND, polarisation)
     np.testing.assert_allclose(field, (above + below) / 2, rtol=1e-7)
     np.testing.assert_allclose(slope, (above - below) / 2e-5, rtol=1e-6)
+
+
+def test_a_plane_in_another_background_is_taken_in_as_traces():
+    axis = np.linspace(-1, 1, 11)
+    scan = exact_scan(sphere_scene(c=1.0, x=axis, y=axis, wavenumbers=INDEX * BAND), 0.02)
+    intake = take_in(replace(scan, k=BAND, u=INDEX**2 * scan.u), InversionSettings(), Denser())
+    assert intake.planar is None
+    # The direct wave is that of the denser medium, so nothing but noise is left beside it.
+    assert intake.experiments.noise_level == pytest.approx(0.02, rel=0.2)
+    assert np.linalg.norm(intake.experiments.data) ** 2 == pytest.approx(intake.experiments.noise, rel=0.3)

@@ -164,6 +164,14 @@ def test_two_lattices_feel_each_other_through_a_few_points(components):
     assert error([potential(moments)[0, potential.spans[1]]], [exact.ravel()]) < 5e-3
 
 
+def test_many_paired_antennas_hear_what_the_series_gives():
+    line = np.c_[np.linspace(-2, 2, 40), np.full(40, -1.0)]
+    disc = Sphere(c=3.0, centre=(0.3, -0.2), radius=0.25)
+    scene = Scene(targets=[disc], sources=line, receivers=line + [0.3, 0], paired=True, wavenumbers=[4.0])
+    exact = ball_traces(scene)
+    assert error([simulate(scene).u - exact.incident()], [exact.u - exact.incident()]) < 0.01
+
+
 def test_noise_is_the_papers_and_is_seeded():
     scene = small_scene([])
     clean, noisy = simulate(scene), simulate(scene, noise=0.1, seed=3)

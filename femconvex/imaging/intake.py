@@ -14,7 +14,7 @@ from femconvex.imaging.result import Comparison
 from femconvex.imaging.settings import InversionSettings
 from femconvex.scan.band import gain_between
 from femconvex.scan.compression import Layout, samples_of, trace_experiments, users_unit
-from femconvex.scan.experiments import Experiments, evenly
+from femconvex.scan.experiments import Experiments
 from femconvex.scan.frame import Frame
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.plane.compression import AtNodes, compress
@@ -22,6 +22,7 @@ from femconvex.scan.plane.experiments import planar_experiments
 from femconvex.scan.plane.grid import Scan
 from femconvex.scan.reciprocity import NEAREST, allowing_for, measured_error
 from femconvex.scan.region import Region
+from femconvex.scan.sampling import evenly
 from femconvex.scan.traces import Traces
 
 _FEWEST_SAMPLES = (5, 5, 3)

@@ -17,9 +17,10 @@ from femconvex.errors import InputError
 from femconvex.limits import require_memory
 from femconvex.scan.antennas import Antennas
 from femconvex.scan.band import Band, gain_between, over_band
-from femconvex.scan.experiments import FEW_PAIRS, Experiments, Sounding, evenly
+from femconvex.scan.experiments import FEW_PAIRS, Experiments, Sounding
 from femconvex.scan.frame import Frame
 from femconvex.scan.region import Region
+from femconvex.scan.sampling import evenly
 from femconvex.scan.survey import search_region
 from femconvex.scan.traces import Traces, listeners, senders
 

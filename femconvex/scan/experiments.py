@@ -16,6 +16,7 @@ from femconvex.backgrounds.protocol import Background
 from femconvex.scan.antennas import Antennas
 from femconvex.scan.gains import Gains
 from femconvex.scan.region import Region
+from femconvex.scan.sampling import evenly
 
 # At one wavenumber, when sources are left out.
 _FEWEST_DATA = 60
@@ -234,8 +235,3 @@ def _spread_out(places: NDArray, most: int) -> NDArray:
         distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
         distances[chosen[-1]] = -1
     return np.sort(chosen)
-
-
-def evenly(count: int, most: int) -> NDArray:
-    """At most so many of the numbers below ``count``, evenly spread."""
-    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))

@@ -8,9 +8,10 @@ import scipy.sparse
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from femconvex.scan.experiments import Experiments, Sounding, evenly
+from femconvex.scan.experiments import Experiments, Sounding
 from femconvex.scan.gains import Gains
 from femconvex.scan.region import FEWEST_A_SIDE, Region, grid_points
+from femconvex.scan.sampling import evenly
 
 _MOST_POINTS, _MOST_DATA, _MOST_WAVENUMBERS, _MOST_SCATTERERS = 8000, 1500, 10, 40
 # k times the step of the grid. A coarser one would miss the peak of a back-scattered wave.

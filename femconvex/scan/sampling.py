@@ -40,3 +40,8 @@ def degrees_needed(energies: NDArray, chance: NDArray) -> int:
     """
     tails = np.cumsum(energies[::-1])[::-1]
     return int(np.flatnonzero(tails > np.maximum(chance, _DROPPED_ENERGY * tails[0])).max(initial=0)) + 1
+
+
+def evenly(count: int, most: int) -> NDArray:
+    """At most so many of the numbers below ``count``, evenly spread."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))

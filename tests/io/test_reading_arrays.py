@@ -242,7 +242,7 @@ def test_a_measurement_checks_its_arguments(changes, cause):
 
 def test_the_readers_load_without_mpi_or_fenicsx():
     modules = "io.measurements io.readers.tables io.scenes scan.calibration.reference "
-    modules += "cli.inspect cli.convert plot.scan"
+    modules += "cli.inspect cli.convert plot.charts.scan"
     code = "".join(f"import femconvex.{name};" for name in modules.split())
     code += "import sys; assert not {'mpi4py', 'dolfinx', 'petsc4py'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -11,8 +11,8 @@ from femconvex.errors import InputError
 from femconvex.scan.acquisition import Acquisition
 from femconvex.scan.calibration.direct_wave import FITS, DirectWave
 from femconvex.scan.calibration.survey import constant_gain
-from femconvex.scan.experiments import evenly
 from femconvex.scan.measurement import Measurement
+from femconvex.scan.sampling import evenly
 from femconvex.scan.traces import Traces
 
 logger = logging.getLogger(__name__)

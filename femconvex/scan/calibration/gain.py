@@ -13,8 +13,8 @@ from scipy.fft import dctn
 from scipy.optimize import least_squares
 
 from femconvex.scan.calibration.direct_wave import Excerpt, excerpt
-from femconvex.scan.experiments import evenly
 from femconvex.scan.measurement import Measurement
+from femconvex.scan.sampling import evenly
 
 _MOST_REFLECTORS = 3
 _MOST_CLUTTER = 0.5

@@ -75,8 +75,8 @@ def main() -> None:
         own = _own_curve(scan, truth)
         rows.append((name, "femconvex", "defaults", f"{own[-1][1]:.0%}", f"{own[-1][0]:.1f}", "", ""))
         with TemporaryDirectory() as folder:
-            echo, path = (scan.u - scan.incident()).reshape(12, 32, -1), Path(folder, "scan.npz")
-            np.savez(path, echo=echo, k=scan.k, truth=truth, axis=_AXIS, width=_WIDTH, radius=_RADIUS)
+            scattered, path = (scan.u - scan.incident()).reshape(12, 32, -1), Path(folder, "scan.npz")
+            np.savez(path, scattered=scattered, k=scan.k, truth=truth, axis=_AXIS, width=_WIDTH, radius=_RADIUS)
             for peer in PEERS:
                 try:
                     install(venv, HERE / "inversion-requirements.txt")

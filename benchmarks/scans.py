@@ -36,8 +36,8 @@ def _rigid_ball() -> Measurement:
         lamp(scene.source, None, None), detectors, np.array([0, 0.2, -0.5]), _BAND, len(orders)
     )
     empty = simulate(scene)
-    echo = np.einsum("wk,wkn->nk", reflections, waves[:, :, 0]).reshape(empty.u.shape)
-    return with_noise(replace(empty, u=empty.u + echo, du_dn=None), 0.03, 0)
+    scattered = np.einsum("wk,wkn->nk", reflections, waves[:, :, 0]).reshape(empty.u.shape)
+    return with_noise(replace(empty, u=empty.u + scattered, du_dn=None), 0.03, 0)
 
 
 def _ring(sources: int, receivers: int) -> Traces:
@@ -64,9 +64,9 @@ def fresnel_rows() -> np.ndarray:
     view, receiver = np.divmod(np.arange(18 * 360), 360)
     gains = np.exp(2j * np.pi * rng.uniform(size=(18, len(gigahertz))))[view]
     empty = traces.incident()
-    echo = (traces.u - empty) * (1 + 0.05 * rng.normal(size=(18, len(gigahertz)))[view])
-    echo += 0.03 * echo.std() * rng.normal(size=(*echo.shape, 2)).view(complex)[..., 0]
-    fields = np.stack([gains * (empty + echo), gains * empty], axis=2).conj()
+    scattered = (traces.u - empty) * (1 + 0.05 * rng.normal(size=(18, len(gigahertz)))[view])
+    scattered += 0.03 * scattered.std() * rng.normal(size=(*scattered.shape, 2)).view(complex)[..., 0]
+    fields = np.stack([gains * (empty + scattered), gains * empty], axis=2).conj()
     rows = np.dstack(
         [*np.broadcast_arrays(view[:, None] + 1, receiver[:, None] + 1, gigahertz), fields.view(float)]
     )

@@ -52,18 +52,18 @@ def eispy2d(scan, watch, method, voxels, frequency):
     from eispy2d.solvers.inverse import bim, csi, regularization
     from eispy2d.utils.stopcriteria import StopCriteria
 
-    echo = scan["echo"][..., frequency]
+    scattered = scan["scattered"][..., frequency]
     set_up = configuration.Configuration(
         name="ring",
-        number_measurements=echo.shape[1],
-        number_sources=echo.shape[0],
+        number_measurements=scattered.shape[1],
+        number_sources=scattered.shape[0],
         observation_radius=float(scan["radius"]),
         wavelength=2 * np.pi / scan["k"][frequency],
         image_size=[float(scan["width"])] * 2,
         wavelength_unit=False,
         perfect_dielectric=True,
     )
-    shape, field = (voxels, voxels), np.ascontiguousarray(echo.T.conj())
+    shape, field = (voxels, voxels), np.ascontiguousarray(scattered.T.conj())
     data = inputdata.InputData("scan", set_up, resolution=shape, scattered_field=field, indicators=[])
     result.Result.update_error = lambda *_, contrast, **__: watch(contrast.T)
     if method == "CSI":
@@ -86,13 +86,13 @@ def regpy(scan, watch, voxels, steps, decay):
 
     axis = voxel_centres(scan, voxels)
     points, radius = (axis[:, None] + 1j * axis).ravel(), (axis[1] - axis[0]) / np.sqrt(np.pi)
-    sources, receivers = (np.exp(2j * np.pi * np.arange(n) / n) for n in scan["echo"].shape[:2])
+    sources, receivers = (np.exp(2j * np.pi * np.arange(n) / n) for n in scan["scattered"].shape[:2])
     offsets = abs(points - points[0]).reshape(voxels, voxels)
     pairs = tuple(abs(a[:, None] - a) for a in np.indices(offsets.shape).reshape(2, -1))
 
     class Scattering(Operator):
         def __init__(self, k):
-            super().__init__(NumPyVectorSpace(len(points)), NumPyVectorSpace(scan["echo"].shape[:2], complex))
+            super().__init__(NumPyVectorSpace(len(points)), NumPyVectorSpace(scan["scattered"].shape[:2], complex))
             size = 0.5j * np.pi * k * radius
             kernel = size * j1(k * radius) * hankel1(0, k * offsets + (offsets == 0))
             kernel[0, 0] = size * hankel1(1, k * radius) - 1
@@ -115,11 +115,11 @@ def regpy(scan, watch, voxels, steps, decay):
             return ((self.total @ y.conj()) * self.adjoints).sum(axis=1).real
 
     contrast = np.zeros(len(points))
-    for k, echo in zip(scan["k"], np.moveaxis(scan["echo"], 2, 0), strict=True):
+    for k, scattered in zip(scan["k"], np.moveaxis(scan["scattered"], 2, 0), strict=True):
         operator = Scattering(k)
         scale = np.linalg.norm(operator.heard) ** 2 * len(sources) / len(points)
         solver = IrgnmCG(
-            Setting(operator, L2, L2), echo, regpar=float(3 * scale), regpar_step=decay, init=contrast
+            Setting(operator, L2, L2), scattered, regpar=float(3 * scale), regpar_step=decay, init=contrast
         )
         for _ in range(steps):
             solver.next()

@@ -55,7 +55,7 @@ def take_in(
 ) -> Intake:
     """The ``background`` is in the solver's frame. Only in free space does a plane take its quick path."""
     if background != FREE_SPACE:
-        scan = scan.as_traces()
+        scan = scan._as_traces()
     frame = Frame.of(scan)
     box = None if settings.region is None else frame.box(settings.region)
     if isinstance(scan, Measurement):

@@ -18,20 +18,22 @@ from femconvex.errors import InputError
 from femconvex.fem.parallel import on_every_rank
 from femconvex.hooks import Checkpoint, Progress, Saver, no_progress
 from femconvex.imaging import verdict
-from femconvex.imaging.image import Convexified, pieces
+from femconvex.imaging.image import Convexified
 from femconvex.imaging.intake import Intake, take_in
-from femconvex.imaging.refine.fit import Fit
-from femconvex.imaging.refine.problem import Detail, Effort, Problem
-from femconvex.imaging.refine.search import refine
-from femconvex.imaging.refine.state import restore_parts, store_parts
-from femconvex.imaging.refine.waveform import Waveform
+from femconvex.imaging.misfit import Misfit
 from femconvex.imaging.result import Alternative, Result
+from femconvex.imaging.selection import select
 from femconvex.imaging.settings import InversionSettings
 from femconvex.imaging.starts.contrast_source import driver as radiating
-from femconvex.imaging.targets import image_of, targets_in_image, targets_of
+from femconvex.imaging.state import restored, stored
+from femconvex.imaging.targets import targets_in_image, targets_in_map, targets_of
+from femconvex.models.image import Image
+from femconvex.models.map import Map
+from femconvex.models.part import differ, twin_of
 from femconvex.scan.experiments import Experiments
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.traces import Traces
+from femconvex.waves.model import Detail, Problem, Work
 
 # isort: split
 import dolfinx
@@ -66,7 +68,7 @@ def invert(
         result = replace(unrefined(intake, first, settings, comm), length_unit=measurement.length_unit)
         seconds = {"convexify": time.perf_counter() - started}
         if settings.refine:
-            result = refined(result, intake, first, comm, progress, state, save)
+            result = refined(result, intake, first, settings, comm, progress, state, save)
             seconds["refine"] = time.perf_counter() - started - seconds["convexify"]
     return replace(result, **comm.bcast({"seconds": time.perf_counter() - started, "stage_seconds": seconds}))
 
@@ -132,6 +134,7 @@ def refined(
     result: Result,
     intake: Intake,
     first: Convexified,
+    settings: InversionSettings,
     comm: MPI.Comm,
     progress: Progress,
     state: Mapping[str, NDArray],
@@ -140,37 +143,52 @@ def refined(
     """That result after stage two. Collective."""
     steps, frame, experiments = itertools.count(1), intake.frame, intake.experiments
     progress("refining", 0, None)
-    effort = Effort(comm, experiments.components, float(state.get("model/effort", 0.0)))
-    problem = Problem(experiments, comm, effort, tick=lambda: progress("refining", next(steps), None))
-
-    def keep(fit: Fit) -> None:
-        save({"model/effort": np.array(effort.spent()), **store_parts(fit.parts)})
+    problem = Problem(experiments, comm, Work(comm), tick=lambda: progress("refining", next(steps), None))
+    resumed = restored(state, experiments.region)
+    selection = select(problem, first.image, settings.model, resumed, lambda fit: save(stored(fit.medium)))
+    fit, medium, axes = selection.best, selection.best.medium, _axes(intake)
+    deviations, uncertainty, alternatives = [], None, []
+    if isinstance(medium, Map):
+        misfit = Misfit(selection.problem, medium)
+        deviations = medium.deviations(misfit.linearised(fit.likelihood.variance(misfit.evaluate(medium))))
+        half_width = Image(deviations[0].axes, 1.96 * deviations[0].values)
+        uncertainty = half_width.extended(axes).values[..., :: frame.side]
+        targets = targets_in_map(frame, medium.contrast(medium.knots.fine_axes(3)), half_width)
+    else:
+        spreads = selection.moves.curvature(fit).deviations() if medium.parts else []
+        targets = targets_of(frame, fit, spreads, selection.rivals)
+        alternatives = [
+            Alternative(misfit=verdict.misfit(rival), targets=targets_of(frame, rival))
+            for rival in selection.rivals
+            if any(differ(part, twin_of(part, rival.medium.parts)) for part in medium)
+        ]
+    judgement = verdict.judge(selection, targets, deviations)
+    notes = ["A clearly different model fits the data about as well: see the alternatives."] * bool(
+        alternatives
+    )
 
     def predict(other: Experiments) -> NDArray:
-        if not fit.parts:
+        if not medium.parameters.size:
             return 0 * other.data
-        waveform = Waveform(Problem(other, comm, Effort(comm), Detail.FINE), fit.parts, tolerance=2e-3)
-        waveform.misfit(fit.parts)
-        return waveform.echo
+        misfit = Misfit(Problem(other, comm, Work(comm), Detail.FINE), medium)
+        misfit.evaluate(medium)
+        return misfit.scattered
 
-    found = refine(problem, pieces(first.image), restore_parts(state), keep)
-    judgement, fit = verdict.judge(found), found.fit
-    targets = targets_of(frame, fit, found.deviations, found.rivals)
-    c, loss = (image[..., :: frame.side] for image in image_of(fit.parts, _axes(intake)))
+    c, loss = (image[..., :: frame.side] for image in medium.on_grid(axes))
     return replace(
         result,
+        model=medium.kind,
         c=c,
+        c_uncertainty=uncertainty,
         loss=loss,
         verdict=judgement.verdict,
         misfit=judgement.misfit,
         allowed_error=judgement.allowed_error,
         caution=verdict.caution(targets),
         targets=targets,
-        alternatives=tuple(
-            Alternative(misfit=verdict.misfit(a), targets=targets_of(frame, a)) for a in found.alternatives
-        ),
-        notes=(*judgement.notes, *experiments.notes),
-        comparison=intake.compare(fit.echoes.sum(axis=0), fit.gains, predict),
+        alternatives=tuple(alternatives),
+        notes=(*judgement.notes, *notes, *experiments.notes),
+        comparison=intake.compare(fit.fields.sum(axis=0), fit.gains, predict),
         history={**result.history, "waveform fit": list(fit.history)},
     )
 

@@ -1,19 +1,18 @@
-"""The table of targets and the final image: place, size and value, in the user's coordinates."""
+"""The table of targets: place, size and value, in the user's coordinates."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from femconvex.imaging.image import Image, Piece, closed, pieces
-from femconvex.imaging.refine.fit import Fit
-from femconvex.imaging.refine.level_set import LevelSet
-from femconvex.imaging.refine.part import Part
-from femconvex.imaging.refine.patch import whole_contrast
+from femconvex.imaging.evidence import Fit
+from femconvex.imaging.image import Piece, pieces
 from femconvex.imaging.result import Target
+from femconvex.models.bodies import Bodies
+from femconvex.models.image import Image
+from femconvex.models.part import TOUCHING, Part, twin_of, whole_contrast
 from femconvex.scan.frame import Frame
 
 # What the curvature of the misfit cannot see, as a share of c - 1: corners that a round body lacks,
@@ -24,11 +23,6 @@ _BODY_DEVIATION, _FLAT_BODY_DEVIATION = 0.04, 0.25
 # An electric field is singular at edges, which a lattice resolves poorly.
 _ELECTRIC_DEVIATION = 0.05
 _LEAST_SHARE = 0.1
-# Parts that meet are one target if they differ by less than this share of c.
-_ALIKE = 0.15
-_NARROW, _SKIN = 0.4, 0.05
-# The data cannot tell two conductors this near from one with a neck.
-_UNSEEN_GAP = 0.1
 
 
 def _described(frame: Frame, piece: Piece, model: str, metal: bool) -> Target:
@@ -54,33 +48,49 @@ def targets_in_image(frame: Frame, image: Image) -> tuple[Target, ...]:
     return tuple(targets)
 
 
+def targets_in_map(frame: Frame, contrast: Image, uncertainty: Image) -> tuple[Target, ...]:
+    """The pieces of a map that stand out from its ``uncertainty``, a 95 % half-width.
+
+    c varies across a piece, so its interval reaches from its mean to its peak, and the uncertainty beyond.
+    """
+    found, targets, widths = pieces(contrast), [], uncertainty.on(contrast.axes).values
+    for number, piece in enumerate(found):
+        own = piece.inside & ~np.any([0 * piece.inside, *(guest.inside for guest in found[:number])], axis=0)
+        values, width = contrast.values[own], float(widths[own].mean())
+        if abs(piece.value) > width:
+            ends = 1 + np.array([values.mean(), values[abs(values).argmax()], piece.value]).real
+            interval = max(float(ends.min()) - width, 0.0), float(ends.max()) + width
+            target = _described(frame, piece, "map", False)
+            targets.append(replace(target, c_max=1 + float(values.real.max()), c_interval=interval))
+    return tuple(targets)
+
+
 def targets_of(
-    frame: Frame, fit: Fit, deviations: Sequence[float] | None = None, rivals: Sequence[Fit] = ()
+    frame: Frame, fit: Fit[Bodies], deviations: Sequence[float] | None = None, rivals: Sequence[Fit] = ()
 ) -> tuple[Target, ...]:
-    """One target for each connected piece of one material, strongest echo first.
+    """One target for each connected piece of one material, strongest scatterer first.
 
     An interval for c reaches as far as the ``deviations`` say, and to the c of any rival fit.
     """
     found: list[list[tuple[Piece, Target]]] = []
     for number in np.argsort(-fit.strengths, kind="stable"):
-        part = fit.parts[number]
-        cover, contrast = part.sampled(), whole_contrast(part, fit.parts)
+        part = fit.medium.parts[number]
+        cover, contrast = part.sampled(), whole_contrast(part, fit.medium.parts)
         interval = None
         if deviations is not None and not part.conductor:
+            twins = [(twin_of(part, a.medium.parts), a.medium.parts) for a in rivals]
             others = [
                 end
-                for a in rivals
-                if not (other := a.parts[number]).conductor
-                for end in _interval(
-                    whole_contrast(other, a.parts), _least_deviation(other) * abs(other.contrast)
-                )
+                for twin, parts in twins
+                if not twin.conductor
+                for end in _interval(whole_contrast(twin, parts), _least_deviation(twin) * abs(twin.contrast))
             ]
             floor = _least_deviation(part) + fit.experiments.instrument_error / 6
             floor += _ELECTRIC_DEVIATION * (fit.experiments.components == 3 and part.model != "sphere")
             interval = _interval(
                 contrast, float(np.hypot(deviations[number], floor * abs(part.contrast))), others
             )
-        labels = ndimage.label(_solid(part, cover))[0]
+        labels = ndimage.label(part.solid(cover))[0]
         sizes = np.bincount(labels.ravel())[1:]
         for label in 1 + np.flatnonzero(sizes >= _LEAST_SHARE * sizes.max(initial=0)):
             piece = Piece(cover, labels == label, contrast)
@@ -94,15 +104,15 @@ def targets_of(
 
 
 def _continues(a: Piece, first: Target, b: Piece, second: Target) -> bool:
-    """Whether two pieces meet side by side, and are of one material."""
-    if first.kind != second.kind or (
-        first.kind == "dielectric" and abs(a.value - b.value) > _ALIKE * first.c
-    ):
+    """Whether two pieces meet side by side, and may be of one material."""
+    (low, high), (other_low, other_high) = (each.c_interval or (each.c, each.c) for each in (first, second))
+    if first.kind != second.kind or low > other_high or other_low > high:
         return False
-    if first.kind == "conductor":
-        return bool(KDTree(a.points.T).query(b.points.T, distance_upper_bound=_UNSEEN_GAP)[0].min() < np.inf)
-    shared = np.count_nonzero(Image(b.image.axes, b.inside * 1.0).on(a.image.axes).values[a.inside])
-    return bool(0 < shared * a.image.steps.prod() < min(a.volume, b.volume) / 2)
+    shared = np.count_nonzero(Image(b.image.axes, b.inside * 1.0).on(a.image.axes).values[a.inside] > 0.5)
+    nested = first.kind == "dielectric" and shared * a.image.steps.prod() > min(a.volume, b.volume) / 2
+    return (
+        not nested and KDTree(a.points.T).query(b.points.T, distance_upper_bound=TOUCHING)[0].min() < np.inf
+    )
 
 
 def _as_one(frame: Frame, group: list[tuple[Piece, Target]]) -> Target:
@@ -126,18 +136,6 @@ def _as_one(frame: Frame, group: list[tuple[Piece, Target]]) -> Target:
     )
 
 
-def _solid(part: Part, cover: Image) -> NDArray:
-    """Where a part is. A conductor's free outline also has its thinnest walls, and no narrow gaps.
-
-    On a lattice a wall of no thickness still stops a wave, and so does one with narrow gaps.
-    """
-    inside = cover.values > cover.values.max() / 2
-    if not (part.conductor and isinstance(part, LevelSet)):
-        return inside
-    swollen = part.cover(list(cover.axes), 0.01, _SKIN) > 0.5
-    return closed(inside | (swollen & closed(~swollen, cover.steps, 4 * _SKIN)), cover.steps, _NARROW)
-
-
 def _least_deviation(part: Part) -> float:
     size = part.size
     if part.model not in _LEAST_DEVIATION and size.max() > 2 * size.min() and len(size) == 3:
@@ -153,16 +151,3 @@ def _interval(contrast: complex, deviation: float, others: Sequence[float] = ())
         1 + contrast.real + np.copysign(size, contrast.real) * (factor - 1) for factor in (1 / spread, spread)
     ]
     return float(max(min(*ends, *others), 0.0)), float(max(*ends, *others))
-
-
-def image_of(parts: Sequence[Part], axes: list[NDArray]) -> tuple[NDArray, NDArray]:
-    """c and the loss on a grid. c is infinite in a conductor."""
-    shape = [len(axis) for axis in axes]
-    contrast, metal = np.zeros(shape, complex), np.zeros(shape, bool)
-    for part in parts:
-        cover = part.cover(axes, 0.7 * (axes[0][1] - axes[0][0]))
-        contrast += part.contrast * cover
-        if part.conductor:
-            metal |= _solid(part, Image(axes, cover))
-    loss = np.where(metal | (contrast.imag < 1e-9), 0.0, contrast.imag)
-    return np.where(metal, np.inf, np.maximum(1 + contrast.real, 0)), loss

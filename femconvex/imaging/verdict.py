@@ -1,20 +1,27 @@
 """Whether a fit explains the data, what to suspect if it does not, and what the model leaves out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse
 
-from femconvex.imaging.refine.fit import FAR, Fit, model_error
-from femconvex.imaging.refine.part import gap
-from femconvex.imaging.refine.search import Refined
+from femconvex.imaging.evidence import Fit
+from femconvex.imaging.fit import fit as fitted
+from femconvex.imaging.misfit import Misfit
+from femconvex.imaging.moves import BODY_COMPLEXITY
 from femconvex.imaging.result import Target, Verdict
+from femconvex.imaging.selection import Selection
+from femconvex.models.bodies import Bodies
+from femconvex.models.image import Image
+from femconvex.models.map import Map
+from femconvex.models.part import TOUCHING, gap
 from femconvex.scan.experiments import Experiments
 
-# The share of an echo that the models of a shape may miss, besides the lattice's own error.
+# The share of the scattered field that the models of a shape may miss, besides the lattice's own error.
 _SHAPE_ERROR = 0.02
 _LARGEST_MISFIT = 1.15
-# With less noise than this share of the echo, the misfit is measured against that share.
+# With less noise than this share of the scattered field, the misfit is measured against that share.
 _NOISE_FLOOR = 0.02
 # Noise of this share of the field would hide any target.
 _DEAFENING = 0.5
@@ -22,6 +29,15 @@ _DEAFENING = 0.5
 _HOLDS_A_TARGET = 0.2
 # An interval whose ends are further apart than this factor does not determine c.
 _UNDETERMINED = 1.5
+# One in so many experiments is held out from a map, which may miss this share of their scattered field.
+_FOLDS, _HELD_OUT_ERROR = 5, 0.1
+# A map is no material if c or the loss lies this many standard deviations below 0.
+_IMPOSSIBLE = 5.0
+_CAUSES = (
+    "Check the positions of the sources and the receivers, the order of the samples, the units and the time "
+    "convention. The cause may also be a target beside the aperture or outside the region searched (see "
+    "--region), or one that the model leaves out: for sound, a rigid body or a contrast of density."
+)
 
 
 @dataclass(frozen=True)
@@ -32,14 +48,13 @@ class Judgement:
     notes: list[str]
 
 
-def allowed_error(refined: Refined) -> float:
-    """The share of the echo that may be left, beyond the noise.
+def allowed_error(selection: Selection) -> float:
+    """The share of the scattered field that may be left, beyond the noise.
 
     A search that ran out of work has not shown that the rest is down to shapes, and gets nothing for them.
     """
-    fit, shape = refined.fit, 0.0 if refined.exhausted else _SHAPE_ERROR
-    errors = shape, 1.5 * model_error(fit.experiments, fit.parts), fit.experiments.instrument_error
-    return float(np.linalg.norm(errors))
+    fit, shape = selection.best, 0.0 if selection.exhausted else _SHAPE_ERROR
+    return float(np.linalg.norm([shape, 1.5 * fit.likelihood.error, fit.experiments.instrument_error]))
 
 
 def misfit(fit: Fit) -> float:
@@ -47,29 +62,103 @@ def misfit(fit: Fit) -> float:
     experiments = fit.experiments
     noise = experiments.rest_count + experiments.noise + experiments.instrument_error**2 * fit.signal
     # Only a target over a wavelength across, measured inside it, can ring too sharply for the nodes in k.
-    if any(part.size.max() * abs(1 + part.contrast) ** 0.5 > 1 for part in fit.parts):
+    if isinstance(fit.medium, Bodies) and any(
+        a.size.max() * abs(1 + a.contrast) ** 0.5 > 1 for a in fit.medium
+    ):
         noise += experiments.unresolved
     return float(np.sqrt((experiments.rest + fit.chi2) / max(noise, _NOISE_FLOOR**2 * fit.signal)))
 
 
-def judge(refined: Refined) -> Judgement:
-    """The misfit of the samples alone would pass a wrong model, since noise swamps a weak echo in each
-    sample. The compressed data do not."""
-    fit, experiments, allowed = refined.fit, refined.fit.experiments, allowed_error(refined)
-    faults, far = [], not fit.is_within(FAR)
-    if (far and fit.parts) or fit.excess > 5 * fit.chance + allowed**2 * fit.signal:
-        share = np.sqrt(fit.excess / max(Fit.empty(experiments).excess, fit.excess))
+def judge(selection: Selection, targets: Sequence[Target], deviations: Sequence[Image] = ()) -> Judgement:
+    """``deviations`` are a map's, of c and of any loss. Collective."""
+    fit, allowed, faults, notes = selection.best, allowed_error(selection), list[str](), list[str]()
+    experiments, medium = fit.experiments, fit.medium
+    found = bool(medium.parameters.size)
+    # The samples alone would pass a wrong model, since noise swamps a weak field in each. These data do not.
+    if (fit.is_far and found) or fit.excess > 5 * fit.chance + allowed**2 * fit.signal:
+        share = np.sqrt(fit.excess / max(fit.likelihood.signal, fit.excess))
         faults += [
-            f"The model leaves {share:.0%} of the echo unexplained, beyond the noise.",
-            "Check the positions of the sources and the receivers, the order of the samples, the units "
-            "and the "
-            "time convention. The cause may also be a target beside the aperture or outside the region "
-            "searched "
-            "(see --region), or one that the model leaves out: for sound, a rigid body or a contrast of "
-            "density.",
+            f"The model leaves {share:.0%} of the scattered field unexplained, beyond the noise.",
+            _CAUSES,
         ]
-    elif _holds_a_target(refined):
-        faults.append("What is left of the echo seems to hold another target, which could not be fitted.")
+    elif isinstance(medium, Map):
+        missed, passes = held_out_error(selection)
+        sentence = (
+            f"Fitted without a fifth of the data, the map predicts them to {missed:.1%} beyond the noise."
+        )
+        notes += [sentence] * passes
+        faults += [f"{sentence} So it fits the data without explaining them.", _CAUSES] * (not passes)
+        if not _is_passive(medium, deviations):
+            faults += ["The map needs a material that amplifies, or has a negative c.", _CAUSES]
+        if not targets:
+            faults.append(
+                "The data hold more than noise, but nothing in the map stands out from its uncertainty."
+            )
+    elif _holds_a_target(selection):
+        faults.append("What is left of the data seems to hold another target, which could not be fitted.")
+    faults += _faults_of_the_scan(fit, bool(faults))
+    if experiments.missed or (isinstance(medium, Bodies) and not medium.lies_in(experiments.region)):
+        faults.append("A target lies outside the region searched. Give another with --region or --depth.")
+    if not fit.solved:
+        faults.append(
+            "The forward solver did not converge for this model, which is too resonant to be trusted."
+        )
+    if experiments.unresolved > 0.1 * experiments.rest_count:
+        notes.append("Part of the field varies too sharply with frequency to be fitted, and counts as noise.")
+    if fit.is_far and faults:
+        notes.append("The search ended early, as no change to the model came near the data.")
+    elif selection.exhausted and found:
+        notes.append("The search stopped at its limit of work, so a better model may exist.")
+    if experiments.components == 1 and experiments.dimension == 3 and found and not faults:
+        notes.append(
+            "If this is a scan of sound, a contrast of density or a rigid body can pass for a target "
+            "with another c."
+        )
+    verdict: Verdict = "unexplained" if faults else "explained" if found else "no target"
+    return Judgement(verdict, misfit(fit), allowed, list(dict.fromkeys(faults + notes)))
+
+
+def held_out_error(selection: Selection) -> tuple[float, bool]:
+    """Fit again without some experiments: the share of their field that is missed, and whether that passes.
+
+    A map fits almost anything, so only data that it has not seen can show it wrong. Collective.
+    """
+    problem, best = selection.problem, selection.best
+    experiments, held, soundings = problem.experiments, [], []
+    alone = len(experiments.k) * len(experiments.soundings[0].sources) < _FOLDS
+    for number, each in enumerate(experiments.soundings):
+        sources = np.repeat(np.arange(len(each.spans)), [span.stop - span.start for span in each.spans])
+        held.append(((np.arange(len(sources)) if alone else sources + number) + 3) % _FOLDS == 0)
+        kept = 1.0 - held[-1]
+        mixes = [
+            scipy.sparse.diags_array(kept[span]) @ mix
+            for span, mix in zip(each.spans, each.mixes, strict=True)
+        ]
+        share = each.variance * kept.mean()
+        soundings.append(
+            replace(each, mixes=mixes, data=each.data * kept, unit_gain=each.unit_gain * kept, variance=share)
+        )
+    trained = fitted(replace(problem, experiments=replace(experiments, soundings=soundings)), best.medium)
+    misfit, rows = Misfit(problem, trained.medium), np.concatenate(held)
+    misfit.evaluate(trained.medium)
+    variances = np.concatenate([np.full(len(each.data), each.variance) for each in experiments.soundings])[
+        rows
+    ]
+    excess = np.linalg.norm(misfit.residual[rows]) ** 2 - variances.sum()
+    signal = np.linalg.norm(best.fields.sum(axis=0)[rows]) ** 2 + 1e-30
+    allowed = (_HELD_OUT_ERROR**2 + experiments.instrument_error**2) * signal + 3 * best.chance / _FOLDS**0.5
+    return float(np.sqrt(max(excess, 0) / signal)), bool(excess <= allowed)
+
+
+def _is_passive(medium: Map, deviations: Sequence[Image]) -> bool:
+    contrast = medium.contrast(deviations[0].axes).values
+    pairs = zip((1 + contrast.real, contrast.imag), deviations, strict=False)
+    return all((values > -_IMPOSSIBLE * deviation.values - 1e-9).all() for values, deviation in pairs)
+
+
+def _faults_of_the_scan(fit: Fit, faulted: bool) -> list[str]:
+    """Signs that what was taken for noise is none."""
+    experiments, faults = fit.experiments, []
     if misfit(fit) > _LARGEST_MISFIT:
         if experiments.rest > _LARGEST_MISFIT**2 * max(experiments.rest_count, 1):
             faults.append(
@@ -77,47 +166,29 @@ def judge(refined: Refined) -> Judgement:
                 "positions, the order and the units of the frequencies, the noise level if you gave one, and "
                 "whether the scan needs a reference."
             )
-        elif not faults:
+        elif not faulted:
             faults.append("The model leaves more of each sample than its noise. Check the noise level.")
     if experiments.disordered:
         faults.append(
-            "Much of what passes for noise is alike at neighbouring frequencies, as an echo is. Check that "
+            "Much of what passes for noise is alike at neighbouring frequencies, as a wave is. Check that "
             "the traces are in the order of their positions."
         )
-    if not fit.parts and experiments.noise_level > _DEAFENING:
+    if not fit.medium.parameters.size and experiments.noise_level > _DEAFENING:
         faults.append(
             "The samples are too unlike the source's own wave to show that nothing is there. Check their "
             "order, the positions and the time convention."
         )
-    if experiments.missed or not all(experiments.region.holds(part.middle) for part in fit.parts):
-        faults.append("A target lies outside the region searched. Give another with --region or --depth.")
-    if not fit.solved:
-        faults.append(
-            "The forward solver did not converge for this model, which is too resonant to be trusted."
-        )
-    notes = []
-    if experiments.unresolved > 0.1 * experiments.rest_count:
-        notes.append("Part of the echo varies too sharply with frequency to be fitted, and counts as noise.")
-    if far and faults:
-        notes.append("The search ended early, as no change to the model came near the data.")
-    elif refined.exhausted and fit.parts:
-        notes.append("The search stopped at its limit of work, so a better model may exist.")
-    if experiments.components == 1 and experiments.dimension == 3 and fit.parts and not faults:
-        notes.append(
-            "If this is a scan of sound, a contrast of density or a rigid body can pass for a target "
-            "with another c."
-        )
-    if refined.alternatives:
-        notes.append("A clearly different model fits the data about as well: see the alternatives.")
-    verdict: Verdict = "unexplained" if faults else "explained" if fit.parts else "no target"
-    return Judgement(verdict, misfit(fit), allowed, faults + notes)
+    return faults
 
 
-def _holds_a_target(refined: Refined) -> bool:
-    fit, ball = refined.fit, refined.leftover
-    if ball is None or fit.worth(ball.fall, ball.body.price) <= 0 or ball.fall < _HOLDS_A_TARGET * fit.excess:
-        return False
-    return all(gap(ball.body, part) > 0.05 for part in fit.parts)
+def _holds_a_target(selection: Selection) -> bool:
+    fit = selection.best
+    return any(
+        fit.gain(ball.fall) > 2 * BODY_COMPLEXITY
+        and ball.fall > _HOLDS_A_TARGET * fit.excess
+        and all(gap(ball.body, part) > TOUCHING for part in fit.medium)
+        for ball in selection.moves.balls_in(fit.residual)[:1]
+    )
 
 
 def caution(targets: Sequence[Target]) -> str:
@@ -139,7 +210,7 @@ def assumptions(experiments: Experiments) -> str:
     source = "the beam of the reference scan" if experiments.soundings[0].beam else "ideal sources"
     common = (
         f"in {space}, from {source} to point receivers at the stated positions, in a uniform background. "
-        "Each target has one c and one loss at all frequencies, or is a conductor."
+        "c and the loss are the same at all frequencies."
     )
     if experiments.components > 1:
         return f"Maxwell's equations {common} That leaves out magnetic and dispersive materials, and layers."

@@ -113,18 +113,18 @@ class Measurement:
         )
         return field, -self.side * dz
 
-    def recorded(self) -> NDArray:
+    def _recorded(self) -> NDArray:
         """Which samples were measured. This and the next three methods make it an ``Acquisition``."""
         return np.ones(self.u.shape, bool) if self.valid is None else self.valid
 
-    def as_traces(self) -> Traces:
+    def _as_traces(self) -> Traces:
         """One trace for each detector. Traces hold neither the flux nor the reference."""
         places = np.reshape(np.meshgrid(self.x, self.y, self.z, indexing="ij"), (3, -1)).T
         source = lamp(self.source, self.direction, self.polarisation)[np.zeros(len(places), int)]
         return Traces(
             receivers=places,
             k=self.k,
-            u=np.where(self.recorded(), self.u, np.nan).reshape(len(places), -1),
+            u=np.where(self._recorded(), self.u, np.nan).reshape(len(places), -1),
             sources=None if source.plane_waves else source.places,
             directions=source.places if source.plane_waves else None,
             source_polarisations=source.polarisations,
@@ -132,11 +132,11 @@ class Measurement:
             length_unit=self.length_unit,
         )
 
-    def empty(self) -> "Measurement":
+    def _empty(self) -> "Measurement":
         u, du_dn = self.incident()
         return replace(self, u=u, du_dn=du_dn, reference=None)
 
-    def combined(self, function: Callable[..., NDArray], *others: "Measurement") -> "Measurement":
+    def _combined(self, function: Callable[..., NDArray], *others: "Measurement") -> "Measurement":
         """The flux is kept if all have one. A function of this scan alone applies to its reference too."""
         fluxes = [each.du_dn for each in (self, *others)]
         return replace(

@@ -92,17 +92,17 @@ class Traces:
         """``u`` as it would be with no target and a gain of 1."""
         return senders(self).at(self.k, listeners(self))
 
-    def recorded(self) -> NDArray:
+    def _recorded(self) -> NDArray:
         """Which samples were measured. This and the next three methods make it an ``Acquisition``."""
         return np.isfinite(self.u)
 
-    def as_traces(self) -> "Traces":
+    def _as_traces(self) -> "Traces":
         return self
 
-    def empty(self) -> "Traces":
+    def _empty(self) -> "Traces":
         return replace(self, u=self.incident())
 
-    def combined(self, function: Callable[..., NDArray], *others: "Traces") -> "Traces":
+    def _combined(self, function: Callable[..., NDArray], *others: "Traces") -> "Traces":
         return replace(self, u=function(self.u, *(each.u for each in others)))
 
 

@@ -170,6 +170,6 @@ class Cluster:
         pairs = zip(self.scatterers, self.spans, strict=True)
         return np.concatenate([each.moments @ waves[:, span] for each, span in pairs], axis=1)
 
-    def echoed(self, moments: NDArray) -> NDArray:
+    def coupled(self, moments: NDArray) -> NDArray:
         """Those moments, with all that they raise in the others in turn."""
         return moments if len(self.spans) == 1 else np.linalg.solve(self._system, moments)

@@ -73,7 +73,7 @@ def partial_waves(
     return np.concatenate(waves) * np.reshape(scale, (-1, *[1] * (waves[0].ndim - 2)))
 
 
-def ball_echo(ball: Sphere, sources: Antennas, receivers: Antennas, k: NDArray) -> NDArray:
+def ball_field(ball: Sphere, sources: Antennas, receivers: Antennas, k: NDArray) -> NDArray:
     """What each receiver hears of the source with its number, (n, wavenumbers)."""
     orders = orders_for(k.max() * ball.radius) + 10
     c = np.inf if np.isinf(ball.c) else ball.c + 1j * ball.loss
@@ -88,7 +88,7 @@ def ball_traces(scene: Scene) -> Traces:
     assert isinstance(ball, Sphere)
     traces = empty_traces(scene)
     return replace(
-        traces, u=traces.incident() + ball_echo(ball, senders(traces), listeners(traces), traces.k)
+        traces, u=traces.incident() + ball_field(ball, senders(traces), listeners(traces), traces.k)
     )
 
 
@@ -101,7 +101,7 @@ def sphere_field(scene: Scene) -> tuple[NDArray, NDArray]:
     fields = []
     for z in (scene.plane - step, scene.plane + step):
         places = grid_points([scene.x, scene.y, np.array([z])])
-        scattered = ball_echo(
+        scattered = ball_field(
             ball, source[np.zeros(len(places), int)], detectors(places, scene.polarisation), k
         )
         fields.append(scattered.reshape(len(scene.x), len(scene.y), -1))

@@ -66,7 +66,7 @@ def planar_scan(scene: Scene, scattered: NDArray, flux: NDArray) -> Measurement:
         length_unit=scene.length_unit,
         polarisation=scene.polarisation,
     )
-    return scan.combined(np.add, scan.empty())
+    return scan._combined(np.add, scan._empty())
 
 
 def with_noise[Scan: (Measurement, Traces)](clean: Scan, noise: float, seed: int) -> Scan:

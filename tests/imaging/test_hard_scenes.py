@@ -8,8 +8,8 @@ from exact_scans import exact_traces, ring_scene, small_scene
 from found_targets import assert_found
 
 from femconvex import Box, Ellipsoid, InversionSettings, Scene, Sphere, Voxels, invert, simulate
+from femconvex.imaging.evidence import empty_fit
 from femconvex.imaging.intake import take_in
-from femconvex.imaging.refine.fit import Fit
 from femconvex.waves.examples import ring_of
 
 DISC = Sphere(c=3.0, centre=(0.3, -0.2), radius=0.25)
@@ -50,7 +50,7 @@ def test_corners_that_the_model_misses_are_not_listed_as_a_speck():
 def test_a_search_that_ran_out_of_work_gets_no_allowance_for_shapes(monkeypatch):
     traces = exact_traces(ring_scene([DISC]), 0.01)
     finished = invert(traces)
-    monkeypatch.setattr("femconvex.imaging.refine.problem._EFFORT", 1.0)
+    monkeypatch.setattr("femconvex.imaging.selection._WORK", 1.0)
     cut_short = invert(traces)
     assert any("limit of work" in note for note in cut_short.notes)
     assert not any("limit of work" in note for note in finished.notes)
@@ -60,7 +60,7 @@ def test_a_search_that_ran_out_of_work_gets_no_allowance_for_shapes(monkeypatch)
 def test_chance_is_the_scatter_of_pure_noise_whose_level_comes_from_few_numbers():
     scene = ring_scene([replace(DISC, c=1.0)], sources=ring_of(3, 3.0), receivers=ring_of(16, 2.5))
     settings = InversionSettings(region=(-0.5, 0.5, -0.5, 0.5))
-    fits = [Fit.empty(take_in(exact_traces(scene, 0.05, n), settings).experiments) for n in range(60)]
+    fits = [empty_fit(take_in(exact_traces(scene, 0.05, n), settings).experiments) for n in range(60)]
     assert fits[0].experiments.noise_count < len(fits[0].residual) / 2
     assert np.std([fit.excess / fit.chance for fit in fits]) == pytest.approx(1, abs=0.3)
 

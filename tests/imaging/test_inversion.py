@@ -7,7 +7,6 @@ import pytest
 from exact_scans import exact_scan, exact_traces, noisy, ring_scene, small_scene, sphere_scene
 
 from femconvex import Box, InputError, InversionSettings, Sphere, invert, simulate
-from femconvex.imaging.refine import problem
 from femconvex.waves.scene import PAPER_TARGETS
 
 
@@ -177,7 +176,7 @@ def test_too_low_a_noise_level_is_not_passed_over():
 
 
 def test_a_search_that_runs_out_of_effort_says_so(monkeypatch):
-    monkeypatch.setattr(problem, "_EFFORT", 1)
+    monkeypatch.setattr("femconvex.imaging.selection._WORK", 1)
     result = invert(exact_traces(ring_scene([Sphere(c=3, centre=(0.2, 0), radius=0.3)]), 0.02))
     assert any("limit" in note for note in result.notes)
 

@@ -12,10 +12,10 @@ from mpi4py import MPI
 
 from femconvex import InputError, InversionSettings, Scene, Sphere, Strokes, invert, simulate
 from femconvex.imaging.intake import take_in
-from femconvex.imaging.refine.balls import SMALL, Balls
-from femconvex.imaging.refine.body import Body
-from femconvex.imaging.refine.problem import Effort, Problem
+from femconvex.imaging.spheres import SMALL, Balls
+from femconvex.models.body import Body
 from femconvex.waves.examples import example, ring_of
+from femconvex.waves.model import Problem, Work
 
 DISC = Sphere(c=3.0, centre=(0.3, -0.2), radius=0.25)
 BAND = np.linspace(np.pi, 2 * np.pi, 15)
@@ -62,7 +62,7 @@ def test_compression_keeps_the_echo_in_transmission(c):
     intake = take_in(exact_traces(scene, 0.005), InversionSettings())
     frame, experiments = intake.frame, intake.experiments
     body = Body.ball((ball.centre - frame.origin) / frame.steps, ball.radius, complex(c - 1))
-    exact = Balls(Problem(experiments, MPI.COMM_SELF, Effort(MPI.COMM_SELF)), SMALL).echo_of(body)
+    exact = Balls(Problem(experiments, MPI.COMM_SELF, Work(MPI.COMM_SELF)), SMALL).field_of(body)
     assert np.linalg.norm(experiments.data - exact) < 0.015 * np.linalg.norm(exact)
 
 

@@ -6,17 +6,18 @@ from exact_scans import exact_scan, exact_traces, ring_scene, sphere_scene
 from mpi4py import MPI
 
 from femconvex import InversionSettings, Sphere
-from femconvex.imaging.image import Image
 from femconvex.imaging.intake import take_in
-from femconvex.imaging.refine.body import SOFTNESS, Body
-from femconvex.imaging.refine.descent import Objective
-from femconvex.imaging.refine.expansion import Expansion
-from femconvex.imaging.refine.level_set import LevelSet, Plate
-from femconvex.imaging.refine.problem import Effort, Problem
-from femconvex.imaging.refine.state import restore_parts, store_parts
-from femconvex.imaging.refine.volume import Volume
-from femconvex.imaging.refine.waveform import Waveform
+from femconvex.imaging.misfit import Misfit
+from femconvex.imaging.state import restored, stored
+from femconvex.models.bodies import Bodies
+from femconvex.models.body import SOFTNESS, Body
+from femconvex.models.image import Image
+from femconvex.models.level_set import LevelSet, Plate
+from femconvex.models.map import Map
 from femconvex.waves.lattice import Lattice
+from femconvex.waves.model import Problem, Work
+from femconvex.waves.t_matrices import TMatrices
+from femconvex.waves.volume import Volume
 
 
 def problem_of(dimension, electric=False, **settings):
@@ -28,7 +29,7 @@ def problem_of(dimension, electric=False, **settings):
         scan = exact_traces(ring_scene([disc], electric, wavenumbers=band), 0.02)
         settings["region"] = (-1, 1, -1, 1)
     return Problem(
-        take_in(scan, InversionSettings(**settings)).experiments, MPI.COMM_SELF, Effort(MPI.COMM_SELF)
+        take_in(scan, InversionSettings(**settings)).experiments, MPI.COMM_SELF, Work(MPI.COMM_SELF)
     )
 
 
@@ -46,112 +47,132 @@ def make_part(kind, dimension=3):
     return kind.around(Image(cover.axes, cover.values > 0.5), body.contrast)
 
 
-def moved(parts, change):
-    ends = np.cumsum([part.free.sum() for part in parts])[:-1]
-    return [
-        part.moved_to(part.parameters[part.free] + a)
-        for part, a in zip(parts, np.split(change, ends), strict=True)
-    ]
+def moved(medium, change):
+    return medium.moved_to(medium.parameters + change)
 
 
-def some_change(parts):
-    steps = np.concatenate([part.prior()[2] for part in parts])
-    return steps * np.random.default_rng(0).uniform(0.3, 1, len(steps))
+def some_change(medium):
+    random = np.random.default_rng(0)
+    if isinstance(medium, Map):
+        return 0.1 * random.uniform(0.3, 1, len(medium.parameters))
+    steps = np.concatenate([part.prior()[2] for part in medium])
+    return steps * random.uniform(0.3, 1, len(steps))
 
 
-MODELS = {
+def bump(problem, contrast):
+    middle = np.array([0.15, -0.1, 0.5])[: problem.experiments.dimension]
+    box = problem.experiments.region.around(middle - 0.3, middle + 0.3)
+    axes = box.voxel_centres(0.03, 40)
+    squared = sum((a - b) ** 2 for a, b in zip(np.ix_(*axes), middle, strict=True))
+    return Map.of(Image(axes, contrast * np.exp(-squared / 0.2**2)), box)
+
+
+MEDIA = {
     "lossy, apart": (3, False, [(2 + 0.5j, (0.1, 0, 0.45), 0.2), (4, (-0.6, 0.3, 0.5), 0.15)]),
     "metal and a void": (2, False, [(np.inf, (0.1, 0), 0.2), (-0.5, (-0.4, 0.3), 0.15)]),
     "electric": (3, True, [(2 + 0.5j, (0.1, 0, 0.45), 0.2)]),
     "electric, nested": (2, True, [(0.5, (0.1, 0), 0.4), (2, (0.15, 0.05), 0.15)]),
+    "map": (2, False, 1.5),
+    "lossy map in 3D": (3, False, 1.5 + 0.3j),
+    "lossy map, electric": (2, True, 1.5 + 0.3j),
+    "map in 3D, electric": (3, True, 1.5),
 }
 
 
-def solvers(electric):
-    return [Volume] if electric else [Volume, Expansion]
+def case(name, **settings):
+    dimension, electric, what = MEDIA[name]
+    problem = problem_of(dimension, electric, **settings)
+    if isinstance(what, list):
+        return problem, Bodies(tuple(ball(dimension, *each) for each in what))
+    return problem, bump(problem, what)
 
 
-def choose(solver, monkeypatch):
-    monkeypatch.setattr("femconvex.imaging.refine.waveform.expands", lambda *_: solver is Expansion)
-
-
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", MEDIA)
 @pytest.mark.parametrize("error", [0.0, 0.1])
-def test_the_adjoint_gradient_passes_a_taylor_test(name, error, monkeypatch):
-    choose(Volume, monkeypatch)
-    dimension, electric, balls = MODELS[name]
-    parts = [ball(dimension, *each) for each in balls]
-    waveform = Waveform(problem_of(dimension, electric, instrument_error=error), parts, tolerance=3e-6)
-    value = waveform.misfit(parts)
-    gradient = waveform.gradient()
+def test_the_adjoint_gradient_passes_a_taylor_test(name, error):
+    problem, medium = case(name, instrument_error=error)
+    misfit = Misfit(problem, medium, Volume(problem, medium, tolerance=3e-6))
+    value = misfit.evaluate(medium)
+    gradient = misfit.gradient()
     # Downhill, where neither the slope nor the curvature is small beside the rounding.
-    direction = -np.sign(gradient) * some_change(parts)
+    direction = -np.sign(gradient) * some_change(medium)
     remainders = [
-        waveform.misfit(moved(parts, h * direction)) - value - h * gradient @ direction
+        misfit.evaluate(moved(medium, h * direction)) - value - h * gradient @ direction
         for h in (0.2, 0.1, 0.05)
     ]
     assert -np.polyfit(range(3), np.log2(np.abs(remainders)), 1)[0] == pytest.approx(2, abs=0.25)
 
 
+@pytest.mark.parametrize("name", [name for name in MEDIA if "map" in name])
+def test_the_jacobian_of_a_map_is_the_transpose_of_its_adjoint(name):
+    problem, medium = case(name)
+    misfit = Misfit(problem, medium)
+    misfit.evaluate(medium)
+    data, gradient = misfit.linearised(1.0), misfit.gradient()
+    assert np.linalg.norm(data.residual @ data.jacobian + gradient) < 0.03 * np.linalg.norm(gradient)
+
+
 @pytest.mark.parametrize("name", ["lossy, apart", "metal and a void"])
 @pytest.mark.parametrize("error", [0.0, 0.1])
-def test_the_slope_of_partial_waves_is_right_to_their_truncation(name, error, monkeypatch):
-    choose(Expansion, monkeypatch)
-    dimension, _, balls = MODELS[name]
-    parts = [a.freeing(a.stretch, a.corners) for a in (ball(dimension, *each) for each in balls)]
-    parts = moved(parts, 0.5 * some_change(parts))
-    waveform = Waveform(problem_of(dimension, instrument_error=error), parts)
-    waveform.misfit(parts)
-    slopes = waveform.gradient() * some_change(parts)
+def test_the_slope_of_t_matrices_is_right_to_their_truncation(name, error):
+    problem, balls = case(name, instrument_error=error)
+    medium = Bodies(tuple(a.freeing(a.stretch, a.corners) for a in balls))
+    medium = moved(medium, 0.5 * some_change(medium))
+    misfit = Misfit(problem, medium, TMatrices(problem, medium))
+    misfit.evaluate(medium)
+    slopes = misfit.gradient() * some_change(medium)
     differences = [
-        (waveform.misfit(moved(parts, step)) - waveform.misfit(moved(parts, -step))) / 0.02
-        for step in np.diag(0.01 * some_change(parts))
+        (misfit.evaluate(moved(medium, step)) - misfit.evaluate(moved(medium, -step))) / 0.02
+        for step in np.diag(0.01 * some_change(medium))
     ]
     assert np.linalg.norm(differences - slopes) < 0.02 * np.linalg.norm(slopes)
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_hadamards_formula_gives_the_slope_for_a_conductor_in_an_electric_field(dimension):
-    parts = [ball(dimension, np.inf, (0.1, 0, 0.45))]
-    waveform, direction = Waveform(problem_of(dimension, electric=True), parts), 0.2 * some_change(parts)
-    ahead, behind, _ = (waveform.misfit(moved(parts, h * direction)) for h in (1, -1, 0))
-    assert waveform.gradient() @ direction == pytest.approx((ahead - behind) / 2, rel=0.1)
+    medium = Bodies((ball(dimension, np.inf, (0.1, 0, 0.45)),))
+    misfit, direction = Misfit(problem_of(dimension, electric=True), medium), 0.2 * some_change(medium)
+    ahead, behind, _ = (misfit.evaluate(moved(medium, h * direction)) for h in (1, -1, 0))
+    assert misfit.gradient() @ direction == pytest.approx((ahead - behind) / 2, rel=0.1)
 
 
 @pytest.mark.parametrize(
     ("kind", "dimension"), [(Body, 3), (Body, 2), (LevelSet, 3), (LevelSet, 2), (Plate, 3)]
 )
 def test_a_parts_slopes_are_the_derivatives_of_its_cover(kind, dimension):
-    part = make_part(kind, dimension)
-    lattice, direction = Lattice.centred(*(part.bounds() + [[-0.1], [0.1]]), 0.07), some_change([part])
-    ahead, behind = (moved([part], h * direction)[0].cover_on(lattice, 0.02) for h in (1e-5, -1e-5))
+    medium = Bodies((part := make_part(kind, dimension),))
+    lattice, direction = Lattice.centred(*(part.bounds() + [[-0.1], [0.1]]), 0.07), some_change(medium)
+    ahead, behind = (moved(medium, h * direction).parts[0].cover_on(lattice, 0.02) for h in (1e-5, -1e-5))
     slopes = direction[2:] @ part.cover_slopes(lattice, 0.02)
     assert np.linalg.norm(slopes - (ahead - behind) / 2e-5) < 2e-3 * np.linalg.norm(slopes)
 
 
 @pytest.mark.parametrize(
-    ("dimension", "electric", "solver"),
-    [(*each, solver) for each in [(3, False), (2, False), (2, True)] for solver in solvers(each[1])],
+    ("dimension", "electric", "model"),
+    [(3, False, Volume), (3, False, TMatrices), (2, False, Volume), (2, False, TMatrices), (2, True, Volume)],
 )
-def test_the_gauss_newton_hessian_is_the_square_of_the_residuals_slope(
-    dimension, electric, solver, monkeypatch
-):
-    choose(solver, monkeypatch)
-    body = ball(dimension, 3)
-    objective = Objective(problem_of(dimension, electric), [body.freeing(body.stretch)])
-    objective.evaluate(objective.start)
-    curvature, direction, residuals = objective.curvature(), 0.1 * some_change(objective.parts), []
-    for sign in (1, -1):
-        objective.evaluate(objective.start + sign * direction)
-        residuals.append(objective.waveform.residual)
-    assert direction @ curvature @ direction == pytest.approx(
-        np.linalg.norm(np.subtract(*residuals) / 2) ** 2, rel=0.06
+def test_the_gauss_newton_hessian_is_the_square_of_the_residuals_slope(dimension, electric, model):
+    problem, body = problem_of(dimension, electric), ball(dimension, 3)
+    medium = Bodies((body.freeing(body.stretch),))
+    misfit, direction, residuals = (
+        Misfit(problem, medium, model(problem, medium)),
+        0.1 * some_change(medium),
+        [],
     )
+    misfit.evaluate(medium)
+    change = misfit.linearised(2.0).jacobian @ direction
+    for sign in (1, -1):
+        misfit.evaluate(moved(medium, sign * direction))
+        residuals.append(misfit.residual)
+    assert change @ change == pytest.approx(np.linalg.norm(np.subtract(*residuals) / 2) ** 2, rel=0.06)
 
 
-def test_every_kind_of_part_survives_a_checkpoint():
-    parts = (*map(make_part, (Body, LevelSet, Plate)), ball(3, np.inf))
-    lattice = Lattice.centred(*parts[0].bounds(), 0.07)
-    for old, new in zip(parts, restore_parts(store_parts(parts)), strict=True):
-        assert (type(new), new.contrast, new.conductor) == (type(old), old.contrast, old.conductor)
-        np.testing.assert_array_equal(new.cover_on(lattice), old.cover_on(lattice))
+def test_every_kind_of_medium_survives_a_checkpoint_that_held_the_other_kind():
+    problem = problem_of(3)
+    bodies = Bodies((*map(make_part, (Body, LevelSet, Plate)), ball(3, np.inf)))
+    axes, state = problem.experiments.region.voxel_centres(0.07, 30), {}
+    for medium in (bodies, bump(problem, 1 + 0.2j).with_edges(True), bodies):
+        state |= stored(medium)
+        again = restored(state, problem.experiments.region)
+        assert (type(again), again.signature) == (type(medium), medium.signature)
+        np.testing.assert_array_equal(again.on_grid(axes), medium.on_grid(axes))

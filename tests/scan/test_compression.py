@@ -9,7 +9,7 @@ from femconvex.imaging.intake import take_in
 from femconvex.scan.plane.compression import compress
 from femconvex.scan.plane.grid import Scan
 from femconvex.scan.plane.noise import estimate_noise
-from femconvex.waves.series import ball_echo
+from femconvex.waves.series import ball_field
 
 
 def compressed(measurement):
@@ -52,11 +52,11 @@ def test_the_planes_quick_path_keeps_what_its_traces_do(light):
     scene = sphere_scene(centre=(0.15, -0.1, -0.4), **light)
     scan, (ball,) = replace(exact_scan(scene, 0.01), du_dn=None), scene.targets
     signals = []
-    for each in (scan, scan.as_traces()):
+    for each in (scan, scan._as_traces()):
         intake = take_in(each, InversionSettings())
         experiments, centre = intake.experiments, tuple(ball.centre - intake.frame.origin)
         fields = [
-            ball_echo(
+            ball_field(
                 replace(ball, centre=centre), a.sources[[0] * len(a.receivers)], a.receivers, np.r_[a.k]
             )
             for a in experiments.soundings

@@ -6,7 +6,7 @@ import pytest
 from femconvex import Sphere
 from femconvex.scan.antennas import Antennas
 from femconvex.waves.multipoles import Cluster, Scatterer, _green_factor
-from femconvex.waves.series import ball_echo
+from femconvex.waves.series import ball_field
 
 K = np.array([3.0, 6.0])
 MATERIALS = [4 + 0j, 12 + 1j, 0.4 + 0j, complex(np.inf)]
@@ -31,7 +31,7 @@ def echo(scatterers, sources, receivers):
     """(k, receivers, sources)"""
     cluster = Cluster(scatterers, K)
     sent, heard = (np.array(cluster.arriving([each] * len(K))) for each in (sources, receivers))
-    return heard.mT @ cluster.echoed(cluster.raised(sent))
+    return heard.mT @ cluster.coupled(cluster.raised(sent))
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -43,7 +43,7 @@ def test_a_ball_gives_the_series(dimension, c, plane_waves):
         antennas(dimension, 0, plane_waves),
         antennas(dimension, 1),
     )
-    exact = ball_echo(Sphere(c=c.real, loss=c.imag, centre=centre, radius=0.25), sources, receivers, K)
+    exact = ball_field(Sphere(c=c.real, loss=c.imag, centre=centre, radius=0.25), sources, receivers, K)
     found = echo(
         [Scatterer(np.array(centre), ellipsoid([0.25] * dimension), c, K, 8, 20)], sources, receivers
     )

@@ -5,7 +5,7 @@ import pytest
 
 from femconvex import Sphere
 from femconvex.scan.antennas import Antennas
-from femconvex.waves.series import ball_echo, reflection
+from femconvex.waves.series import ball_field, reflection
 
 KINDS = [(2, False), (2, True), (3, False), (3, True)]
 K = np.array([3.0, 6.0])
@@ -33,7 +33,7 @@ def test_a_small_ball_is_rayleighs(dimension, electric):
     volume = np.pi * radius**2 if dimension == 2 else 4 / 3 * np.pi * radius**3
     polarisability = volume * (c - 1) / (1 + electric * (c - 1) / dimension)
     rayleigh = [k * k * (sources.waves(k, middle) * receivers.waves(k, middle)).sum(axis=(1, 2)) for k in K]
-    echo = ball_echo(Sphere(c=c, centre=(0,) * dimension, radius=radius), sources, receivers, K)
+    echo = ball_field(Sphere(c=c, centre=(0,) * dimension, radius=radius), sources, receivers, K)
     assert np.linalg.norm(echo - polarisability * np.transpose(rayleigh)) < 3e-3 * np.linalg.norm(echo)
 
 
@@ -46,7 +46,7 @@ def test_the_field_along_a_conductor_vanishes(dimension, electric):
             axis=1, keepdims=True
         )
         receivers = Antennas(receivers.places, along)
-    echo = ball_echo(Sphere(c=np.inf, centre=(0,) * dimension, radius=0.3), sources, receivers, K)
+    echo = ball_field(Sphere(c=np.inf, centre=(0,) * dimension, radius=0.3), sources, receivers, K)
     assert abs(echo + sources.at(K, receivers)).max() < 1e-5 * abs(echo).max()
 
 
@@ -60,5 +60,5 @@ def test_a_plane_wave_is_a_distant_source(dimension, electric):
     across = across if electric else None
     plane, far = Antennas(direction, across, plane_waves=True), Antennas(-1e5 * direction, across)
     arriving = far.at(K, Antennas(0 * direction, across))
-    expected = ball_echo(ball, far, receivers, K) / arriving
-    np.testing.assert_allclose(ball_echo(ball, plane, receivers, K), expected, rtol=1e-3)
+    expected = ball_field(ball, far, receivers, K) / arriving
+    np.testing.assert_allclose(ball_field(ball, plane, receivers, K), expected, rtol=1e-3)

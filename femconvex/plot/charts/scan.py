@@ -31,7 +31,7 @@ def draw_scan(scan: Measurement | Traces, path: Path) -> None:
 
 def _draw_plane(scan: Measurement, path: Path) -> None:
     ratio = scan.u / (survey.constant_gain(scan) * scan.incident()[0])
-    ratio = np.where(scan.recorded(), ratio, np.nan).reshape(-1, len(scan.k))
+    ratio = np.where(scan._recorded(), ratio, np.nan).reshape(-1, len(scan.k))
     gather = Gather.of_grid(scan.x, scan.y, scan.length_unit)
     far = max(8 * survey.typical_depth(scan), 4 * survey.depth_resolution(scan))
     footnote = _FOOTNOTE.format("u/u₀ − 1", "mean")

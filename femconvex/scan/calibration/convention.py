@@ -82,7 +82,7 @@ def detect_convention(scan: Acquisition, reference: Acquisition | None, total: b
         return _by_spreading(scan, scan.u - empty)
     if reference is None:
         return None
-    return _by_delay(scan.as_traces(), (scan.u - reference.u) * reference.u.conj())
+    return _by_delay(scan._as_traces(), (scan.u - reference.u) * reference.u.conj())
 
 
 def _by_direct_wave(direct: DirectWave, constant_gain: bool) -> Convention | None:
@@ -101,7 +101,7 @@ def _by_direct_wave(direct: DirectWave, constant_gain: bool) -> Convention | Non
 def _by_scattered_field(scan: Acquisition, scattered: NDArray) -> Convention | None:
     if isinstance(scan, Measurement):
         return _by_spreading(scan, scattered)
-    traces = scan.as_traces()
+    traces = scan._as_traces()
     return None if traces.sources is None else _by_delay(traces, scattered)
 
 
@@ -128,7 +128,7 @@ def _by_spreading(scan: Measurement, scattered: NDArray) -> Convention | None:
     if min(scan.u.shape) < 3:
         return None
     chosen = evenly(len(scan.k), 128)
-    valid = scan.recorded()[..., chosen]
+    valid = scan._recorded()[..., chosen]
     scattered = np.where(valid, scattered[..., chosen], 0)
     if abs(scattered).max() <= 1e-6 * abs(scan.u).max():
         return None

@@ -44,9 +44,9 @@ class DirectWave:
             # A reference shows its own beam, whose wavefront need not be centred on the antenna.
             beam = is_reference and _shows_beam(part)
             return cls(part.u, part.incident, np.zeros(len(part.u), int), beam, shadowed=False)
-        traces = scan.as_traces()
+        traces = scan._as_traces()
         wave = traces.incident()
-        there = traces.recorded() & (wave != 0)
+        there = traces._recorded() & (wave != 0)
         return cls(
             np.where(there, traces.u, 0),
             np.where(there, wave, 0),
@@ -126,7 +126,7 @@ def excerpt(scan: Measurement, detectors: int, frequencies: int) -> Excerpt:
     random = np.random.default_rng(0)
     i, j = np.unravel_index(random.permutation(nx * ny)[:detectors, None], (nx, ny))
     n = np.sort(random.permutation(nk)[:frequencies])
-    valid = scan.recorded()[i, j, n]
+    valid = scan._recorded()[i, j, n]
     u = np.where(valid, scan.u[i, j, n], 0)
     return Excerpt(scan, scan.x[i], scan.y[j], scan.k[n], u, valid)
 

@@ -18,7 +18,7 @@ _SPIKE_LEVEL = 30
 
 def without_dropouts(scan: Measurement | Traces, name: str, total: bool) -> Measurement | Traces:
     """Leave out a plane's dead detectors, and a ``total`` field's zeros and spikes. Warns about ``name``."""
-    valid, size = scan.recorded(), abs(scan.u)
+    valid, size = scan._recorded(), abs(scan.u)
     if isinstance(scan, Measurement) and scan.valid is not None:
         logger.warning("%s: %s are missing, and are left out.", name, share(~valid))
     if not size.max(where=valid, initial=0):

@@ -29,7 +29,7 @@ Model = tuple[bool, NDArray]
 
 def estimate_gain(reference: Measurement) -> NDArray:
     """The complex gain at each frequency. Every frequency needs a valid sample."""
-    valid = reference.recorded()
+    valid = reference._recorded()
     ratio = np.where(valid, reference.u / reference.incident()[0], 0)
     plain = ratio.sum(axis=(0, 1)) / valid.sum(axis=(0, 1))
     power = abs(ratio) ** 2

@@ -26,7 +26,7 @@ def on_common_samples(scan: Any, reference: Any) -> tuple[Any, Any]:
     """Two scans of one kind, both with the first one's samples, and measured only where both are."""
     require_memory(16 * scan.u.nbytes, "the calibration by a reference")
     common, reference = (_on_grid if isinstance(scan, Measurement) else _in_traces)(scan, reference)
-    if lost := np.count_nonzero(scan.recorded()) - np.count_nonzero(common.recorded()):
+    if lost := np.count_nonzero(scan._recorded()) - np.count_nonzero(common._recorded()):
         logger.warning("Samples that the reference lacks are left out of the scan: %d.", lost)
     return common, reference
 
@@ -54,7 +54,7 @@ def _on_grid(scan: Measurement, reference: Measurement) -> tuple[Measurement, Me
     pairs = [_nearest(getattr(scan, name), getattr(reference, name), noun) for name, noun in nouns.items()]
     nearest, matched = zip(*pairs, strict=True)
     window, (x, y, k) = np.ix_(*nearest), np.meshgrid(*matched, indexing="ij", sparse=True)
-    valid = scan.recorded() & reference.recorded()[window] & x & y & k
+    valid = scan._recorded() & reference._recorded()[window] & x & y & k
     du_dn = None if reference.du_dn is None else reference.du_dn[window]
     scan, reference = (
         replace(scan, valid=valid, reference=None),

@@ -20,7 +20,7 @@ def incident_mismatch(scan: Acquisition, *, constant_gain: bool) -> str:
         return ""
     left, shape = (direct.misfit(direct.u, constant_gain=each) for each in (constant_gain, False))
     if not isinstance(scan, Measurement):
-        advice = _lines_fit_better(scan.as_traces(), direct)
+        advice = _lines_fit_better(scan._as_traces(), direct)
     else:
         advice = "" if direct.any_beam else _misplaced_source(excerpt(scan, 300, 40), left, constant_gain)
     if advice or left < FITS or (direct.shadowed and left < min(_MOST_SCATTERED, shape + 0.2)):

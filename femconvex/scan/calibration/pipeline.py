@@ -46,14 +46,14 @@ def calibrate[Scan: (Measurement, Traces)](
 
         scan, reference = on_common_samples(scan, reference)
         if not total and _holds_incident_wave(reference, scan):
-            scan, total = scan.combined(np.add, reference), True
+            scan, total = scan._combined(np.add, reference), True
     elif isinstance(scan, Measurement):
         scan = without_empty_slices(scan)
     lit = in_beam(reference, centre) if total and isinstance(reference, Traces) else reference
 
     def mismatch(conjugate: bool) -> str:
         direct = lit or scan
-        return incident_mismatch(direct.combined(np.conj) if conjugate else direct, constant_gain=lit is None)
+        return incident_mismatch(direct._combined(np.conj) if conjugate else direct, constant_gain=lit is None)
 
     conjugate, findings["time convention"] = settle_convention(
         lambda: detect_convention(scan, lit, total),
@@ -65,13 +65,13 @@ def calibrate[Scan: (Measurement, Traces)](
     if total and (advice := mismatch(conjugate)):
         logger.warning("%s", advice + (" Check --time-convention too." if convention else ""))
     if conjugate:
-        scan, reference = scan.combined(np.conj), reference and reference.combined(np.conj)
+        scan, reference = scan._combined(np.conj), reference and reference._combined(np.conj)
     if not total:
         if reference is not None:
-            scan = scan.combined(np.subtract, reference)
+            scan = scan._combined(np.subtract, reference)
             findings["reference"] = "subtracted; it holds no incident wave, so the gain is taken to be 1"
         _check_scattered(scan)
-        scan = scan.combined(np.add, scan.empty())
+        scan = scan._combined(np.add, scan._empty())
     elif reference is not None:
         scan, findings["reference"] = apply_reference(scan, reference, centre)
     return _with_gaps_filled(scan) if isinstance(scan, Measurement) else scan, findings

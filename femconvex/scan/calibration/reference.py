@@ -45,7 +45,7 @@ def apply_reference(scan: Any, reference: Any, centre: NDArray | None) -> tuple[
 
 
 def _on_grid(scan: Measurement, reference: Measurement) -> tuple[Measurement, NDArray, float]:
-    valid, gain = scan.recorded(), estimate_gain(reference)
+    valid, gain = scan._recorded(), estimate_gain(reference)
     incident, incident_flux = scan.incident()
     empty = reference.u / gain
     u, clutter = _without_clutter(scan.u / gain, empty, incident, valid)

@@ -10,7 +10,7 @@ from femconvex.scan.traces import Traces
 
 def constant_gain(scan: Measurement) -> complex:
     """The mean ratio of the field to the incident wave."""
-    return complex(np.mean(scan.u / scan.incident()[0], where=scan.recorded())) or 1.0
+    return complex(np.mean(scan.u / scan.incident()[0], where=scan._recorded())) or 1.0
 
 
 def direct_misfit(scan: Measurement | Traces, *, constant_gain: bool) -> float:

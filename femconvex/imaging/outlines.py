@@ -5,10 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from femconvex.imaging.image import Image, Piece, closed
-from femconvex.imaging.refine.body import Body
-from femconvex.imaging.refine.level_set import LevelSet, Plate
-from femconvex.imaging.refine.part import LOSS, Model, Part, differ, gap
+from femconvex.imaging.image import Piece
+from femconvex.models.bodies import Bodies
+from femconvex.models.body import Body
+from femconvex.models.image import Image, closed
+from femconvex.models.level_set import LevelSet, Plate
+from femconvex.models.part import LOSS, TOUCHING, Part, differ, gap
+from femconvex.scan.region import Region
 
 # A mask is a body if the ellipsoid with its moments shares this much of it.
 _ROUND = 0.72
@@ -16,6 +19,34 @@ _ROUND = 0.72
 _SMALL_METAL, _UNLIT = 0.9, 0.05
 # The widest gap that is tried closed, and the widest neck that is tried cut.
 _JOINED, _NECK = 0.3, 0.22
+# A shorter part is not split or given a free outline: the data hardly show more than a body's shape.
+_LARGE = 0.6
+# A piece is no target if it is below this share of the strongest: in front of that, and behind it.
+_FAINT, _GHOST = 0.2, 0.6
+
+
+def credible(pieces: list[Piece]) -> list[Piece]:
+    """Stage one fills a conductor's hollow with a weak medium, which is no target."""
+
+    def surrounds(outer: Piece, inner: Piece) -> bool:
+        lower, upper = outer.points.min(axis=1), outer.points.max(axis=1)
+        return bool(
+            ((lower < inner.centre) & (inner.centre < upper)).all() and inner.width < max(upper - lower)
+        )
+
+    return [a for a in pieces if a.is_metal or not any(b.is_metal and surrounds(b, a) for b in pieces)]
+
+
+def main(pieces: list[Piece], region: Region) -> list[Piece]:
+    """Those to start from. A fainter piece behind the strongest may be its ghost."""
+    if not pieces:
+        return []
+    first, depth = pieces[0], region.clearance
+    strongest = min(abs(first.value), 5) if first.is_metal else abs(first.value)
+    shares = [_GHOST if depth(a.centre) > depth(first.centre) else _FAINT for a in pieces]
+    return [
+        a for a, s in zip(pieces, shares, strict=True) if a.is_wide or a.host or abs(a.value) > s * strongest
+    ]
 
 
 def ellipsoid_like(piece: Piece) -> Body:
@@ -38,6 +69,30 @@ def outlined(part: Part) -> Part:
     return _outlined(mask, _material(part)) if mask.values.sum() > 8 else part
 
 
+def freed(part: Part) -> Iterator[Part]:
+    """A large part with a free outline: as a ring if it is wide and flat, and as it is."""
+    if isinstance(part, Body) and part.size[:2].min() > max([_LARGE, *2 * part.size[2:]]):
+        yield hollowed(part)
+    if part.size.max() > _LARGE:
+        yield outlined(part)
+
+
+def renewed(medium: Bodies, unfinished: bool) -> Bodies:
+    """With conductors for the parts that mimic one, and if ``unfinished`` the outlines begun again.
+
+    The prior holds an outline near where it began, which biases c.
+    """
+    parts = tuple(
+        a.made_of(complex(np.inf))
+        if a.mimics_metal
+        else outlined(a)
+        if unfinished and isinstance(a, LevelSet)
+        else a
+        for a in medium
+    )
+    return medium if parts == medium.parts else Bodies(parts)
+
+
 def hollowed(part: Part) -> Part:
     """A ring with its outline and its mass."""
     mask, contrast = _mask_of(part), _material(part)
@@ -49,7 +104,7 @@ def hollowed(part: Part) -> Part:
 
 def halves(part: Part) -> list[Body]:
     """Two bodies of its material, one to each side along its length. None, if it is short."""
-    if part.size.max() <= 0.6:
+    if part.size.max() <= _LARGE:
         return []
     mask = _mask_of(part)
     points = mask.points(mask.values)
@@ -61,7 +116,7 @@ def halves(part: Part) -> list[Body]:
     return [Body.ball(a.centre, min(a.radius, reach), _material(part)).freeing(a.stretch) for a in pair]
 
 
-def as_bodies(part: Part) -> Model:
+def as_bodies(part: Part) -> tuple[Body, ...]:
     """One for each of its islands, with or without their necks, if they are few and round. Otherwise none."""
     mask = _mask_of(part)
     for inside in (mask.values, ~closed(~mask.values, mask.steps, _NECK)):
@@ -73,22 +128,23 @@ def as_bodies(part: Part) -> Model:
     return ()
 
 
-def joinings(parts: Model) -> Iterator[Model]:
-    """With one outline for several parts or islands that may be one target."""
+def merged(parts: Bodies) -> Iterator[Bodies]:
+    """With one body, and then one outline, for several parts or islands that may be one target."""
     for first in parts:
         group = [a for a in parts if _may_join(a, first)]
-        if (islands := sum(a.islands for a in group)) > 1 and first is max(
-            group, key=lambda a: a.size.prod()
-        ):
+        islands = sum(a.islands for a in group)
+        if islands > 1 and first is max(group, key=lambda a: a.size.prod()):
             corners = np.concatenate([a.bounds() for a in group])
             axes = [
                 np.arange(a - 0.1, b + 0.1, 0.025)
                 for a, b in zip(corners.min(0), corners.max(0), strict=True)
             ]
             mask = Image(axes, np.max([a.cover(axes, 0.01) for a in group], axis=0) > 0.5)
-            joined = _outlined(Image(axes, closed(mask.values, mask.steps, _JOINED)), _material(first))
-            if joined.islands < islands:
-                yield (*(a for a in parts if a not in group), joined)
+            mask = Image(axes, closed(mask.values, mask.steps, _JOINED))
+            if body := _round(mask, _material(first)):
+                yield parts.changed(group, body)
+            if (joined := _outlined(mask, _material(first))).islands < islands:
+                yield parts.changed(group, joined)
 
 
 def _may_join(a: Part, b: Part) -> bool:
@@ -99,7 +155,7 @@ def _may_join(a: Part, b: Part) -> bool:
         a.conductor == b.conductor
         and abs(a.contrast - b.contrast) <= min(abs(a.contrast), abs(b.contrast)) * 1.5
     )
-    return a is b or (alike and gap(a, b) < 0.08)
+    return a is b or (alike and gap(a, b) < TOUCHING)
 
 
 def _contrast(piece: Piece) -> complex:

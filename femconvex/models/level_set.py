@@ -9,16 +9,17 @@ import scipy.sparse
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from femconvex.imaging.image import Image
-from femconvex.imaging.refine.part import MATERIAL, SPLIT, Part, restrictions, step, step_slope
-from femconvex.imaging.refine.spline import Outline
+from femconvex.models.image import Image, closed
+from femconvex.models.part import MATERIAL, SPLIT, Part, restrictions, step, step_slope
+from femconvex.models.spline import Outline
 from femconvex.waves.lattice import Lattice
 
 _COEFFICIENT_STEP = 1.5
-# Of an outline's hundreds of coefficients, the data determine about this many combinations.
-_DETERMINED = 28
-# A gap in a dielectric makes two targets of one, so the data must call for it.
-_ISLAND = 5
+# An outline's prior is centred on its start, which came from the data too. A gap in a dielectric makes two
+# targets of one, so the data must call for it.
+_RARITY, _ISLAND_RARITY = 50.0, 20.0
+# A wave cannot pass a gap in metal this narrow, nor the thinnest wall.
+_NARROW, _SKIN = 0.4, 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,12 +47,16 @@ class LevelSet(Part):
         )
 
     @property
-    def price(self) -> int:
-        return (
-            _DETERMINED
-            + int(self.free[:MATERIAL].sum())
-            + _ISLAND * (self.islands - 1) * (not self.conductor)
-        )
+    def rarity(self) -> float:
+        return _RARITY + _ISLAND_RARITY * (self.islands - 1) * (not self.conductor)
+
+    def solid(self, cover: Image) -> NDArray:
+        """A conductor also has its thinnest walls, and no narrow gaps."""
+        inside = super().solid(cover)
+        if not self.conductor:
+            return inside
+        swollen = self.cover(list(cover.axes), 0.01, _SKIN) > 0.5
+        return closed(inside | (swollen & closed(~swollen, cover.steps, 4 * _SKIN)), cover.steps, _NARROW)
 
     @cached_property
     def _outline(self) -> Outline:

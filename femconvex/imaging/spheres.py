@@ -1,4 +1,4 @@
-"""The ball, of any material, that best explains an echo.
+"""The ball, of any material, that best explains a scattered field.
 
 For a given centre the exact series is linear in a few reflection coefficients, so all radii and
 materials cost almost nothing more than one. That gets past the false minima of a resonant target.
@@ -11,10 +11,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from femconvex.imaging.refine.body import Body
-from femconvex.imaging.refine.problem import Problem
+from femconvex.imaging.evidence import Fit
+from femconvex.models.bodies import Bodies
+from femconvex.models.body import Body
 from femconvex.scan.experiments import Sounding
+from femconvex.scan.region import grid_points
+from femconvex.waves.model import Problem
 from femconvex.waves.series import orders_for, partial_waves, reflection
+from femconvex.waves.t_matrices import TMatrices
 
 SMALL, LARGE = np.geomspace(0.07, 0.45, 36), np.geomspace(0.42, 1.0, 28)
 _LOSSLESS = np.r_[np.geomspace(0.03, 2, 22)[:-1], np.geomspace(2, 22, 41)]
@@ -31,6 +35,8 @@ _BASIN_OF = np.repeat(np.arange(len(_BASINS)), [len(each) for each in _BASINS])
 _LEAST_GAP = 0.04
 _PAIRS_AT_ONCE = 100_000
 _MOST_BALLS, _BESIDE = 30, 0.25
+# A faint ball has this radius. It is sought so far around the other bodies, at this spacing.
+_FAINT_RADIUS, _FAINT_REACH, _FAINT_SPACING = 0.15, 0.6, {2: 0.06, 3: 0.14}
 _STRIDES = (0.05, 0.025, 0.012)
 
 
@@ -58,7 +64,7 @@ class Balls:
 
     def __init__(self, problem: Problem, radii: NDArray) -> None:
         self._comm, self._experiments, self._radii = problem.comm, problem.experiments, radii
-        self._effort = problem.effort
+        self._work = problem.work
         pairs = max(len(each.sources) * len(each.receivers) for each in self._experiments.soundings)
         self._at_once = _PAIRS_AT_ONCE // pairs + 1
         self._mine = problem.mine
@@ -106,7 +112,7 @@ class Balls:
     def _falls(self, data: NDArray, centres: NDArray) -> NDArray:
         """The fall of χ² for each centre, radius and material."""
         experiments = self._experiments
-        self._effort.own += len(centres) * sum(
+        self._work.own += len(centres) * sum(
             5 * (experiments.spans[n].stop - experiments.spans[n].start) + 1000 for n in self._mine
         )
         falls = np.zeros((len(centres), len(self._radii) * len(_CONTRASTS)), np.float32)
@@ -117,7 +123,7 @@ class Balls:
             gram = gram[:, *np.triu_indices(len(table))]
             falls += np.c_[match.real, -match.imag, -gram.real, gram.imag].astype(np.float32) @ features
             as_gain += (waves @ experiments.unit_gain[span].conj()).astype(np.complex64) @ table
-        # The gain is fitted too. With no flux and a narrow band, it can pass for much of a shallow echo.
+        # The gain is fitted too. With no flux and a narrow band, it can pass for much of a shallow field.
         firmness = (
             np.vdot(experiments.unit_gain, experiments.unit_gain).real + experiments.gain_precision + 1e-30
         )
@@ -126,13 +132,13 @@ class Balls:
         falls[experiments.region.clearance(centres)[:, None] - self._radii < _LEAST_GAP] = -np.inf
         return falls
 
-    def best(self, data: NDArray, places: Sequence[NDArray], reach: float) -> list[Ball]:
+    def best(self, data: NDArray, places: Sequence[NDArray]) -> list[Ball]:
         """Balls near those places that differ in place or material, best first.
 
-        Centres are tried as far as ``reach`` along the line of sight, on which a rough place is least sure.
+        Centres are tried along the line of sight, on which a rough place is least sure.
         """
         data, region = self._experiments.without_gain(data), self._experiments.region
-        offsets = np.arange(-round(reach / 0.07), round(reach / 0.07) + 1)[:, None] * 0.07
+        offsets = 0.75 * self._radii[-1] * np.arange(-1, 1.001, 0.2 * SMALL[-1] / self._radii[-1])[:, None]
         centres = np.concatenate([place + offsets * region.line_of_sight(place) for place in places])
         rows = np.zeros((0, 3 + len(region.lower)))
         for stride in (*_STRIDES, 0):
@@ -160,11 +166,38 @@ class Balls:
             rows.append(np.c_[own.max(axis=1), self._radii[radius], numbers[value], centres])
         return np.concatenate(rows)
 
-    def echo_of(self, ball: Body) -> NDArray:
+    def field_of(self, ball: Body) -> NDArray:
         """In the units of the data, if it stood alone."""
-        echo = np.zeros(len(self._experiments.data), complex)
+        field = np.zeros(len(self._experiments.data), complex)
         contrast = np.array(np.inf if ball.conductor else ball.contrast)
         for index in self._mine:
             weights = self._reflection(index, np.array(ball.radius), contrast)
-            echo[self._experiments.spans[index]] = weights @ self._waves(index, ball.centre[None])[0]
-        return self._comm.allreduce(echo)
+            field[self._experiments.spans[index]] = weights @ self._waves(index, ball.centre[None])[0]
+        return self._comm.allreduce(field)
+
+
+def faint_ball(problem: Problem, fit: Fit[Bodies]) -> list[Ball]:
+    """The best weak ball in the field of bodies that have T-matrices, if there is room for one. Collective.
+
+    Beside or behind strong targets the wave is too bent for the series of a ball that stands alone.
+    """
+    experiments, d = problem.experiments, problem.experiments.dimension
+    corners = np.concatenate([part.bounds() for part in fit.medium])
+    box = experiments.region.around(corners.min(0) - _FAINT_REACH, corners.max(0) + _FAINT_REACH)
+    points = grid_points(box.voxel_centres(_FAINT_SPACING[d], 50 if d == 2 else 16))
+    gaps = [np.linalg.norm(points - part.middle, axis=1) - part.size.max() / 2 for part in fit.medium]
+    points = points[(np.min(gaps, axis=0) > _FAINT_RADIUS) & (box.clearance(points) > 2 * _FAINT_RADIUS)]
+    if not len(points):
+        return []
+    model, sums = TMatrices(problem.coarse, fit.medium), np.zeros((2, len(points)))
+    model.scattered(fit.medium)
+    for index, columns in zip(problem.mine, model.point_responses(points), strict=True):
+        columns *= fit.gains[index]
+        sums += (
+            (fit.residual[experiments.spans[index]].conj() @ columns).real,
+            (abs(columns) ** 2).sum(axis=0),
+        )
+    match, norm = problem.comm.allreduce(sums)
+    best = (falls := match**2 / norm).argmax()
+    contrast = 1.5 * match[best] / norm[best] / (np.pi * _FAINT_RADIUS**d * (d + 1) / 3)
+    return [Ball(falls[best], Body.ball(points[best], _FAINT_RADIUS, complex(np.clip(contrast, -0.7, 3))))]

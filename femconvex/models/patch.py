@@ -1,20 +1,21 @@
 """The lattices that a model's parts lie on, the medium there, and its derivatives."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from femconvex.imaging.refine.part import Part
+from femconvex.models.part import Part, host_of, whole_contrast
 from femconvex.scan.region import Region
 from femconvex.waves.conductor import Conductor
 from femconvex.waves.lattice import Lattice, clusters
 from femconvex.waves.medium import SKIN_DEPTH, Medium, surface_tensor
+from femconvex.waves.model import Problem
+from femconvex.waves.volume import Patch, spacing_in
 
-# By dimension: the finest spacing, and the nodes in a wavelength inside a target. In 2D a resonance is
-# sharper, and a lattice cheaper.
-_FINEST_SPACING, _NODES_INSIDE = {2: 0.02, 3: 0.036}, {2: 8.0, 3: 5.2}
+_FINEST_SPACING = {2: 0.02, 3: 0.036}
 _MARGIN, _REGION_MARGIN = 0.03, 0.25
 _MOST_NODES = 30_000
 # Up to this many nodes, one lattice for all the parts is the cheapest, and its Jacobian is the truest.
@@ -22,29 +23,15 @@ _FEW_NODES = 6000
 _DIFFERENCE_STEP = 1e-3
 
 
-def host_of(part: Part, parts: Sequence[Part]) -> Part | None:
-    """The smallest dielectric that surrounds a part."""
-    middle, room = part.middle, part.size.prod()
-    hosts = [a for a in parts if not a.conductor and a.size.prod() > room and a.covers(middle)]
-    return min(hosts, key=lambda host: host.size.prod(), default=None)
-
-
-def whole_contrast(part: Part, parts: Sequence[Part]) -> complex:
-    """c - 1 inside a part, which adds to that of its host."""
-    host = host_of(part, parts)
-    return part.contrast + (0 if host is None else whole_contrast(host, parts))
-
-
 def spacing_for(parts: Sequence[Part], region: Region, fine: bool, k: float) -> float:
     """A spacing that resolves the wave inside the parts, their size, and their distance from the antennas."""
-    index = np.sqrt(max(abs(1 + part.contrast) for part in parts))
     bounds = np.array([part.bounds() for part in parts])
     sizes = np.ptp(bounds, axis=1)
     gap = min(
         region.clearance(box.mean(axis=0)) - size.min() / 2 for box, size in zip(bounds, sizes, strict=True)
     )
     spacing = min(
-        2 * np.pi / k / max(12.5, _NODES_INSIDE[len(region.lower)] * index),
+        spacing_in(max(abs(1 + part.contrast) for part in parts), k, len(region.lower)),
         max(gap / 1.6, 0.055),
         max(sizes.min() / 4, 0.08),
     )
@@ -58,22 +45,13 @@ def spacing_for(parts: Sequence[Part], region: Region, fine: bool, k: float) -> 
     )
 
 
-@dataclass(frozen=True, eq=False)
-class Patch:
-    """One lattice, and the numbers of the parts on it.
-
-    Conductors in an electric field have a ``Conductor``.
-    """
-
-    lattice: Lattice
-    members: list[int]
-    conducting: bool = False
-
-    def holds(self, parts: Sequence[Part], region: Region) -> bool:
-        corners = np.concatenate([_within(region, parts[number].bounds()) for number in self.members])
-        return bool(
-            (corners > self.lattice.lower - 1e-9).all() and (corners < self.lattice.upper + 1e-9).all()
-        )
+def serves(patch: Patch, parts: Sequence[Part], problem: Problem) -> bool:
+    """Whether a patch for the top of the band still holds and resolves its members."""
+    members, lattice, region = [parts[n] for n in patch.members], patch.lattice, problem.experiments.region
+    corners = np.concatenate([_within(region, part.bounds()) for part in members])
+    wanted = spacing_for(members, region, problem.fine, problem.experiments.k[-1])
+    holds = (corners > lattice.lower - 1e-9).all() and (corners < lattice.upper + 1e-9).all()
+    return bool(holds and 0.88 < wanted / lattice.spacing < 1.4)
 
 
 def _within(region: Region, box: NDArray) -> NDArray:
@@ -85,7 +63,7 @@ def _kept_off(
 ) -> Lattice:
     """Moved back from a flat array, if by more than ``slack`` spacings.
 
-    A dipole's field grows so fast toward it that a node in front of a shallow target would spoil the echo.
+    A dipole's field grows so fast toward it that a node in front of a shallow target would spoil its field.
     """
     if components == 1 or region.front is None:
         return lattice
@@ -102,10 +80,10 @@ def _kept_off(
     )
 
 
-def patches_for(
-    parts: Sequence[Part], region: Region, fine: bool, k: float, components: int, earlier: Sequence[Lattice]
-) -> list[Patch]:
-    """Lattices that lie apart, each around one part or several. ``earlier`` ones are taken if they serve."""
+def patches_for(parts: Sequence[Part], problem: Problem, k: float) -> list[Patch]:
+    """Lattices that lie apart, each around one part or several. The latest ones are taken if they serve."""
+    region, components = problem.experiments.region, problem.experiments.components
+    fine, earlier = problem.fine, [*reversed(problem.sites)]
     boxes = []
     for part in parts:
         box, spacing = part.bounds(), spacing_for([part], region, fine, k)
@@ -149,8 +127,8 @@ def patches_for(
     ]
 
 
-class Painting:
-    """The medium that parts make on a patch. ``everyone`` includes the parts elsewhere."""
+class PaintedParts:
+    """The ``Painting`` that parts make on a patch. ``everyone`` includes the parts elsewhere."""
 
     def __init__(self, patch: Patch, everyone: Sequence[Part], components: int) -> None:
         lattice = patch.lattice
@@ -164,12 +142,19 @@ class Painting:
         )
         self._values = {"contrast": np.array([part.contrast for part in parts])}
         self._values["metal"] = np.array([float(part.conductor) for part in parts])
+        self.strengths = (
+            abs(self.covers) * (abs(self._values["contrast"]) + 100 * self._values["metal"])[:, None]
+        )
         self._tensor = None
         if components > 1 and not patch.conducting:
             self._whole = np.array([1 + whole_contrast(part, parts) for part in parts])
             self._values["inverse"] = 1 / self._whole - 1 / (self._whole - self._values["contrast"])
             self._tensor = self._surface(self.covers)
         means = {name: values @ self.covers for name, values in self._values.items()}
+        self.names = [name for name, values in self._values.items() if values.any()]
+        self.names += ["surface"] * (self._tensor is not None)
+        owners = np.repeat(np.arange(len(everyone)), [part.free.sum() for part in everyone])
+        self.columns = np.flatnonzero(np.isin(owners, patch.members))
         self.medium: Medium | Conductor
         if patch.conducting:
             self.medium = Conductor.of(
@@ -185,7 +170,11 @@ class Painting:
             outline.reshape(*outline.shape[:-1], *self._lattice.shape), len(self._lattice.shape)
         )
 
-    def slopes(self) -> dict[str, NDArray]:
+    def chain_rule(self, rows: Mapping[str, NDArray]) -> NDArray:
+        return np.sum([rows[name] @ slopes.T for name, slopes in self._slopes.items()], axis=0)
+
+    @cached_property
+    def _slopes(self) -> dict[str, NDArray]:
         """The derivatives of the medium's arrays by the parts' free parameters, each (parameters, values)."""
         slopes: dict[str, list[NDArray]] = {name: [] for name in self._values if self._values[name].any()}
         turns = []

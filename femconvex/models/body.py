@@ -3,6 +3,7 @@
 In 2D it is the section z = 0 of such a body, with the parameters that leave that plane held.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from femconvex.fem.tensor import along_last_axes
-from femconvex.imaging.refine.part import LOG_MASS, MATERIAL, SPLIT, Part, restrictions, step, step_slope
+from femconvex.models.part import LOG_MASS, LOSS, MATERIAL, SPLIT, Part, restrictions, step, step_slope
 from femconvex.waves.lattice import Lattice
 
 _CENTRE, _LOG_RADIUS = slice(2, 5), 5
@@ -19,9 +20,14 @@ _STRETCH = slice(6, 11)  # The traceless logarithm of the matrix that makes a ba
 _CORNERS = slice(11, 18)  # Shares of three cylinders and a box in the gauge, then a turn of their axes.
 SOFTNESS = slice(18, 19)  # The squared width of the surface, over the radius.
 _IN_THE_PLANE = np.isin(np.arange(19), [0, 1, 2, 3, 5, 6, 8, 14, 17, 18])
-_SPREADS = np.r_[[np.inf] * 6, [0.3] * 5, [0.5] * 7, 1.5]
+# The logarithms of the prior odds against one more body, and against each group of its parameters.
+_RARITY, _GROUP_RARITY = 8.0, 3.0
+# The prior of a body's place and size is wide, and centred on it.
+_SPREADS = np.r_[[1.0] * 6, [0.3] * 5, [0.5] * 7, 1.5]
 _STEP_SIZES = np.r_[0, 0, [0.04] * 3, 0.12, [0.15] * 5, [0.4] * 4, [0.3] * 3, 0.4]
 _DIFFERENCE_STEP = 1e-6
+# In one fit. Far from the data, a body that may grow freely swells over all the targets at once.
+_MOST_GROWTH = 1.35
 
 
 def _even_directions(count: int) -> NDArray:
@@ -110,21 +116,18 @@ class Body(Part):
         return float(np.exp(np.clip(self.parameters[_LOG_RADIUS], -4, 2.5)))
 
     @property
-    def price(self) -> int:
-        # A shape needs only about four of the seven parameters of corners, and soft targets are rare.
-        return (
-            int(self.free.sum()) + 5 * self.has(SOFTNESS) - 3 * (self.dimension == 3 and self.has(_CORNERS))
-        )
+    def rarity(self) -> float:
+        groups: list[slice | NDArray] = [LOSS, self.stretch, self.corners, SOFTNESS]
+        return _RARITY + _GROUP_RARITY * sum(self.has(group) for group in groups)
 
     @property
-    def is_nearly_round(self) -> bool:
-        """Whether it may have corners, and has hardly any."""
-        return self.has(self.corners) and bool(abs(self._shape[1]).sum() < 0.4)
+    def has_corners(self) -> bool:
+        return self.has(self.corners)
 
     @property
-    def is_turned(self) -> bool:
-        """Whether its corners lie far from the axes that they started from."""
-        return bool(abs(self.parameters[_CORNERS][-1]) > np.pi / 8)
+    def signature(self) -> Hashable:
+        """Corners that are turned far from the axes that they started from make another body."""
+        return super().signature, bool(abs(self.parameters[_CORNERS][-1]) > np.pi / 8)
 
     @cached_property
     def span(self) -> tuple[float, float]:
@@ -172,8 +175,12 @@ class Body(Part):
     def _softness(self) -> float:
         return float(np.clip(self.parameters[SOFTNESS][0], 0, 2.5))
 
-    def log_radius_weights(self) -> NDArray:
-        return np.eye(len(self.parameters))[_LOG_RADIUS]
+    def limits(self, guest: bool) -> NDArray:
+        limits = super().limits(guest)
+        limits[1, self.free[:_LOG_RADIUS].sum()] = np.log(_MOST_GROWTH * self.radius)
+        if self.has(SOFTNESS):
+            limits[0, -1] = 0
+        return limits
 
     def log_size_weights(self) -> NDArray:
         weights = np.zeros(len(self.parameters))
@@ -256,4 +263,5 @@ class Body(Part):
 
     def shape_prior(self) -> tuple[NDArray, NDArray, NDArray]:
         free = self.free & (np.arange(len(self.free)) >= MATERIAL)
-        return np.diag(_SPREADS[free] ** -2.0), np.zeros(free.sum()), _STEP_SIZES[free]
+        mean = self.parameters * (np.arange(len(self.free)) <= _LOG_RADIUS)
+        return np.diag(_SPREADS[free] ** -2.0), mean[free], _STEP_SIZES[free]

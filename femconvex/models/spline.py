@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from femconvex.fem.tensor import along_axes
-from femconvex.imaging.image import Image
-from femconvex.imaging.refine.part import step, step_slope
+from femconvex.models.image import Image
+from femconvex.models.part import step, step_slope
 from femconvex.waves.lattice import Lattice
 
 _KNOT_SPACING, _MOST_KNOTS = 0.1, {2: 500, 3: 700}
@@ -19,7 +19,7 @@ _FARTHEST = 2.5
 _FREE_BAND, _MOVE_SPREAD, _BEND_SPREAD = 1.6, 0.8, 0.3
 
 
-def _basis(points: NDArray, knots: NDArray, derivative: bool = False) -> NDArray:
+def b_splines(points: NDArray, knots: NDArray, derivative: bool = False) -> NDArray:
     """Cubic B-splines, shape (points, knots)."""
     spacing = knots[1] - knots[0]
     t = (points[:, None] - knots) / spacing
@@ -52,14 +52,14 @@ class Outline:
         inside = Image(mask.axes, mask.values * 1.0).on(axes).values > 0.4
         depth = (ndimage.distance_transform_edt(inside) - ndimage.distance_transform_edt(~inside)) / 4
         depth = np.maximum(depth - np.sign(depth) / 8, -_FARTHEST) + _FARTHEST
-        bases = [_basis(axis, along) for axis, along in zip(axes, knots.axes(), strict=True)]
+        bases = [b_splines(axis, along) for axis, along in zip(axes, knots.axes(), strict=True)]
         fits = [np.linalg.solve(basis.T @ basis + 1e-3 * np.eye(basis.shape[1]), basis.T) for basis in bases]
         at_knots = Image(axes, depth).on(knots.axes()).values.ravel() - _FARTHEST
         return cls(knots, along_axes(fits, depth).ravel() - _FARTHEST), abs(at_knots) < _FREE_BAND
 
     def _bases(self, axes: list[NDArray], derivative: int | None = None) -> list[NDArray]:
         pairs = enumerate(zip(axes, self.knots.axes(), strict=True))
-        return [_basis(axis, knots, number == derivative) for number, (axis, knots) in pairs]
+        return [b_splines(axis, knots, number == derivative) for number, (axis, knots) in pairs]
 
     def _spline(self, axes: list[NDArray], derivative: int | None = None) -> NDArray:
         raised = self.coefficients.reshape(self.knots.shape) + _FARTHEST

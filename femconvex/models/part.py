@@ -1,19 +1,23 @@
 """What the models of one target have in common: one material inside a surface."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import NDArray
 
 from femconvex.fem.tensor import along_axes
-from femconvex.imaging.image import Image
+from femconvex.models.image import Image
 from femconvex.waves.lattice import Lattice
 
 SPLIT = 2
 """Surfaces are sampled this much finer than the lattice, and blurred over one fine step each way."""
+TOUCHING = 0.08
+"""In wavelengths: the data cannot tell parts this near from parts that touch."""
 _BLUR_VARIANCE = 1 / 3 - 2 / np.pi**2
 
 # The first two parameters give c - 1. At low contrast the data fix the mass, |c - 1| × volume, long
@@ -23,6 +27,7 @@ LOG_MASS, PHASE, MATERIAL = 0, 1, 2
 LOSS = slice(PHASE, PHASE + 1)
 # The mean and the spread of log |c - 1|. That of a void cannot be much above 0.
 _DENSE_PRIOR, _VOID_PRIOR, _PHASE_SPREAD = (0.5, 1.5), (-0.6, 0.3), 0.4
+_MATERIAL_STEPS = np.array([0.3, 0.2])
 _LEAST_CONTRAST, _LARGEST_CONTRAST = -5, 32
 
 
@@ -77,7 +82,7 @@ class Part(ABC):
     @abstractmethod
     def shape_prior(self) -> tuple[NDArray, NDArray, NDArray]:
         """For the free parameters of its shape: a Gaussian's precision and mean, and steps over which
-        the echo stays about linear."""
+        the scattered field stays about linear."""
 
     @property
     def contrast(self) -> complex:
@@ -95,23 +100,44 @@ class Part(ABC):
         logarithmic = self.log_size_weights() + 1j * (np.arange(len(self.free)) == PHASE)
         return self.contrast * logarithmic[self.free]
 
+    def coordinates(self) -> NDArray:
+        """The matrix from the free parameters to the prior's, in which log |c - 1| replaces the mass."""
+        matrix = np.eye(len(self.free))
+        matrix[LOG_MASS] = self.log_size_weights()
+        return matrix[np.ix_(self.free, self.free)]
+
     def prior(self) -> tuple[NDArray, NDArray, NDArray]:
-        """As ``shape_prior``, for all the free parameters."""
-        count, (of_shape, mean, steps) = int(self.free[:MATERIAL].sum()), self.shape_prior()
-        precision = np.pad(of_shape, (count, 0))
-        if not self.conductor:
-            weights = self.log_size_weights()[self.free]
-            typical, spread = _VOID_PRIOR if self.contrast.real < 0 else _DENSE_PRIOR
-            precision += np.outer(weights, weights) / spread**2
-            precision[1, 1] += self.free[PHASE] / _PHASE_SPREAD**2
-            lossless = np.pi * (self.contrast.real < 0)
-            mean = np.r_[np.array([typical - weights[count:] @ mean, lossless])[:count], mean]
-        return precision, mean, np.r_[[0.3, 0.2][:count], steps]
+        """As ``shape_prior``, for all of the ``coordinates``."""
+        free, (precision, mean, steps) = self.free[:MATERIAL], self.shape_prior()
+        void = self.contrast.real < 0
+        typical, spread = _VOID_PRIOR if void else _DENSE_PRIOR
+        return (
+            scipy.linalg.block_diag(np.diag(np.array([spread, _PHASE_SPREAD])[free] ** -2), precision),
+            np.r_[np.array([typical, np.pi * void])[free], mean],
+            np.r_[_MATERIAL_STEPS[free], steps],
+        )
+
+    def limits(self, guest: bool) -> NDArray:
+        """The least and the greatest ``coordinates`` of a material that exists: c ≥ 0 and loss ≥ 0.
+
+        A ``guest`` adds to the material of its host, and has no such limits.
+        """
+        limits = np.outer([-np.inf, np.inf], np.ones(len(self.free)))
+        if not guest:
+            limits[:, PHASE] = 0, np.pi
+            limits[1, LOG_MASS] = 0 if self.contrast.real < 0 else np.inf
+        return limits[:, self.free]
 
     @property
-    def price(self) -> int:
-        """The number of parameters that it is charged for."""
-        return int(self.free.sum())
+    @abstractmethod
+    def rarity(self) -> float:
+        """Minus the logarithm of the prior probability of its kind."""
+
+    @property
+    def signature(self) -> Hashable:
+        """About what and where it is, and how many parameters it has."""
+        material = None if self.conductor else round(2 * np.log(abs(1 + self.contrast) + 0.1))
+        return material, *(self.middle / 0.25).round().tolist(), int(self.free.sum())
 
     @cached_property
     def islands(self) -> int:
@@ -135,6 +161,10 @@ class Part(ABC):
         spacing = max(float(np.prod(upper - lower + 2 * margin) / 1e5) ** (1 / len(lower)), 0.01)
         axes = [np.arange(a - margin, b + margin, spacing) for a, b in zip(lower, upper, strict=True)]
         return Image(axes, self.cover(axes, spacing / 2))
+
+    def solid(self, cover: Image) -> NDArray:
+        """Where it is, from its ``cover``."""
+        return cover.values > cover.values.max() / 2
 
     def covers(self, point: NDArray) -> bool:
         return bool(self.cover([np.array([a]) for a in point], 0.005).item() > 0.5)
@@ -178,9 +208,6 @@ class Part(ABC):
         return f"{self.model} {material} at {self.middle.round(2)} size {self.size.round(2)}"
 
 
-type Model = tuple[Part, ...]
-
-
 def differ(a: Part, b: Part) -> bool:
     """Whether two parts are of clearly different materials."""
     weaker = min(abs(a.contrast), abs(b.contrast))
@@ -192,3 +219,21 @@ def gap(a: Part, b: Part) -> float:
     offset = a.middle - b.middle
     distance = np.linalg.norm(offset) + 1e-9
     return float(distance - sum(np.linalg.norm(c.size / 2 * offset / distance) for c in (a, b)))
+
+
+def host_of(part: Part, parts: Sequence[Part]) -> Part | None:
+    """The smallest dielectric that surrounds a part."""
+    middle, room = part.middle, part.size.prod()
+    hosts = [a for a in parts if not a.conductor and a.size.prod() > room and a.covers(middle)]
+    return min(hosts, key=lambda host: host.size.prod(), default=None)
+
+
+def whole_contrast(part: Part, parts: Sequence[Part]) -> complex:
+    """c - 1 inside a part, which adds to that of its host."""
+    host = host_of(part, parts)
+    return part.contrast + (0 if host is None else whole_contrast(host, parts))
+
+
+def twin_of(part: Part, others: Sequence[Part]) -> Part:
+    """The one of the others that is most like it in place and size."""
+    return min(others, key=lambda other: float(np.linalg.norm(other.bounds() - part.bounds())))

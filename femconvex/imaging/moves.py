@@ -1,0 +1,229 @@
+"""The candidates of stage two: starts from stage one's image, and the moves that change a fit."""
+
+from collections.abc import Iterator
+from functools import cached_property, lru_cache, partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femconvex.imaging import outlines
+from femconvex.imaging.curvature import Curvature
+from femconvex.imaging.evidence import Fit
+from femconvex.imaging.image import Piece, pieces
+from femconvex.imaging.spheres import LARGE, SMALL, Ball, Balls, faint_ball
+from femconvex.models.bodies import Bodies
+from femconvex.models.body import Body
+from femconvex.models.image import Image
+from femconvex.models.level_set import LevelSet
+from femconvex.models.map import Map
+from femconvex.models.parametrisation import Parametrisation
+from femconvex.models.part import LOSS, Part, differ, gap
+from femconvex.scan.locate import Focus
+from femconvex.waves.model import Problem
+from femconvex.waves.t_matrices import has_t_matrices
+
+_MOST_PARTS, _MOST_PIECES = 8, 4
+# About the least complexity of one more body.
+BODY_COMPLEXITY = 12.0
+# Of the balls that the exact series scores, so many are tried, if they explain this share of the best one's.
+_MOST_BALLS, _RUNNER_UP = 4, 0.5
+# No ball replaces a part that fits, unless it gives this share of that part's field.
+_ROUND_ENOUGH = 0.75
+# In wavelengths: parts this near are in one place, and a map reaches this far past its start.
+SAME_PLACE, _MAP_MARGIN = 0.2, 0.2
+
+
+class Moves:
+    """``image`` is stage one's. The methods are collective, and give the likeliest candidates first."""
+
+    def __init__(self, problem: Problem, image: Image) -> None:
+        self._problem, self._image, self._pieces = problem, image, outlines.credible(pieces(image))
+        self._balls = Balls(problem, SMALL)
+        self.curvature = lru_cache(maxsize=1)(partial(Curvature, problem))
+
+    @cached_property
+    def _focus(self) -> Focus:
+        return Focus(self._problem.experiments, self._problem.comm)
+
+    def balls_in(self, residual: NDArray) -> list[Ball]:
+        """At the pieces of the image, or where the residual focuses."""
+        places = [*(piece.centre for piece in self._pieces[:_MOST_PIECES]), *self._focus(residual)]
+        return self._balls.best(residual, places)
+
+    def starts(self, nothing: Fit[Bodies]) -> Iterator[Bodies]:
+        """The best ball, the image as ellipsoids, one large ball, the image as outlines, and other balls."""
+        additions = self._additions(nothing)
+        if (first := next(additions, None)) is None:
+            return
+        yield first
+        main = outlines.main(self._pieces, self._problem.experiments.region)[:_MOST_PIECES]
+        ellipsoids = Bodies(tuple(self._loose(outlines.ellipsoid_like(a), nothing) for a in main))
+        if main and has_t_matrices(self._problem.coarse, ellipsoids):
+            yield ellipsoids
+        places = [first.parts[0].middle, *(piece.centre for piece in main[:1])]
+        for ball in Balls(self._problem, LARGE).best(nothing.residual, places)[:1]:
+            if ball.fall > _RUNNER_UP * nothing.excess:
+                yield Bodies((ball.body,))
+        if main:
+            yield Bodies(tuple(map(outlines.shaped_like, main)))
+        yield from additions
+
+    def free_map(self, bodies: Fit[Bodies]) -> Map:
+        """From the bodies if they are dielectrics near the data, and otherwise from stage one's image."""
+        image, parts = self._image, bodies.medium.parts
+        near = bool(parts) and not bodies.is_far
+        corners = [[axis[end] for axis in image.axes] for end in (0, -1)]
+        corners += [corner for part in parts * near for corner in part.bounds()]
+        region = self._problem.experiments.region
+        box = region.around(np.min(corners, axis=0) - _MAP_MARGIN, np.max(corners, axis=0) + _MAP_MARGIN)
+        if near and not any(part.conductor for part in parts):
+            c, loss = bodies.medium.on_grid(axes := box.voxel_centres(0.02, 100))
+            image = Image(axes, c - 1 + 1j * loss)
+        return Map.of(image, box)
+
+    def of(self, fit: Fit, exploring: bool) -> Iterator[Parametrisation]:
+        """Unless ``exploring``, the moves that look for another basin of the misfit are left out."""
+        if isinstance(fit.medium, Map):
+            yield from self._of_map(fit) if exploring else ()
+            return
+        additions, weakest_first = (
+            self._additions(fit),
+            [fit.medium.parts[n] for n in np.argsort(fit.strengths)],
+        )
+        removals = self._removals(fit)
+        yield from _first(removals)
+        if fit.is_far:
+            yield from _first(additions)
+        if weakest_first:
+            yield self.curvature(fit).reshaped()
+        yield from _first(additions)
+        if not exploring:
+            yield from (
+                fit.medium.changed([a], outlines.outlined(a))
+                for a in fit.medium
+                if isinstance(a, LevelSet) and fit.room
+            )
+            return
+        yield from self._faint_additions(fit)
+        rounds = [self._replacements(fit, part) for part in reversed(weakest_first)]
+        rounds += [self._simplifications(fit, removals), self._corners(fit)]
+        if fit.room > BODY_COMPLEXITY or not fit.medium.are_apart:
+            rounds += [additions, self._splits(fit), self._outlines(fit)]
+        yield from _in_turn(rounds)
+
+    def _of_map(self, fit: Fit[Map]) -> Iterator[Parametrisation]:
+        """With the other prior, with or without loss, and its regions as bodies."""
+        medium = fit.medium
+        yield medium.with_edges(not medium.edges)
+        yield medium.with_loss(not medium.lossy)
+        regions = pieces(medium.contrast(medium.knots.fine_axes(2)))
+        if regions:
+            yield Bodies(tuple(map(outlines.shaped_like, regions[:_MOST_PIECES])))
+
+    def _loose(self, body: Body, fit: Fit) -> Body:
+        """Far from the data, a new body's shape and loss are free from the start, if that can be cheap."""
+        if not fit.is_far or self._problem.experiments.components > 1:
+            return body
+        return body.freeing(body.stretch, *[LOSS] * (not body.conductor))
+
+    def _additions(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
+        """With a ball in the residual. Far from the data, one that overlaps a part would only mend it."""
+        if len(fit.medium) < _MOST_PARTS:
+            balls = [a for a in self.balls_in(fit.residual) if fit.gain(a.fall) > BODY_COMPLEXITY]
+            balls = [a for a in balls if not fit.is_far or _is_apart(a.body, fit.medium)]
+            for ball in _leading(balls):
+                yield fit.medium.changed([], self._loose(ball, fit))
+
+    def _faint_additions(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
+        if len(fit.medium) < _MOST_PARTS and has_t_matrices(self._problem.coarse, fit.medium):
+            # A point stands poorly for a target, so it need not gain as much.
+            for ball in faint_ball(self._problem, fit):
+                if fit.gain(ball.fall) > BODY_COMPLEXITY / 2:
+                    yield fit.medium.changed([], self._loose(ball.body, fit))
+
+    def _replacements(self, fit: Fit[Bodies], part: Part) -> Iterator[Bodies]:
+        """With a ball of another material or place for a part."""
+        rest, own = fit.medium.changed([part]), fit.fields[fit.medium.parts.index(part)]
+        places = [part.middle, *(a.centre for a in (outlines.halves(part) if fit.is_far else ()))]
+        balls = self._balls.best(own + fit.residual, places)
+        # A ball is not much worse than the best one if a better shape could make up the difference.
+        slack = max(4 * fit.excess, 0.03 * np.linalg.norm(own) ** 2)
+        least = max([a.fall for a in balls[:1]] + [_ROUND_ENOUGH * np.linalg.norm(own) ** 2]) - slack
+        balls = [a for a in balls if a.fall > least and _is_other(a.body, part)]
+        for ball in _leading([a for a in balls if not fit.is_far or _is_apart(a.body, rest)]):
+            stretched = not isinstance(part, Body) or part.has(part.stretch)
+            yield rest.changed([], self._loose(ball.freeing(*[ball.stretch] * stretched), fit))
+
+    def _removals(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
+        """Without a part whose field is no more than what is unexplained, or that a neighbour can make up."""
+        for number in np.argsort(fit.strengths)[:-1]:
+            rest = fit.medium.changed([part := fit.medium.parts[number]])
+            faint = fit.strengths[number] ** 2 < 3 * max(fit.excess, fit.chance)
+            if faint or (not fit.is_far and any(gap(part, other) < SAME_PLACE for other in rest)):
+                yield rest
+
+    def _simplifications(self, fit: Fit[Bodies], removals: Iterator[Bodies]) -> Iterator[Bodies]:
+        """A part fewer, one outline for parts that touch, and bodies for an outline."""
+        if not fit.is_far:
+            yield from removals
+            yield from outlines.merged(fit.medium)
+        for part in fit.medium:
+            if isinstance(part, LevelSet) and (bodies := outlines.as_bodies(part)):
+                yield fit.medium.changed([part], *bodies)
+
+    def _splits(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
+        """The longest part first. A body may have swollen over two targets."""
+        for part in sorted(fit.medium, key=lambda part: -part.size.max()):
+            if pair := outlines.halves(part):
+                yield fit.medium.changed([part], *(self._loose(half, fit) for half in pair))
+
+    def _corners(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
+        """The misfit hardly slopes toward corners that are turned far from a body's axes."""
+        for number in np.argsort(-fit.strengths):
+            part = fit.medium.parts[number]
+            if (
+                isinstance(part, Body)
+                and fit.strengths[number] ** 2 > 10 * fit.excess
+                and not part.has_corners
+            ):
+                blocks = (fit.medium.changed([part], part.as_block(turn)) for turn in (0, np.pi / 4))
+                yield from (each for each in blocks if has_t_matrices(self._problem.coarse, each))
+
+    def _outlines(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
+        """A piece of the image for the parts on it, and a free outline, solid or hollow, for a large part."""
+        for piece, shaped in self._shaped:
+            points = np.c_[piece.points, shaped.middle].T
+            near = [a for a in fit.medium if np.linalg.norm(points - a.middle, axis=1).min() < SAME_PLACE]
+            if not near or (isinstance(shaped, LevelSet) and all(isinstance(a, Body) for a in near)):
+                yield fit.medium.changed(near, shaped)
+        for number in np.argsort(-fit.strengths):
+            part = fit.medium.parts[number]
+            yield from (fit.medium.changed([part], each) for each in outlines.freed(part))
+
+    @cached_property
+    def _shaped(self) -> list[tuple[Piece, Part]]:
+        return [(piece, outlines.shaped_like(piece)) for piece in self._pieces[:_MOST_PIECES]]
+
+
+def _first(candidates: Iterator[Bodies]) -> list[Bodies]:
+    return [] if (first := next(candidates, None)) is None else [first]
+
+
+def _leading(balls: list[Ball]) -> list[Body]:
+    return [ball.body for ball in balls[:_MOST_BALLS] if ball.fall > _RUNNER_UP * balls[0].fall]
+
+
+def _in_turn(rounds: list[Iterator[Bodies]]) -> Iterator[Bodies]:
+    while rounds:
+        if (candidate := next(candidates := rounds.pop(0), None)) is not None:
+            yield candidate
+            rounds.append(candidates)
+
+
+def _is_apart(ball: Body, others: Bodies) -> bool:
+    return all(gap(ball, part) > -0.05 for part in others)
+
+
+def _is_other(ball: Body, part: Part) -> bool:
+    moved = np.linalg.norm(ball.centre - part.middle) > SAME_PLACE
+    return bool(moved or not isinstance(part, Body) or differ(ball, part))

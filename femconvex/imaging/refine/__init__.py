@@ -1,1 +1,0 @@
-"""Stage two: a waveform fit that gives the targets their shapes and values."""

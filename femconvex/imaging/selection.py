@@ -1,0 +1,229 @@
+"""Stage two: fit candidates, score them by their evidence, and make new ones from the best few."""
+
+import itertools
+import logging
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+
+from femconvex.imaging.evidence import Fit, empty_fit
+from femconvex.imaging.fit import fit, sharpened
+from femconvex.imaging.moves import Moves
+from femconvex.imaging.trial import is_alike, is_sound, repeats, trial
+from femconvex.models.bodies import Bodies
+from femconvex.models.image import Image
+from femconvex.models.parametrisation import Parametrisation
+from femconvex.waves.model import Detail, Problem
+from femconvex.waves.t_matrices import has_t_matrices
+
+logger = logging.getLogger(__name__)
+
+# The search sees at most so many wavenumbers, and so many pairs of a source and a wavenumber.
+_MOST_WAVENUMBERS, _MOST_EXPERIMENTS = 8, 72
+_KEPT = 3
+# The limit of the work, in lattice nodes for each component of the field.
+_WORK = 3e8
+# In shares of that limit: what a trial of bodies may take, and all of them without halving the excess.
+_TRIAL, _PATIENCE = 0.3, 0.6
+# Each move that was tried on a fit counts against it as this share more of excess.
+_AGEING = 0.12
+# A fit whose χ² is within so many variances of the best is a rival.
+_RIVAL = 4.0
+
+
+class _Effort(IntEnum):
+    """What a candidate takes to fit. Each kind gets the same work, once the cheaper ones had a head start."""
+
+    T_MATRIX, LATTICE, MAP = range(3)
+
+
+_HEAD_STARTS = (0.1, 0.0, -0.15)
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The best fit, and the problem and the moves on all the data.
+
+    Attributes:
+        rivals: Bodies in the same places as the best, which fit about as well.
+        exhausted: Whether the search ended at its limit of work.
+    """
+
+    problem: Problem
+    moves: Moves
+    best: Fit
+    rivals: list[Fit[Bodies]]
+    exhausted: bool
+
+
+def select(
+    problem: Problem,
+    image: Image,
+    kind: str | None,
+    resumed: Parametrisation | None,
+    save: Callable[[Fit], None],
+) -> Selection:
+    """Search with a part of the data, then polish the best with all of them. Collective.
+
+    ``kind`` restricts the answer to a "map" or to "bodies".
+    """
+    experiments = problem.experiments
+    sources = _MOST_EXPERIMENTS // min(len(experiments.k), _MOST_WAVENUMBERS)
+    thinned = replace(problem, experiments=experiments.thinned(_MOST_WAVENUMBERS, sources))
+    search = _Search(thinned, image, kind, save)
+    search.explore(resumed)
+    found = search.best
+    if not found.medium.parameters.size:
+        return Selection(problem, Moves(problem, image), empty_fit(experiments), [], search.exhausted)
+    if found.is_far:
+        best = fit(problem, found.medium, found.history, steps=0)
+        return Selection(problem, Moves(problem, image), best, search.rivals(), search.exhausted)
+    # A fine lattice is no use beside a large error of the instrument.
+    problem = replace(problem, detail=Detail.FINE if experiments.instrument_error < 0.1 else Detail.MEDIUM)
+    polish = _Search(problem, image, kind, save)
+    polish.polish(found, search.best_of("map"))
+    rivals = [each for each in search.rivals() if is_alike(each, polish.best)] + polish.rivals()
+    return Selection(problem, polish.moves, sharpened(problem, polish.best), rivals, search.exhausted)
+
+
+@dataclass(eq=False)
+class _Lead:
+    """The untried candidates of one effort that come from one fit, or from none if they are starts."""
+
+    parent: Fit | None
+    effort: _Effort
+    candidates: Iterator[Parametrisation]
+    tries: int = 0
+
+
+class _Search:
+    """The loop, on one set of data. The methods are collective."""
+
+    def __init__(self, problem: Problem, image: Image, kind: str | None, save: Callable[[Fit], None]) -> None:
+        self._problem, self.moves, self._save = problem, Moves(problem, image), save
+        self._efforts = [
+            each for each in _Effort if kind in (None, "map" if each is _Effort.MAP else "bodies")
+        ]
+        self.best: Fit = empty_fit(problem.experiments)
+        self._nothing, self._fits, self._leads, self._tried = (
+            self.best,
+            list[Fit](),
+            list[_Lead](),
+            set[Hashable](),
+        )
+        self._limit, self._spent = _WORK * problem.experiments.components, np.zeros(len(_Effort))
+        self._exploring, self.exhausted = True, False
+
+    def explore(self, resumed: Parametrisation | None) -> None:
+        self._fits.append(self._nothing)
+        if resumed is not None and resumed.parameters.size and self._effort_of(resumed) in self._efforts:
+            self._try(resumed, self._nothing)
+        self._follow(None, self.moves.starts(self._nothing))
+        # The map is made when its turn comes, from the best bodies then.
+        self._leads.append(_Lead(None, _Effort.MAP, (self.moves.free_map(self._bodies) for _ in range(1))))
+        self._run()
+
+    def polish(self, found: Fit, best_map: Fit | None) -> None:
+        """The map gets another turn if more data show that the bodies leave something unexplained."""
+        self._exploring, self.best = False, trial(self._problem, found.medium, found.history)
+        self._keep(self.best, follow=True)
+        if best_map and best_map is not found and not best_map.is_far and self.best.room:
+            self._leads.append(_Lead(None, _Effort.MAP, iter([best_map.medium])))
+        self._run()
+
+    def best_of(self, kind: str) -> Fit | None:
+        if self.best.medium.kind == kind:
+            return self.best
+        fits = (each for each in self._fits if each.medium.kind == kind)
+        return min(fits, key=lambda each: each.score(self.best), default=None)
+
+    def rivals(self) -> list[Fit[Bodies]]:
+        best, reach = self.best, self.best.chi2 + _RIVAL * self.best.doubt
+        return [
+            each for each in self._fits if each is not best and is_alike(each, best) and each.chi2 < reach
+        ]
+
+    @property
+    def _bodies(self) -> Fit[Bodies]:
+        return self.best_of("bodies") or self._nothing
+
+    def _run(self) -> None:
+        mark, since = np.inf, 0.0
+        while True:
+            bodies, spent = self._bodies, self._spent[: _Effort.MAP].sum()
+            if bodies.excess < mark / 2:
+                mark, since = bodies.excess, spent
+            # Bodies get less time once a map has explained the data.
+            patience = _PATIENCE / (1 if self.best.room or self.best is bodies else 4)
+            tired = [spent > min(since + patience, 1)] * 2 + [self._spent[_Effort.MAP] > 1]
+            leads = [lead for effort in self._efforts for lead in self._open_leads(effort)]
+            self.exhausted = self.best is bodies and any(tired[lead.effort] for lead in leads)
+            if not (leads := [lead for lead in leads if not tired[lead.effort]]):
+                return
+            lead = min(leads, key=lambda a: (self._spent[a.effort] - _HEAD_STARTS[a.effort], self._rank(a)))
+            before = self._problem.work.spent()
+            candidate = next((each for each in lead.candidates if each.signature not in self._tried), None)
+            if candidate is None:
+                self._leads.remove(lead)
+            else:
+                lead.tries += 1
+                self._try(candidate, lead.parent or self._nothing)
+            self._spent[lead.effort] += (self._problem.work.spent() - before) / self._limit
+
+    def _rank(self, lead: _Lead) -> float:
+        """The lowest is followed first. One start of each effort, and two cheap ones, come before all."""
+        if lead.parent is None and lead.tries <= (lead.effort is _Effort.T_MATRIX):
+            return -np.inf
+        return (lead.parent or self.best).score(
+            self.best
+        ) + _AGEING * self.best.likelihood.directions * lead.tries
+
+    def _open_leads(self, effort: _Effort) -> list[_Lead]:
+        """Those of the best few fits that are no further behind the front than that is from the noise.
+
+        Starts stay open while the front leaves room. A map also starts if the bodies are no simple answer.
+        """
+        best, front = self.best, self.best if effort is _Effort.MAP else self._bodies
+        reach, own = front.score(best) + 2 * front.room, [a for a in self._leads if a.effort is effort]
+        moves = [a for a in own if a.parent and (a.parent is best or a.parent.score(best) <= reach)]
+        unsettled = not self._bodies.medium.are_apart if effort is _Effort.MAP else best is self._nothing
+        starts = [a for a in own if not a.parent and (front.room > 0 or unsettled)]
+        return sorted(moves, key=self._rank)[:_KEPT] + starts
+
+    def _effort_of(self, medium: Parametrisation) -> _Effort:
+        if medium.is_distributed:
+            return _Effort.MAP
+        return _Effort.T_MATRIX if has_t_matrices(self._problem.coarse, medium) else _Effort.LATTICE
+
+    def _follow(self, parent: Fit | None, candidates: Iterable[Parametrisation]) -> None:
+        def taking(effort: _Effort, candidates: Iterator[Parametrisation]) -> Iterator[Parametrisation]:
+            return (each for each in candidates if self._effort_of(each) is effort)
+
+        for effort, copy in zip(_Effort, itertools.tee(candidates, len(_Effort)), strict=True):
+            if effort is not _Effort.MAP or (parent and parent.medium.is_distributed):
+                self._leads.append(_Lead(parent, effort, taking(effort, copy)))
+
+    def _try(self, candidate: Parametrisation, parent: Fit) -> None:
+        self._tried.add(candidate.signature)
+        logger.debug("at %s, from %.0f: %s", self._spent.round(2), parent.score(self.best), candidate)
+        # Between bodies, a candidate has to beat only the fit that it comes from.
+        rival = self.best if candidate.is_distributed or parent.medium.is_distributed else parent
+        deadline = self._problem.work.spent() + (1 if candidate.is_distributed else _TRIAL) * self._limit
+        found = trial(self._problem, candidate, parent.history, rival, deadline)
+        if not is_sound(found, parent):
+            return
+        better, new = found.beats(self.best), not any(repeats(found, each) for each in self._fits)
+        sideways = len(found.fields) <= len(parent.fields) and not candidate.is_distributed
+        self._keep(found, follow=better or (new and (sideways or found.beats(parent))))
+        if better:
+            logger.debug("the best so far")
+            self.best = found
+            self._save(found)
+
+    def _keep(self, found: Fit, follow: bool) -> None:
+        self._fits.append(found)
+        self._tried.add(found.medium.signature)
+        if follow:
+            self._follow(found, self.moves.of(found, self._exploring))

@@ -1,0 +1,90 @@
+"""One candidate's trial: a fit no dearer than it must be, and whether its outcome is new and sound."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from femconvex.imaging import outlines
+from femconvex.imaging.evidence import Fit
+from femconvex.imaging.fit import fit
+from femconvex.imaging.moves import SAME_PLACE
+from femconvex.models.bodies import Bodies
+from femconvex.models.parametrisation import Parametrisation
+from femconvex.models.part import TOUCHING, differ, gap
+from femconvex.waves.model import Detail, Problem
+from femconvex.waves.t_matrices import has_t_matrices
+
+_RENEWALS = 3
+# A part that touches another, with less than this share of that one's field, only mends its shape.
+_MENDING_SHARE = 0.06
+
+
+def trial(
+    problem: Problem,
+    medium: Parametrisation,
+    history: Sequence[float],
+    rival: Fit | None = None,
+    deadline: float = np.inf,
+) -> Fit:
+    """With coarse T-matrices first. That is all, if it ends far from the data or from its ``rival``.
+
+    Collective.
+    """
+    if problem.detail is Detail.MEDIUM and has_t_matrices(problem.coarse, medium):
+        found = _fit_and_renew(problem.coarse, medium, history, rival, deadline)
+        if found.is_far or _is_behind(found, rival):
+            return found
+        medium, history = found.medium, found.history
+    return _fit_and_renew(problem, medium, history, rival, deadline)
+
+
+def _fit_and_renew(
+    problem: Problem, medium: Parametrisation, history: Sequence[float], rival: Fit | None, deadline: float
+) -> Fit:
+    found = fit(problem, medium, history, rival, deadline)
+    for _ in range(_RENEWALS):
+        if not isinstance(found.medium, Bodies) or problem.work.spent() > deadline:
+            break
+        medium, passive = outlines.renewed(found.medium, found.room > 0), found.medium.is_passive
+        if medium is found.medium or (passive and _is_behind(found, rival)):
+            break
+        if problem.detail is Detail.COARSE and not has_t_matrices(problem, medium):
+            break
+        before, found = found, fit(problem, medium, found.history, rival, deadline)
+        if passive and not found.beats(before):
+            return min(before, found, key=lambda each: each.score(before))
+    return found
+
+
+def _is_behind(found: Fit, rival: Fit | None) -> bool:
+    """Whether no finer model of the same medium would catch up."""
+    return bool(rival and found.excess > 2 * max(rival.excess, rival.chance) + 1e-3 * found.signal)
+
+
+def is_sound(found: Fit, parent: Fit) -> bool:
+    """Whether its materials exist, and it has gained no part that only mends another."""
+    return found.medium.is_passive and _mends(found) <= _mends(parent)
+
+
+def _mends(found: Fit) -> bool:
+    if not isinstance(found.medium, Bodies):
+        return False
+    pairs = itertools.permutations(zip(found.medium, found.strengths, strict=True), 2)
+    return any(own < _MENDING_SHARE * other and gap(a, b) < TOUCHING for (a, own), (b, other) in pairs)
+
+
+def is_alike(one: Fit, other: Fit, materials: bool = False) -> bool:
+    """Whether both are bodies, with their parts in the same places, and if asked of the same materials."""
+    a, b = one.medium, other.medium
+    if not (isinstance(a, Bodies) and isinstance(b, Bodies) and len(a) == len(b)):
+        return False
+    return all(
+        any(np.linalg.norm(p.middle - q.middle) < SAME_PLACE and not (materials and differ(p, q)) for q in b)
+        for p in a
+    )
+
+
+def repeats(found: Fit, known: Fit) -> bool:
+    """Whether it has that one's parts, and is hardly better."""
+    return is_alike(found, known, materials=True) and found.excess > 0.85 * known.excess

@@ -1,0 +1,131 @@
+"""A medium of a few uniform parts."""
+
+import itertools
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, cast
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+from femconvex.models.body import SOFTNESS, Body
+from femconvex.models.image import Image
+from femconvex.models.parametrisation import Linearised, Prior
+from femconvex.models.part import Part, gap, host_of, whole_contrast
+from femconvex.models.patch import PaintedParts, patches_for, serves
+from femconvex.scan.experiments import Experiments
+from femconvex.scan.region import Region
+from femconvex.waves.model import Problem
+from femconvex.waves.volume import Patch
+
+# Shares of the scattered field that a lattice misses: the least, that on a conductor, and by the number of
+# components the most.
+_LEAST_ERROR, _CONDUCTOR_ERROR, _MOST_ERROR = 4.5e-3, 7e-3, {1: 0.012, 2: 0.025, 3: 0.04}
+# The logarithm of the prior odds against two parts that overlap. Most such pairs mimic one other shape.
+_CONTACT_RARITY = 20.0
+
+
+@dataclass(frozen=True, eq=False)
+class Bodies:
+    """A ``Parametrisation``. Parts that overlap add up."""
+
+    parts: tuple[Part, ...] = ()
+
+    kind: Literal["bodies"] = "bodies"
+    is_distributed = False
+
+    def __iter__(self) -> Iterator[Part]:
+        return iter(self.parts)
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    def __repr__(self) -> str:
+        return repr(self.parts)
+
+    def changed(self, without: Sequence[Part], *new: Part) -> "Bodies":
+        """With other parts in place of some."""
+        return Bodies((*(part for part in self if part not in without), *new))
+
+    @cached_property
+    def parameters(self) -> NDArray:
+        return np.concatenate([np.zeros(0), *(part.parameters[part.free] for part in self)])
+
+    def moved_to(self, parameters: NDArray) -> "Bodies":
+        values = np.split(parameters, np.cumsum([part.free.sum() for part in self])[:-1])
+        return Bodies(tuple(part.moved_to(own) for part, own in zip(self, values, strict=True)))
+
+    def prior(self, data: Linearised) -> Prior:
+        coordinates = scipy.linalg.block_diag(*(part.coordinates() for part in self))
+        precisions, means, steps = zip(*(part.prior() for part in self), strict=True)
+        step, now = np.concatenate(steps), coordinates @ self.parameters
+        limits = np.hstack([part.limits(host_of(part, self.parts) is not None) for part in self])
+        directions = np.linalg.inv(coordinates) * step
+        precision = scipy.linalg.block_diag(*precisions) * np.outer(step, step)
+        rows = data.jacobian @ directions
+        occam = (np.linalg.slogdet(precision + rows.T @ rows)[1] - np.linalg.slogdet(precision)[1]) / 2
+        lower, upper = (limits - now) / step
+        return Prior(directions, precision, (np.concatenate(means) - now) / step, lower, upper, occam)
+
+    @cached_property
+    def rarity(self) -> float:
+        return sum(part.rarity for part in self) + _CONTACT_RARITY * self._contacts
+
+    @cached_property
+    def _contacts(self) -> int:
+        return sum(gap(a, b) <= 0 for a, b in itertools.combinations(self.parts, 2))
+
+    @property
+    def signature(self) -> Hashable:
+        return frozenset(part.signature for part in self)
+
+    @cached_property
+    def is_passive(self) -> bool:
+        """Whether each part is a material that exists and that a wave enters, or a conductor."""
+        values = [1 + whole_contrast(part, self.parts) for part in self]
+        # A void of unsure size may come out a little below 0 inside its host.
+        exist = all(c.real > -0.5 and c.imag > -0.01 * abs(c) for c in values)
+        return exist and not any(part.mimics_metal for part in self)
+
+    def lies_in(self, region: Region, margin: float = 0.0) -> bool:
+        return all(region.holds(part.middle, margin) for part in self)
+
+    def error(self, experiments: Experiments) -> float:
+        """It grows with a target's size and c, as resonances sharpen."""
+        # In wavelengths inside it. A weak target rings little, however large.
+        sizes = [a.size.min() * abs(1 + a.contrast) ** 0.5 * min(abs(a.contrast) / 2, 1) for a in self]
+        least = _CONDUCTOR_ERROR if any(part.conductor for part in self) else _LEAST_ERROR
+        error = _LEAST_ERROR * experiments.components * (max(sizes, default=0) / 0.9) ** 3
+        return float(np.clip(error, least, _MOST_ERROR[experiments.components]))
+
+    def on_grid(self, axes: list[NDArray]) -> tuple[NDArray, NDArray]:
+        shape = [len(axis) for axis in axes]
+        contrast, metal = np.zeros(shape, complex), np.zeros(shape, bool)
+        for part in self:
+            cover = part.cover(axes, 0.7 * (axes[0][1] - axes[0][0]))
+            contrast += part.contrast * cover
+            if part.conductor:
+                metal |= part.solid(Image(axes, cover))
+        loss = np.where(metal | (contrast.imag < 1e-9), 0.0, contrast.imag)
+        return np.where(metal, np.inf, np.maximum(1 + contrast.real, 0)), loss
+
+    @property
+    def star_shaped(self) -> Sequence[Body] | None:
+        sharp = all(isinstance(part, Body) and not part.has(SOFTNESS) for part in self)
+        return cast(Sequence[Body], self.parts) if sharp else None
+
+    @property
+    def are_apart(self) -> bool:
+        """Whether they are sharp bodies that do not touch. No map describes those as simply."""
+        return self.star_shaped is not None and not self._contacts
+
+    def patches(self, problem: Problem, k: float) -> list[Patch]:
+        return patches_for(self.parts, problem, k)
+
+    def lies_on(self, patches: Sequence[Patch], problem: Problem) -> bool:
+        return all(serves(patch, self.parts, problem) for patch in patches)
+
+    def painted(self, patch: Patch, problem: Problem) -> PaintedParts:
+        return PaintedParts(patch, self.parts, problem.experiments.components)

@@ -1,0 +1,177 @@
+"""A free map of c and the loss: a cubic spline over a box."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femconvex.fem.tensor import along_axes, along_last_axes
+from femconvex.models.image import Image
+from femconvex.models.map_prior import Posterior
+from femconvex.models.parametrisation import Linearised, Prior
+from femconvex.models.spline import b_splines
+from femconvex.scan.experiments import Experiments
+from femconvex.scan.region import Region, grid_points
+from femconvex.waves.conductor import Conductor
+from femconvex.waves.lattice import Lattice
+from femconvex.waves.medium import Medium
+from femconvex.waves.model import Problem
+from femconvex.waves.volume import Patch, spacing_in
+
+# In wavelengths, the knots' spacing for a smooth map and for one with edges. The prior is a dense matrix, so
+# a large map has wider ones.
+_KNOT_SPACING, _MOST_KNOTS = {False: 0.11, True: 0.05}, 2500
+# A map has no sharp surface, so in 3D, where that counts, its lattice is so much coarser than a body's.
+_COARSER = {2: 1.0, 3: 1.4}
+_MOST_NODES, _SPLIT = 40_000, 3
+# The map fades out toward an antenna, whose wave is too sharp there for a lattice.
+_NEAREST, _FADE = 0.05, 0.06
+# The share of the scattered field that the lattice misses.
+_ERROR = 1.5e-3
+_LARGEST_CONTRAST = 32
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Map:
+    """A ``Parametrisation``. The complex ``coefficients`` give c - 1 + i loss.
+
+    Attributes:
+        lossy: Whether the loss is free. Otherwise it is 0.
+        edges: Whether its prior keeps edges. Otherwise it is smooth.
+    """
+
+    region: Region
+    knots: Lattice
+    coefficients: NDArray
+    lossy: bool
+    edges: bool = False
+
+    kind: Literal["map"] = "map"
+    is_distributed = True
+    star_shaped = None
+    rarity = 0.0
+
+    @classmethod
+    def of(cls, image: Image, box: Region, edges: bool = False) -> "Map":
+        """The spline over a box that is nearest to an image of c - 1 + i loss."""
+        d = len(box.size)
+        spacing = max(_KNOT_SPACING[edges], float(box.size.prod() / _MOST_KNOTS) ** (1 / d))
+        knots = Lattice.centred(box.lower + spacing / 2, box.upper - spacing / 2, spacing)
+        axes = knots.fine_axes(_SPLIT)
+        bases = [b_splines(axis, along) for axis, along in zip(axes, knots.axes(), strict=True)]
+        fits = [np.linalg.solve(a.T @ a + 0.02 * np.eye(a.shape[1]), a.T) for a in bases]
+        coefficients = along_axes(fits, image.on(axes).values + 0j).ravel()
+        return cls(box, knots, coefficients, bool(coefficients.imag.any()), edges)
+
+    def __repr__(self) -> str:
+        c, name = (
+            1 + self.coefficients,
+            "lossy " * self.lossy + ("map with edges" if self.edges else "smooth map"),
+        )
+        return f"{name} on {self.knots.shape} knots, from {c.real.min():.2f} to {c.real.max():.2f}"
+
+    def with_edges(self, edges: bool) -> "Map":
+        margin = self.knots.spacing / 2
+        box = replace(self.region, lower=self.knots.lower - margin, upper=self.knots.upper + margin)
+        axes = box.voxel_centres(0.25 * self.knots.spacing, 400)
+        return Map.of(Image(axes, self._spline(axes)), box, edges)
+
+    def with_loss(self, lossy: bool) -> "Map":
+        return replace(self, lossy=lossy, coefficients=self.coefficients.real + 0j)
+
+    @cached_property
+    def parameters(self) -> NDArray:
+        return np.r_[self.coefficients.real, self.coefficients.imag[: self.knots.size * self.lossy]]
+
+    def moved_to(self, parameters: NDArray) -> "Map":
+        real, imaginary = np.split(parameters, [self.knots.size])
+        return replace(self, coefficients=real + 1j * (imaginary if self.lossy else 0))
+
+    def prior(self, data: Linearised) -> Prior:
+        return Posterior(self.knots, self.coefficients, self.edges, data).prior()
+
+    def deviations(self, data: Linearised) -> list[Image]:
+        """The posterior's standard deviation of c, and of any loss, at the knots."""
+        axes, posterior = self.knots.axes(), Posterior(self.knots, self.coefficients, self.edges, data)
+        return [Image(axes, each) for each in posterior.deviations(self._bases(axes))]
+
+    @property
+    def signature(self) -> Hashable:
+        return self.edges, self.lossy
+
+    @property
+    def is_passive(self) -> bool:
+        return self._peak < _LARGEST_CONTRAST
+
+    def error(self, experiments: Experiments) -> float:
+        return _ERROR * experiments.components
+
+    def _bases(self, axes: Sequence[NDArray]) -> list[NDArray]:
+        return [b_splines(axis, along) for axis, along in zip(axes, self.knots.axes(), strict=True)]
+
+    def _spline(self, axes: Sequence[NDArray]) -> NDArray:
+        return along_axes(self._bases(axes), self.coefficients.reshape(self.knots.shape))
+
+    def _fade(self, points: NDArray) -> NDArray:
+        return np.clip((self.region.clearance(points) - _NEAREST) / _FADE, 0, 1)
+
+    def contrast(self, axes: Sequence[NDArray]) -> Image:
+        """c - 1 + i loss on a grid, as it was fitted."""
+        image = Image(axes, self._spline(axes))
+        image.values[image.values != 0] *= self._fade(image.points(image.values != 0).T)
+        return image
+
+    def on_grid(self, axes: list[NDArray]) -> tuple[NDArray, NDArray]:
+        """Ripples that pass below 0 are cut off."""
+        contrast = self.contrast(axes).values
+        return np.maximum(1 + contrast.real, 0), np.maximum(contrast.imag, 0)
+
+    @cached_property
+    def _peak(self) -> float:
+        return float(abs(1 + self._spline(self.knots.axes())).max())
+
+    def _spacing(self, problem: Problem, k: float) -> float:
+        size = self.knots.upper - self.knots.lower
+        spacing = spacing_in(self._peak, k, len(size)) * _COARSER[len(size)] / (1.25 if problem.fine else 1)
+        return max(spacing, float(size.prod() / _MOST_NODES) ** (1 / len(size)))
+
+    def patches(self, problem: Problem, k: float) -> list[Patch]:
+        # Rounded, so that maps which hardly differ get the same lattice.
+        spacing = float(np.exp(np.round(np.log(self._spacing(problem, k)) / 0.08) * 0.08))
+        margin = self.knots.spacing
+        return [Patch(Lattice.centred(self.knots.lower - margin, self.knots.upper + margin, spacing), [0])]
+
+    def lies_on(self, patches: Sequence[Patch], problem: Problem) -> bool:
+        return 0.88 < self._spacing(problem, problem.experiments.k[-1]) / patches[0].lattice.spacing < 1.4
+
+    def painted(self, patch: Patch, problem: Problem) -> "PaintedMap":
+        lattice = patch.lattice
+        pairs = zip(lattice.restrictions(_SPLIT, 0.0), self._bases(lattice.fine_axes(_SPLIT)), strict=True)
+        fade = self._fade(grid_points(lattice.axes()))
+        return PaintedMap(self, lattice, [a @ b for a, b in pairs], fade, problem.experiments.components)
+
+
+class PaintedMap:
+    """The ``Painting`` of a map. It has no surfaces, so an electric field sees one c in all directions."""
+
+    def __init__(
+        self, of: Map, lattice: Lattice, to_nodes: list[NDArray], fade: NDArray, components: int
+    ) -> None:
+        self._lossy, self._shape, self._fade = of.lossy, lattice.shape, fade.astype(np.float32)
+        self._to_knots = [each.T.astype(np.complex64) for each in to_nodes]
+        contrast, d = (
+            along_axes(to_nodes, of.coefficients.reshape(of.knots.shape)).ravel() * fade,
+            len(to_nodes),
+        )
+        none = np.zeros(lattice.size)
+        electric = (none, np.zeros((d * (d + 1) // 2, lattice.size))) if components > 1 else ()
+        self.medium: Medium | Conductor = Medium(lattice, contrast, none, *electric)
+        self.strengths, self.names, self.columns = 1 + none[None], ["contrast"], np.arange(len(of.parameters))
+
+    def chain_rule(self, rows: Mapping[str, NDArray]) -> NDArray:
+        by_nodes = (rows["contrast"] * self._fade).reshape(-1, *self._shape)
+        by_knots = along_last_axes(self._to_knots, by_nodes).reshape(len(by_nodes), -1)
+        return np.hstack([by_knots, 1j * by_knots]) if self._lossy else by_knots

@@ -1,0 +1,167 @@
+"""The forward model for compact bodies that lie apart, in a scalar field: their T-matrices."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femconvex.scan.antennas import Antennas
+from femconvex.waves.model import Detail, Problem
+from femconvex.waves.multipoles import Cluster, Scatterer
+from femconvex.waves.series import orders_for
+
+_MOST_ORDERS = {2: 22, 3: 10}
+# Of a body's longest radius over its shortest.
+_MOST_ASPECT = 5.0
+# The least distance of two bodies over the sum of their longest radii. The waves of nearer ones err.
+_APART, _APART_IF_COARSE = 0.9, 0.65
+
+
+class StarShaped(Protocol):
+    """A uniform body whose surface is seen whole from its centre. ``models.body.Body`` explains the rest."""
+
+    @property
+    def centre(self) -> NDArray: ...
+
+    @property
+    def span(self) -> tuple[float, float]: ...
+
+    @property
+    def has_corners(self) -> bool: ...
+
+    @property
+    def conductor(self) -> bool: ...
+
+    @property
+    def contrast(self) -> complex: ...
+
+    def contrast_slopes(self) -> NDArray: ...
+
+    def surface(self, directions: NDArray) -> tuple[NDArray, NDArray]: ...
+
+    def surface_slopes(self, directions: NDArray) -> NDArray: ...
+
+
+class Compact(Protocol):
+    """What the T-matrices need of a parametrisation."""
+
+    @property
+    def star_shaped(self) -> Sequence[StarShaped] | None:
+        """Its parts, or None unless all are such bodies."""
+
+
+def _resolution(problem: Problem, body: StarShaped) -> tuple[int, int]:
+    """The orders of its waves, and the degree of the quadrature on its surface."""
+    orders, aspect = orders_for(problem.experiments.k[-1] * body.span[1]), body.span[1] / body.span[0]
+    if len(body.centre) == 2:
+        orders += 2 if problem.detail is Detail.COARSE else 5
+        return orders, 8 * orders
+    # Edges and ends couple the low orders to the resonances of high ones.
+    orders += (abs(body.contrast) > 4 and aspect > 1.5) - (not problem.fine)
+    return orders, 2 * orders + (28 if body.has_corners or aspect > 2.2 else 12)
+
+
+def has_t_matrices(problem: Problem, medium: Compact) -> bool:
+    """Whether T-matrices serve for that medium."""
+    experiments, bodies = problem.experiments, medium.star_shaped
+    apart = _APART_IF_COARSE if problem.detail is Detail.COARSE else _APART
+    return (
+        experiments.components == 1
+        and experiments.background.has_series
+        and bodies is not None
+        and all(
+            a.span[1] < min(_MOST_ASPECT * a.span[0], experiments.region.clearance(a.centre) / apart)
+            and _resolution(problem, a)[0] <= _MOST_ORDERS[experiments.dimension]
+            for a in bodies
+        )
+        and all(
+            np.linalg.norm(a.centre - b.centre) > max(apart * (a.span[1] + b.span[1]), a.span[1], b.span[1])
+            for a, b in itertools.combinations(bodies, 2)
+        )
+    )
+
+
+class TMatrices:
+    """A ``ForwardModel`` for media near ``medium``."""
+
+    solved = True
+
+    def __init__(self, problem: Problem, medium: Compact) -> None:
+        self._problem, self._k = problem, problem.experiments.k[problem.mine]
+        self._soundings = [problem.experiments.soundings[index] for index in problem.mine]
+        self._resolutions = [_resolution(problem, body) for body in medium.star_shaped or ()]
+
+    def suits(self, medium: Compact) -> bool:
+        return has_t_matrices(self._problem, medium) and all(
+            _resolution(self._problem, body)[1] < degree + 3
+            for body, (_, degree) in zip(medium.star_shaped or (), self._resolutions, strict=True)
+        )
+
+    def scattered(self, medium: Compact) -> list[NDArray]:
+        if not self._soundings:
+            return []
+        self._bodies = medium.star_shaped or ()
+        self._jacobians: list[NDArray] | None = None
+        scatterers = [
+            Scatterer(a.centre, a.surface, complex(np.inf) if a.conductor else 1 + a.contrast, self._k, *b)
+            for a, b in zip(self._bodies, self._resolutions, strict=True)
+        ]
+        self._cluster = cluster = Cluster(scatterers, self._k)
+        sent = cluster.arriving([a.beam.emitters if a.beam else a.sources for a in self._soundings])
+        pairs = zip(sent, self._soundings, strict=True)
+        self._sent = np.array([waves @ a.beam.strengths[:, None] if a.beam else waves for waves, a in pairs])
+        self._heard = cluster.arriving([each.receivers for each in self._soundings])
+        self._moments = cluster.coupled(cluster.raised(self._sent))
+        self._work = len(self._k) * sum(3000 + len(a.moments[0]) * a.directions.shape[1] for a in scatterers)
+        self._problem.work.own += self._work
+        return self._recorded(self._moments)
+
+    def _recorded(self, moments: NDArray) -> list[NDArray]:
+        """The data (n, ...) at each wavenumber, of moments (k, waves, sources, ...)."""
+        return [
+            each.recorded(np.tensordot(heard, own, (0, 0)).swapaxes(0, 1))
+            for each, heard, own in zip(self._soundings, self._heard, moments, strict=True)
+        ]
+
+    def shares(self) -> list[NDArray]:
+        if not self._soundings:
+            return []
+        owners = np.repeat(np.eye(len(self._bodies)), [a.stop - a.start for a in self._cluster.spans], axis=0)
+        return [each.T for each in self._recorded(self._moments[..., None] * owners[:, None])]
+
+    def point_responses(self, points: NDArray) -> Iterator[NDArray]:
+        """The data (n, points) of a faint scatterer of unit mass at each of the points, among the bodies."""
+        if not self._soundings:
+            return
+        cluster, at = self._cluster, list(points.T)
+        moments = cluster.coupled(
+            cluster.raised(np.array(cluster.arriving([Antennas(points, None)] * len(self._k))))
+        )
+        self._problem.work.own += moments.size * 2
+        for each, sent, heard, own in zip(self._soundings, self._sent, self._heard, moments, strict=True):
+            lit = each.incident(at)[:, 0] + sent.T @ own
+            seen = each.receivers.waves(each.k, at)[:, 0] + heard.T @ own
+            yield each.k**2 * np.concatenate([mix @ seen * a for mix, a in zip(each.mixes, lit, strict=True)])
+
+    def adjoint(self, weights: Sequence[NDArray]) -> list[NDArray]:
+        return [own @ rows for rows, own in self.jacobians(weights)]
+
+    def jacobians(self, columns: Sequence[NDArray]) -> list[tuple[NDArray, NDArray]]:
+        if not self._soundings:
+            return []
+        if self._jacobians is None:
+            cluster, by_contrast = self._cluster, [a.contrast_slopes() for a in self._bodies]
+            waves, ends = self._sent + cluster.between @ self._moments, np.cumsum([*map(len, by_contrast)])
+            changes = np.zeros((*waves.shape, ends[-1]), complex)
+            for body, slopes, each, span, end in zip(
+                self._bodies, by_contrast, cluster.scatterers, cluster.spans, ends, strict=True
+            ):
+                changes[:, span, :, end - len(slopes) : end] = each.changes(
+                    waves[:, span], body.surface_slopes(each.directions), slopes
+                )
+            changes = cluster.coupled(changes.reshape(*waves.shape[:2], -1)).reshape(changes.shape)
+            self._jacobians = self._recorded(changes)
+            self._problem.work.own += self._work
+        return list(zip(self._jacobians, columns, strict=True))

@@ -76,7 +76,9 @@ def main() -> None:
         rows.append((name, "femconvex", "defaults", f"{own[-1][1]:.0%}", f"{own[-1][0]:.1f}", "", ""))
         with TemporaryDirectory() as folder:
             scattered, path = (scan.u - scan.incident()).reshape(12, 32, -1), Path(folder, "scan.npz")
-            np.savez(path, scattered=scattered, k=scan.k, truth=truth, axis=_AXIS, width=_WIDTH, radius=_RADIUS)
+            np.savez(
+                path, scattered=scattered, k=scan.k, truth=truth, axis=_AXIS, width=_WIDTH, radius=_RADIUS
+            )
             for peer in PEERS:
                 try:
                     install(venv, HERE / "inversion-requirements.txt")

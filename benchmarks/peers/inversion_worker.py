@@ -92,7 +92,9 @@ def regpy(scan, watch, voxels, steps, decay):
 
     class Scattering(Operator):
         def __init__(self, k):
-            super().__init__(NumPyVectorSpace(len(points)), NumPyVectorSpace(scan["scattered"].shape[:2], complex))
+            super().__init__(
+                NumPyVectorSpace(len(points)), NumPyVectorSpace(scan["scattered"].shape[:2], complex)
+            )
             size = 0.5j * np.pi * k * radius
             kernel = size * j1(k * radius) * hankel1(0, k * offsets + (offsets == 0))
             kernel[0, 0] = size * hankel1(1, k * radius) - 1

@@ -22,8 +22,9 @@ from femconvex.scan.experiments import Experiments
 
 FAR = 0.05
 """A fit that leaves more than this share of the scattered field is far from the data."""
-# A medium changes about this many combinations of the data of one source at one wavenumber.
-_DIRECTIONS = 25
+# A medium changes about this many combinations of the data of one source at one wavenumber. What it
+# gets wrong is alike in many experiments, so their sum has a limit.
+_DIRECTIONS, _MOST_DIRECTIONS = 25, 500
 # The known errors lie in about this many directions, not in all as noise does: a lattice's, an instrument's.
 _LATTICE_DIRECTIONS, _INSTRUMENT_DIRECTIONS = 50, 40
 # A resonance too sharp for the nodes in k spoils at most about this share of the scattered field there.
@@ -41,7 +42,7 @@ class Likelihood:
     def directions(self) -> float:
         """M."""
         counts = (span.stop - span.start for each in self.experiments.soundings for span in each.spans)
-        return float(sum(min(count, _DIRECTIONS) for count in counts))
+        return float(min(sum(min(count, _DIRECTIONS) for count in counts), _MOST_DIRECTIONS))
 
     @cached_property
     def signal(self) -> float:

@@ -98,11 +98,6 @@ class Moves:
             yield self.curvature(fit).reshaped()
         yield from _first(additions)
         if not exploring:
-            yield from (
-                fit.medium.changed([a], outlines.outlined(a))
-                for a in fit.medium
-                if isinstance(a, LevelSet) and fit.room
-            )
             return
         yield from self._faint_additions(fit)
         rounds = [self._replacements(fit, part) for part in reversed(weakest_first)]
@@ -112,13 +107,14 @@ class Moves:
         yield from _in_turn(rounds)
 
     def _of_map(self, fit: Fit[Map]) -> Iterator[Parametrisation]:
-        """With the other prior, with or without loss, and its regions as bodies."""
+        """With the other prior, with or without loss, and its strongest regions as bodies."""
         medium = fit.medium
         yield medium.with_edges(not medium.edges)
         yield medium.with_loss(not medium.lossy)
-        regions = pieces(medium.contrast(medium.knots.fine_axes(2)))
-        if regions:
-            yield Bodies(tuple(map(outlines.shaped_like, regions[:_MOST_PIECES])))
+        regions = [
+            outlines.shaped_like(a) for a in pieces(medium.contrast(medium.knots.fine_axes(2)))[:_MOST_PIECES]
+        ]
+        yield from (Bodies(tuple(regions[:count])) for count in range(len(regions), 0, -1))
 
     def _loose(self, body: Body, fit: Fit) -> Body:
         """Far from the data, a new body's shape and loss are free from the start, if that can be cheap."""

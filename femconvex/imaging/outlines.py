@@ -1,5 +1,6 @@
 """Parts made from the shape of a piece of the image, or of other parts."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,7 +11,7 @@ from femconvex.models.bodies import Bodies
 from femconvex.models.body import Body
 from femconvex.models.image import Image, closed
 from femconvex.models.level_set import LevelSet, Plate
-from femconvex.models.part import LOSS, TOUCHING, Part, differ, gap
+from femconvex.models.part import LOSS, TOUCHING, Part, gap
 from femconvex.scan.region import Region
 
 # A mask is a body if the ellipsoid with its moments shares this much of it.
@@ -21,6 +22,8 @@ _SMALL_METAL, _UNLIT = 0.9, 0.05
 _JOINED, _NECK = 0.3, 0.22
 # A shorter part is not split or given a free outline: the data hardly show more than a body's shape.
 _LARGE = 0.6
+# Of a smaller part the data fix only the product of its volume and its contrast.
+_POINT = 0.2
 # A piece is no target if it is below this share of the strongest: in front of that, and behind it.
 _FAINT, _GHOST = 0.2, 0.6
 
@@ -77,17 +80,13 @@ def freed(part: Part) -> Iterator[Part]:
         yield outlined(part)
 
 
-def renewed(medium: Bodies, unfinished: bool) -> Bodies:
-    """With conductors for the parts that mimic one, and if ``unfinished`` the outlines begun again.
+def renewed(medium: Bodies) -> Bodies:
+    """With conductors for the parts that mimic one, and with the outlines begun again.
 
     The prior holds an outline near where it began, which biases c.
     """
     parts = tuple(
-        a.made_of(complex(np.inf))
-        if a.mimics_metal
-        else outlined(a)
-        if unfinished and isinstance(a, LevelSet)
-        else a
+        a.made_of(complex(np.inf)) if a.mimics_metal else outlined(a) if isinstance(a, LevelSet) else a
         for a in medium
     )
     return medium if parts == medium.parts else Bodies(parts)
@@ -140,7 +139,7 @@ def merged(parts: Bodies) -> Iterator[Bodies]:
                 for a, b in zip(corners.min(0), corners.max(0), strict=True)
             ]
             mask = Image(axes, np.max([a.cover(axes, 0.01) for a in group], axis=0) > 0.5)
-            mask = Image(axes, closed(mask.values, mask.steps, _JOINED))
+            mask = _bridged(mask)
             if body := _round(mask, _material(first)):
                 yield parts.changed(group, body)
             if (joined := _outlined(mask, _material(first))).islands < islands:
@@ -148,14 +147,21 @@ def merged(parts: Bodies) -> Iterator[Bodies]:
 
 
 def _may_join(a: Part, b: Part) -> bool:
-    """Like bodies that touch, or near outlines of a dielectric. An electric field hardly sees a thin gap."""
-    if isinstance(a, LevelSet) and isinstance(b, LevelSet):
-        return not a.conductor and not differ(a, b) and gap(a, b) < _JOINED
-    alike = (
-        a.conductor == b.conductor
-        and abs(a.contrast - b.contrast) <= min(abs(a.contrast), abs(b.contrast)) * 1.5
+    """Near dielectrics that may be alike, or conductors that touch. The data hardly show a thin gap."""
+    alike = abs(a.contrast - b.contrast) <= 1.5 * min(abs(a.contrast), abs(b.contrast))
+    alike |= min(a.size.max(), b.size.max()) < _POINT
+    return a is b or (
+        alike and a.conductor == b.conductor and gap(a, b) < (TOUCHING if a.conductor else _JOINED)
     )
-    return a is b or (alike and gap(a, b) < TOUCHING)
+
+
+def _bridged(mask: Image) -> Image:
+    """With a neck across each gap between its islands that is no wider than ``_JOINED``."""
+    labels, count = ndimage.label(mask.values)
+    distances = [ndimage.distance_transform_edt(labels != n + 1, mask.steps) for n in range(count)]
+    ways = [a + b for a, b in itertools.combinations(distances, 2)]
+    necks = [way < way.min() + TOUCHING for way in ways if way.min() < _JOINED]
+    return Image(mask.axes, np.any([mask.values, *necks], axis=0))
 
 
 def _contrast(piece: Piece) -> complex:

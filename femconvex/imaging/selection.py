@@ -11,7 +11,7 @@ import numpy as np
 from femconvex.imaging.evidence import Fit, empty_fit
 from femconvex.imaging.fit import fit, sharpened
 from femconvex.imaging.moves import Moves
-from femconvex.imaging.trial import is_alike, is_sound, repeats, trial
+from femconvex.imaging.trial import is_alike, repeats, trial, without_menders
 from femconvex.models.bodies import Bodies
 from femconvex.models.image import Image
 from femconvex.models.parametrisation import Parametrisation
@@ -127,7 +127,10 @@ class _Search:
 
     def polish(self, found: Fit, best_map: Fit | None) -> None:
         """The map gets another turn if more data show that the bodies leave something unexplained."""
-        self._exploring, self.best = False, trial(self._problem, found.medium, found.history)
+        self._exploring, self.best = (
+            False,
+            trial(self._problem, found.medium, found.history, None, self._deadline(found.medium)),
+        )
         self._keep(self.best, follow=True)
         if best_map and best_map is not found and not best_map.is_far and self.best.room:
             self._leads.append(_Lead(None, _Effort.MAP, iter([best_map.medium])))
@@ -205,14 +208,20 @@ class _Search:
             if effort is not _Effort.MAP or (parent and parent.medium.is_distributed):
                 self._leads.append(_Lead(parent, effort, taking(effort, copy)))
 
+    def _deadline(self, medium: Parametrisation) -> float:
+        return self._problem.work.spent() + (1 if medium.is_distributed else _TRIAL) * self._limit
+
     def _try(self, candidate: Parametrisation, parent: Fit) -> None:
         self._tried.add(candidate.signature)
         logger.debug("at %s, from %.0f: %s", self._spent.round(2), parent.score(self.best), candidate)
         # Between bodies, a candidate has to beat only the fit that it comes from.
         rival = self.best if candidate.is_distributed or parent.medium.is_distributed else parent
-        deadline = self._problem.work.spent() + (1 if candidate.is_distributed else _TRIAL) * self._limit
-        found = trial(self._problem, candidate, parent.history, rival, deadline)
-        if not is_sound(found, parent):
+        found = trial(self._problem, candidate, parent.history, rival, self._deadline(candidate))
+        if not found.medium.is_passive:
+            return
+        if (plainer := without_menders(found)) is not found.medium:
+            if plainer.signature not in self._tried or found.beats(self.best):
+                self._try(plainer, parent)
             return
         better, new = found.beats(self.best), not any(repeats(found, each) for each in self._fits)
         sideways = len(found.fields) <= len(parent.fields) and not candidate.is_distributed

@@ -16,12 +16,14 @@ from femconvex.models.part import TOUCHING, Part, twin_of, whole_contrast
 from femconvex.scan.frame import Frame
 
 # What the curvature of the misfit cannot see, as a share of c - 1: corners that a round body lacks,
-# the lattice's error, detail below the knots, and a bump's profile.
+# the lattice's error, detail below the knots, and a bump's profile. It is a bias, so it adds to the rest.
 _LEAST_DEVIATION = {"plate": 0.06, "level set": 0.08, "smooth bump": 0.2}
 # A flat body may stand for a thinner and stronger plate of any outline, the more so the flatter it is.
-_BODY_DEVIATION, _FLAT_BODY_DEVIATION = 0.04, 0.25
+_BODY_DEVIATION, _FLAT_BODY_DEVIATION = 0.03, 0.25
 # An electric field is singular at edges, which a lattice resolves poorly.
 _ELECTRIC_DEVIATION = 0.05
+# The posterior has longer tails than its curvature shows.
+_WIDENING = 1.3
 _LEAST_SHARE = 0.1
 
 
@@ -88,7 +90,7 @@ def targets_of(
             floor = _least_deviation(part) + fit.experiments.instrument_error / 6
             floor += _ELECTRIC_DEVIATION * (fit.experiments.components == 3 and part.model != "sphere")
             interval = _interval(
-                contrast, float(np.hypot(deviations[number], floor * abs(part.contrast))), others
+                contrast, _WIDENING * deviations[number] + floor * abs(part.contrast), others
             )
         labels = ndimage.label(part.solid(cover))[0]
         sizes = np.bincount(labels.ravel())[1:]

@@ -1,4 +1,4 @@
-"""One candidate's trial: a fit no dearer than it must be, and whether its outcome is new and sound."""
+"""One candidate's trial: a fit no dearer than it must be, and whether its outcome is new."""
 
 import itertools
 from collections.abc import Sequence
@@ -46,7 +46,7 @@ def _fit_and_renew(
     for _ in range(_RENEWALS):
         if not isinstance(found.medium, Bodies) or problem.work.spent() > deadline:
             break
-        medium, passive = outlines.renewed(found.medium, found.room > 0), found.medium.is_passive
+        medium, passive = outlines.renewed(found.medium), found.medium.is_passive
         if medium is found.medium or (passive and _is_behind(found, rival)):
             break
         if problem.detail is Detail.COARSE and not has_t_matrices(problem, medium):
@@ -62,16 +62,13 @@ def _is_behind(found: Fit, rival: Fit | None) -> bool:
     return bool(rival and found.excess > 2 * max(rival.excess, rival.chance) + 1e-3 * found.signal)
 
 
-def is_sound(found: Fit, parent: Fit) -> bool:
-    """Whether its materials exist, and it has gained no part that only mends another."""
-    return found.medium.is_passive and _mends(found) <= _mends(parent)
-
-
-def _mends(found: Fit) -> bool:
+def without_menders(found: Fit) -> Parametrisation:
+    """Its medium, less the faint parts that lean on another. The very same object if there are none."""
     if not isinstance(found.medium, Bodies):
-        return False
+        return found.medium
     pairs = itertools.permutations(zip(found.medium, found.strengths, strict=True), 2)
-    return any(own < _MENDING_SHARE * other and gap(a, b) < TOUCHING for (a, own), (b, other) in pairs)
+    menders = [a for (a, own), (b, other) in pairs if own < _MENDING_SHARE * other and gap(a, b) < TOUCHING]
+    return found.medium.changed(menders) if menders else found.medium
 
 
 def is_alike(one: Fit, other: Fit, materials: bool = False) -> bool:

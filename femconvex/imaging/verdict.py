@@ -81,6 +81,8 @@ def judge(selection: Selection, targets: Sequence[Target], deviations: Sequence[
             f"The model leaves {share:.0%} of the scattered field unexplained, beyond the noise.",
             _CAUSES,
         ]
+    elif isinstance(medium, Map) and not _is_passive(medium, deviations):
+        faults += ["The map needs a material that amplifies, or has a negative c.", _CAUSES]
     elif isinstance(medium, Map):
         missed, passes = held_out_error(selection)
         sentence = (
@@ -88,8 +90,6 @@ def judge(selection: Selection, targets: Sequence[Target], deviations: Sequence[
         )
         notes += [sentence] * passes
         faults += [f"{sentence} So it fits the data without explaining them.", _CAUSES] * (not passes)
-        if not _is_passive(medium, deviations):
-            faults += ["The map needs a material that amplifies, or has a negative c.", _CAUSES]
         if not targets:
             faults.append(
                 "The data hold more than noise, but nothing in the map stands out from its uncertainty."

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from femconvex.models.body import SOFTNESS, Body
 from femconvex.models.image import Image
 from femconvex.models.parametrisation import Linearised, Prior
-from femconvex.models.part import Part, gap, host_of, whole_contrast
+from femconvex.models.part import TOUCHING, Part, gap, host_of, whole_contrast
 from femconvex.models.patch import PaintedParts, patches_for, serves
 from femconvex.scan.experiments import Experiments
 from femconvex.scan.region import Region
@@ -23,8 +23,8 @@ from femconvex.waves.volume import Patch
 # Shares of the scattered field that a lattice misses: the least, that on a conductor, and by the number of
 # components the most.
 _LEAST_ERROR, _CONDUCTOR_ERROR, _MOST_ERROR = 4.5e-3, 7e-3, {1: 0.012, 2: 0.025, 3: 0.04}
-# The logarithm of the prior odds against two parts that overlap. Most such pairs mimic one other shape.
-_CONTACT_RARITY = 20.0
+# The logarithm of the prior odds against two parts that nearly touch. Most such pairs mimic another shape.
+_NEARNESS_RARITY = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +71,13 @@ class Bodies:
 
     @cached_property
     def rarity(self) -> float:
-        return sum(part.rarity for part in self) + _CONTACT_RARITY * self._contacts
+        return sum(part.rarity for part in self) + _NEARNESS_RARITY * sum(
+            each < 2 * TOUCHING for each in self._gaps
+        )
 
     @cached_property
-    def _contacts(self) -> int:
-        return sum(gap(a, b) <= 0 for a, b in itertools.combinations(self.parts, 2))
+    def _gaps(self) -> list[float]:
+        return [gap(a, b) for a, b in itertools.combinations(self.parts, 2)]
 
     @property
     def signature(self) -> Hashable:
@@ -119,7 +121,7 @@ class Bodies:
     @property
     def are_apart(self) -> bool:
         """Whether they are sharp bodies that do not touch. No map describes those as simply."""
-        return self.star_shaped is not None and not self._contacts
+        return self.star_shaped is not None and min(self._gaps, default=1) > 0
 
     def patches(self, problem: Problem, k: float) -> list[Patch]:
         return patches_for(self.parts, problem, k)

@@ -58,8 +58,11 @@ def _resolution(problem: Problem, body: StarShaped) -> tuple[int, int]:
     if len(body.centre) == 2:
         orders += 2 if problem.detail is Detail.COARSE else 5
         return orders, 8 * orders
-    # Edges and ends couple the low orders to the resonances of high ones.
-    orders += (abs(body.contrast) > 4 and aspect > 1.5) - (not problem.fine)
+    if aspect > 1.1:
+        # Any shape but a ball couples the low orders to the resonances of high ones.
+        inside = problem.experiments.k[-1] * body.span[1] * abs(1 + body.contrast) ** 0.5
+        orders = max(orders, min(int(inside) + 2, orders + 2))
+    orders -= not problem.fine
     return orders, 2 * orders + (28 if body.has_corners or aspect > 2.2 else 12)
 
 

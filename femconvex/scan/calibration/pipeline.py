@@ -53,7 +53,9 @@ def calibrate[Scan: (Measurement, Traces)](
 
     def mismatch(conjugate: bool) -> str:
         direct = lit or scan
-        return incident_mismatch(direct._combined(np.conj) if conjugate else direct, constant_gain=lit is None)
+        return incident_mismatch(
+            direct._combined(np.conj) if conjugate else direct, constant_gain=lit is None
+        )
 
     conjugate, findings["time convention"] = settle_convention(
         lambda: detect_convention(scan, lit, total),

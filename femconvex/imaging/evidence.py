@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from femconvex.imaging.misfit import gains_of
 from femconvex.models.bodies import Bodies
-from femconvex.models.parametrisation import Parametrisation
+from femconvex.models.parametrisation import LEAST_ERROR, Parametrisation
 from femconvex.scan.experiments import Experiments
 
 FAR = 0.05
@@ -92,6 +92,12 @@ class Fit[Medium: Parametrisation]:
     @cached_property
     def likelihood(self) -> Likelihood:
         return Likelihood(self.experiments, self.medium.error(self.experiments))
+
+    @cached_property
+    def shown_likelihood(self) -> Likelihood:
+        """With the error that the residual shows, if that is less than was allowed for."""
+        shown, allowed = np.sqrt(max(self.excess, 0) / self.signal), self.likelihood.error
+        return Likelihood(self.experiments, float(np.clip(shown, LEAST_ERROR / 3, allowed)))
 
     def score(self, judge: "Fit") -> float:
         """The lower, the better. Fits that are compared share the likelihood of one ``judge``."""

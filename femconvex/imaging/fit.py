@@ -127,10 +127,11 @@ def fit(
 def sharpened(problem: Problem, found: Fit) -> Fit:
     """Fitted again, if the residual shows a far smaller error of the model than was allowed for. Collective.
 
-    That allowance keeps the search from needless parts, but it leaves a faint target to its prior.
+    That allowance keeps the search from needless parts, but it leaves a faint target or a fine detail to
+    its prior.
     """
-    shown = Likelihood(problem.experiments, float(np.sqrt(max(found.excess, 0) / found.signal)))
-    if found.medium.is_distributed or found.likelihood.least_variance < 2 * shown.least_variance:
+    shown = found.shown_likelihood
+    if found.likelihood.least_variance < 1.5 * shown.least_variance:
         return found
     sharper = fit(problem, found.medium, found.history, most_error=shown.error)
     return sharper if sharper.medium.is_passive and sharper.chi2 < found.chi2 else found

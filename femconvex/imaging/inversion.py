@@ -18,18 +18,16 @@ from femconvex.errors import InputError
 from femconvex.fem.parallel import on_every_rank
 from femconvex.hooks import Checkpoint, Progress, Saver, no_progress
 from femconvex.imaging import verdict
+from femconvex.imaging.answer import answer
 from femconvex.imaging.image import Convexified
 from femconvex.imaging.intake import Intake, take_in
 from femconvex.imaging.misfit import Misfit
-from femconvex.imaging.result import Alternative, Result
+from femconvex.imaging.result import Result
 from femconvex.imaging.selection import select
 from femconvex.imaging.settings import InversionSettings
 from femconvex.imaging.starts.contrast_source import driver as radiating
 from femconvex.imaging.state import restored, stored
-from femconvex.imaging.targets import targets_in_image, targets_in_map, targets_of
-from femconvex.models.image import Image
-from femconvex.models.map import Map
-from femconvex.models.part import differ, twin_of
+from femconvex.imaging.targets import targets_in_image
 from femconvex.scan.experiments import Experiments
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.traces import Traces
@@ -146,25 +144,9 @@ def refined(
     problem = Problem(experiments, comm, Work(comm), tick=lambda: progress("refining", next(steps), None))
     resumed = restored(state, experiments.region)
     selection = select(problem, first.image, settings.model, resumed, lambda fit: save(stored(fit.medium)))
-    fit, medium, axes = selection.best, selection.best.medium, _axes(intake)
-    deviations, uncertainty, alternatives = [], None, []
-    if isinstance(medium, Map):
-        misfit = Misfit(selection.problem, medium)
-        deviations = medium.deviations(misfit.linearised(fit.likelihood.variance(misfit.evaluate(medium))))
-        half_width = Image(deviations[0].axes, 1.96 * deviations[0].values)
-        uncertainty = half_width.extended(axes).values[..., :: frame.side]
-        targets = targets_in_map(frame, medium.contrast(medium.knots.fine_axes(3)), half_width)
-    else:
-        spreads = selection.moves.curvature(fit).deviations() if medium.parts else []
-        targets = targets_of(frame, fit, spreads, selection.rivals)
-        alternatives = [
-            Alternative(misfit=verdict.misfit(rival), targets=targets_of(frame, rival))
-            for rival in selection.rivals
-            if any(differ(part, twin_of(part, rival.medium.parts)) for part in medium)
-        ]
-    judgement = verdict.judge(selection, targets, deviations)
+    fit, medium, found = selection.best, selection.best.medium, answer(selection, frame, _axes(intake))
     notes = ["A clearly different model fits the data about as well: see the alternatives."] * bool(
-        alternatives
+        found.alternatives
     )
 
     def predict(other: Experiments) -> NDArray:
@@ -174,20 +156,19 @@ def refined(
         misfit.evaluate(medium)
         return misfit.scattered
 
-    c, loss = (image[..., :: frame.side] for image in medium.on_grid(axes))
     return replace(
         result,
         model=medium.kind,
-        c=c,
-        c_uncertainty=uncertainty,
-        loss=loss,
-        verdict=judgement.verdict,
-        misfit=judgement.misfit,
-        allowed_error=judgement.allowed_error,
-        caution=verdict.caution(targets),
-        targets=targets,
-        alternatives=tuple(alternatives),
-        notes=(*judgement.notes, *notes, *experiments.notes),
+        c=found.c[..., :: frame.side],
+        c_uncertainty=None if found.uncertainty is None else found.uncertainty[..., :: frame.side],
+        loss=found.loss[..., :: frame.side],
+        verdict=found.judgement.verdict,
+        misfit=found.judgement.misfit,
+        allowed_error=found.judgement.allowed_error,
+        caution=verdict.caution(found.targets),
+        targets=found.targets,
+        alternatives=found.alternatives,
+        notes=(*found.judgement.notes, *notes, *experiments.notes),
         comparison=intake.compare(fit.fields.sum(axis=0), fit.gains, predict),
         history={**result.history, "waveform fit": list(fit.history)},
     )

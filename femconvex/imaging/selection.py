@@ -14,6 +14,7 @@ from femconvex.imaging.moves import Moves
 from femconvex.imaging.trial import is_alike, repeats, trial, without_menders
 from femconvex.models.bodies import Bodies
 from femconvex.models.image import Image
+from femconvex.models.map import Map
 from femconvex.models.parametrisation import Parametrisation
 from femconvex.waves.model import Detail, Problem
 from femconvex.waves.t_matrices import has_t_matrices
@@ -31,6 +32,8 @@ _TRIAL, _PATIENCE = 0.3, 0.6
 _AGEING = 0.12
 # A fit whose χ² is within so many variances of the best is a rival.
 _RIVAL = 4.0
+# The score of a map is unsure by about this share of its cost.
+_RIVAL_MAP = 0.1
 
 
 class _Effort(IntEnum):
@@ -47,14 +50,14 @@ class Selection:
     """The best fit, and the problem and the moves on all the data.
 
     Attributes:
-        rivals: Bodies in the same places as the best, which fit about as well.
+        rivals: Bodies in the same places as the best, or maps with the other prior, that fit about as well.
         exhausted: Whether the search ended at its limit of work.
     """
 
     problem: Problem
     moves: Moves
     best: Fit
-    rivals: list[Fit[Bodies]]
+    rivals: list[Fit]
     exhausted: bool
 
 
@@ -79,12 +82,12 @@ def select(
         return Selection(problem, Moves(problem, image), empty_fit(experiments), [], search.exhausted)
     if found.is_far:
         best = fit(problem, found.medium, found.history, steps=0)
-        return Selection(problem, Moves(problem, image), best, search.rivals(), search.exhausted)
+        return Selection(problem, Moves(problem, image), best, search.rivals(found.medium), search.exhausted)
     # A fine lattice is no use beside a large error of the instrument.
     problem = replace(problem, detail=Detail.FINE if experiments.instrument_error < 0.1 else Detail.MEDIUM)
     polish = _Search(problem, image, kind, save)
     polish.polish(found, search.best_of("map"))
-    rivals = [each for each in search.rivals() if is_alike(each, polish.best)] + polish.rivals()
+    rivals = search.rivals(polish.best.medium) + polish.rivals(polish.best.medium)
     return Selection(problem, polish.moves, sharpened(problem, polish.best), rivals, search.exhausted)
 
 
@@ -142,11 +145,14 @@ class _Search:
         fits = (each for each in self._fits if each.medium.kind == kind)
         return min(fits, key=lambda each: each.score(self.best), default=None)
 
-    def rivals(self) -> list[Fit[Bodies]]:
-        best, reach = self.best, self.best.chi2 + _RIVAL * self.best.doubt
-        return [
-            each for each in self._fits if each is not best and is_alike(each, best) and each.chi2 < reach
-        ]
+    def rivals(self, medium: Parametrisation) -> list[Fit]:
+        """The fits that are another version of that medium, and about as good as the best. The last is best."""
+        best, fits = self.best, [each for each in self._fits if each is not self.best]
+        if isinstance(medium, Map):
+            reach = best.score(best) + _RIVAL_MAP * best.cost
+            fits = [a for a in fits if isinstance(a.medium, Map) and a.medium.edges != medium.edges]
+            return sorted((a for a in fits if a.score(best) < reach), key=lambda a: -a.score(best))
+        return [a for a in fits if is_alike(a.medium, medium) and a.chi2 < best.chi2 + _RIVAL * best.doubt]
 
     @property
     def _bodies(self) -> Fit[Bodies]:

@@ -55,7 +55,7 @@ def targets_in_map(frame: Frame, contrast: Image, uncertainty: Image) -> tuple[T
 
     c varies across a piece, so its interval reaches from its mean to its peak, and the uncertainty beyond.
     """
-    found, targets, widths = pieces(contrast), [], uncertainty.on(contrast.axes).values
+    found, targets, widths = pieces(contrast), [], uncertainty.values
     for number, piece in enumerate(found):
         own = piece.inside & ~np.any([0 * piece.inside, *(guest.inside for guest in found[:number])], axis=0)
         values, width = contrast.values[own], float(widths[own].mean())

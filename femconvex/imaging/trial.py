@@ -71,9 +71,8 @@ def without_menders(found: Fit) -> Parametrisation:
     return found.medium.changed(menders) if menders else found.medium
 
 
-def is_alike(one: Fit, other: Fit, materials: bool = False) -> bool:
+def is_alike(a: Parametrisation, b: Parametrisation, materials: bool = False) -> bool:
     """Whether both are bodies, with their parts in the same places, and if asked of the same materials."""
-    a, b = one.medium, other.medium
     if not (isinstance(a, Bodies) and isinstance(b, Bodies) and len(a) == len(b)):
         return False
     return all(
@@ -84,4 +83,4 @@ def is_alike(one: Fit, other: Fit, materials: bool = False) -> bool:
 
 def repeats(found: Fit, known: Fit) -> bool:
     """Whether it has that one's parts, and is hardly better."""
-    return is_alike(found, known, materials=True) and found.excess > 0.85 * known.excess
+    return is_alike(found.medium, known.medium, materials=True) and found.excess > 0.85 * known.excess

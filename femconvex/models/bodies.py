@@ -12,19 +12,19 @@ from numpy.typing import NDArray
 
 from femconvex.models.body import SOFTNESS, Body
 from femconvex.models.image import Image
-from femconvex.models.parametrisation import Linearised, Prior
-from femconvex.models.part import TOUCHING, Part, gap, host_of, whole_contrast
+from femconvex.models.parametrisation import LEAST_ERROR, Linearised, Prior
+from femconvex.models.part import TOUCHING, Part, gap, host_of, overlap, whole_contrast
 from femconvex.models.patch import PaintedParts, patches_for, serves
 from femconvex.scan.experiments import Experiments
 from femconvex.scan.region import Region
 from femconvex.waves.model import Problem
 from femconvex.waves.volume import Patch
 
-# Shares of the scattered field that a lattice misses: the least, that on a conductor, and by the number of
-# components the most.
-_LEAST_ERROR, _CONDUCTOR_ERROR, _MOST_ERROR = 4.5e-3, 7e-3, {1: 0.012, 2: 0.025, 3: 0.04}
-# The logarithm of the prior odds against two parts that nearly touch. Most such pairs mimic another shape.
-_NEARNESS_RARITY = 20.0
+# Shares of the scattered field that a lattice misses: on a conductor, and at most by the number of components.
+_CONDUCTOR_ERROR, _MOST_ERROR = 7e-3, {1: 0.012, 2: 0.025, 3: 0.04}
+# The logarithms of the prior odds against two parts that nearly touch, as most such pairs mimic another shape,
+# and against two that cross, as no bodies can. Those share more than _CLEAR of the smaller, and not all but that.
+_NEARNESS_RARITY, _CROSSING_RARITY, _CLEAR = 20.0, 100.0, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +71,9 @@ class Bodies:
 
     @cached_property
     def rarity(self) -> float:
-        return sum(part.rarity for part in self) + _NEARNESS_RARITY * sum(
-            each < 2 * TOUCHING for each in self._gaps
-        )
-
-    @cached_property
-    def _gaps(self) -> list[float]:
-        return [gap(a, b) for a, b in itertools.combinations(self.parts, 2)]
+        near = [pair for pair in itertools.combinations(self.parts, 2) if gap(*pair) < 2 * TOUCHING]
+        crossing = sum(_CLEAR < overlap(*pair) < 1 - _CLEAR for pair in near)
+        return sum(part.rarity for part in self) + _NEARNESS_RARITY * len(near) + _CROSSING_RARITY * crossing
 
     @property
     def signature(self) -> Hashable:
@@ -98,11 +94,12 @@ class Bodies:
         """It grows with a target's size and c, as resonances sharpen."""
         # In wavelengths inside it. A weak target rings little, however large.
         sizes = [a.size.min() * abs(1 + a.contrast) ** 0.5 * min(abs(a.contrast) / 2, 1) for a in self]
-        least = _CONDUCTOR_ERROR if any(part.conductor for part in self) else _LEAST_ERROR
-        error = _LEAST_ERROR * experiments.components * (max(sizes, default=0) / 0.9) ** 3
+        least = _CONDUCTOR_ERROR if any(part.conductor for part in self) else LEAST_ERROR
+        error = LEAST_ERROR * experiments.components * (max(sizes, default=0) / 0.9) ** 3
         return float(np.clip(error, least, _MOST_ERROR[experiments.components]))
 
     def on_grid(self, axes: list[NDArray]) -> tuple[NDArray, NDArray]:
+        """c, which is infinite in a conductor, and the loss."""
         shape = [len(axis) for axis in axes]
         contrast, metal = np.zeros(shape, complex), np.zeros(shape, bool)
         for part in self:
@@ -121,7 +118,8 @@ class Bodies:
     @property
     def are_apart(self) -> bool:
         """Whether they are sharp bodies that do not touch. No map describes those as simply."""
-        return self.star_shaped is not None and min(self._gaps, default=1) > 0
+        pairs = itertools.combinations(self.parts, 2)
+        return self.star_shaped is not None and all(gap(a, b) > 0 for a, b in pairs)
 
     def patches(self, problem: Problem, k: float) -> list[Patch]:
         return patches_for(self.parts, problem, k)

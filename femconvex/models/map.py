@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from femconvex.fem.tensor import along_axes, along_last_axes
 from femconvex.models.image import Image
 from femconvex.models.map_prior import Posterior
-from femconvex.models.parametrisation import Linearised, Prior
+from femconvex.models.parametrisation import LEAST_ERROR, Linearised, Prior
 from femconvex.models.spline import b_splines
 from femconvex.scan.experiments import Experiments
 from femconvex.scan.region import Region, grid_points
@@ -29,8 +29,6 @@ _COARSER = {2: 1.0, 3: 1.4}
 _MOST_NODES, _SPLIT = 40_000, 3
 # The map fades out toward an antenna, whose wave is too sharp there for a lattice.
 _NEAREST, _FADE = 0.05, 0.06
-# The share of the scattered field that the lattice misses.
-_ERROR = 1.5e-3
 _LARGEST_CONTRAST = 32
 
 
@@ -107,7 +105,7 @@ class Map:
         return self._peak < _LARGEST_CONTRAST
 
     def error(self, experiments: Experiments) -> float:
-        return _ERROR * experiments.components
+        return LEAST_ERROR * experiments.components
 
     def _bases(self, axes: Sequence[NDArray]) -> list[NDArray]:
         return [b_splines(axis, along) for axis, along in zip(axes, self.knots.axes(), strict=True)]
@@ -123,11 +121,6 @@ class Map:
         image = Image(axes, self._spline(axes))
         image.values[image.values != 0] *= self._fade(image.points(image.values != 0).T)
         return image
-
-    def on_grid(self, axes: list[NDArray]) -> tuple[NDArray, NDArray]:
-        """Ripples that pass below 0 are cut off."""
-        contrast = self.contrast(axes).values
-        return np.maximum(1 + contrast.real, 0), np.maximum(contrast.imag, 0)
 
     @cached_property
     def _peak(self) -> float:

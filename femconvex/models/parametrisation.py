@@ -10,6 +10,9 @@ from femconvex.scan.experiments import Experiments
 from femconvex.waves.t_matrices import Compact
 from femconvex.waves.volume import Paintable
 
+LEAST_ERROR = 4.5e-3
+"""The share of the scattered field that any forward model is allowed to miss, so that media compete evenly."""
+
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
@@ -75,6 +78,3 @@ class Parametrisation(Paintable, Compact, Protocol):
 
     def error(self, experiments: Experiments) -> float:
         """The share of its scattered field that the forward model may get wrong."""
-
-    def on_grid(self, axes: list[NDArray]) -> tuple[NDArray, NDArray]:
-        """c and the loss. c is infinite in a conductor."""

@@ -221,6 +221,14 @@ def gap(a: Part, b: Part) -> float:
     return float(distance - sum(np.linalg.norm(c.size / 2 * offset / distance) for c in (a, b)))
 
 
+def overlap(a: Part, b: Part) -> float:
+    """The share of the smaller part that lies in the other."""
+    small, large = sorted((a, b), key=lambda part: part.size.prod())
+    axes = [np.linspace(low, high, 12) for low, high in small.bounds().T]
+    own, other = (part.cover(axes, 0.01) for part in (small, large))
+    return float((own * other).sum() / (own.sum() + 1e-9))
+
+
 def host_of(part: Part, parts: Sequence[Part]) -> Part | None:
     """The smallest dielectric that surrounds a part."""
     middle, room = part.middle, part.size.prod()

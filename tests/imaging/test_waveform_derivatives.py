@@ -175,4 +175,5 @@ def test_every_kind_of_medium_survives_a_checkpoint_that_held_the_other_kind():
         state |= stored(medium)
         again = restored(state, problem.experiments.region)
         assert (type(again), again.signature) == (type(medium), medium.signature)
-        np.testing.assert_array_equal(again.on_grid(axes), medium.on_grid(axes))
+        image = Bodies.on_grid if medium is bodies else lambda each, axes: each.contrast(axes).values
+        np.testing.assert_array_equal(image(again, axes), image(medium, axes))

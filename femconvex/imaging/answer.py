@@ -1,0 +1,65 @@
+"""What a user gets of the best fit: its images, their uncertainty, its targets and the alternatives."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femconvex.imaging import verdict
+from femconvex.imaging.misfit import Misfit
+from femconvex.imaging.result import Alternative, Target
+from femconvex.imaging.selection import Selection
+from femconvex.imaging.targets import targets_in_map, targets_of
+from femconvex.models.image import Image
+from femconvex.models.map import Map
+from femconvex.models.part import differ, twin_of
+from femconvex.scan.frame import Frame
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """Its images are on a grid of the inversion's frame."""
+
+    c: NDArray
+    loss: NDArray
+    uncertainty: NDArray | None
+    targets: tuple[Target, ...]
+    alternatives: tuple[Alternative, ...]
+    judgement: verdict.Judgement
+
+
+def answer(selection: Selection, frame: Frame, axes: list[NDArray]) -> Answer:
+    """Collective."""
+    return (_of_map if isinstance(selection.best.medium, Map) else _of_bodies)(selection, frame, axes)
+
+
+def _of_bodies(selection: Selection, frame: Frame, axes: list[NDArray]) -> Answer:
+    fit, medium = selection.best, selection.best.medium
+    deviations = selection.moves.curvature(fit).deviations() if medium.parts else []
+    targets = targets_of(frame, fit, deviations, selection.rivals)
+    alternatives = tuple(
+        Alternative(misfit=verdict.misfit(rival), targets=targets_of(frame, rival))
+        for rival in selection.rivals
+        if any(differ(part, twin_of(part, rival.medium.parts)) for part in medium)
+    )
+    c, loss = medium.on_grid(axes)
+    return Answer(c, loss, None, targets, alternatives, verdict.judge(selection, targets))
+
+
+def _of_map(selection: Selection, frame: Frame, axes: list[NDArray]) -> Answer:
+    """If the data support both priors, it is the mean of their maps, and as uncertain as those differ."""
+    fit, medium = selection.best, selection.best.medium
+    misfit = Misfit(selection.problem, medium)
+    deviations = medium.deviations(misfit.linearised(fit.shown_likelihood.variance(misfit.evaluate(medium))))
+    maps = [each.medium for each in (fit, *selection.rivals[-1:])]
+
+    def mean_and_half_width(axes: list[NDArray]) -> tuple[Image, Image]:
+        contrasts = np.array([each.contrast(axes).values for each in maps])
+        deviation = np.hypot(deviations[0].extended(axes).values, contrasts.real.std(axis=0))
+        return Image(axes, contrasts.mean(axis=0)), Image(axes, 1.96 * deviation)
+
+    targets = targets_in_map(frame, *mean_and_half_width(medium.knots.fine_axes(3)))
+    contrast, half_width = (each.values for each in mean_and_half_width(axes))
+    # Ripples that pass below 0 are cut off.
+    c, loss = np.maximum(1 + contrast.real, 0), np.maximum(contrast.imag, 0)
+    return Answer(c, loss, half_width, targets, (), verdict.judge(selection, targets, deviations))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from femconvex import Box, Cylinder, Ellipsoid, Result, Ring, Scene, Sphere, Strokes, Target, Voxels
+from femconvex import Box, Cylinder, Ellipsoid, Ring, Scene, Sphere, Strokes, Target, Voxels
 from femconvex.waves.examples import ring_of
 from femconvex.waves.scene import sample_contrast
 from femconvex.waves.shapes import Shape
@@ -169,88 +169,3 @@ def match(scene: Scene, targets: tuple[Target, ...]) -> list[Match]:
         near = distances and min(distances) <= FOUND_WITHIN
         matches.append(Match(shape, left.pop(int(np.argmin(distances))) if near else None))
     return matches
-
-
-def random_medium(seed: int) -> tuple[Scene, float]:
-    """A continuous medium, and its noise. Every third one is mixed: it also holds sharp inclusions.
-
-    Most are seen by a ring, at one frequency or over a band, and are 1.5 to 3.5 wavelengths across. The
-    others lie between boreholes, before a line, or in 3D behind a plane. Some absorb, some are faster than
-    the background, and some are seen by an electric field.
-    """
-    rng = np.random.default_rng([seed, 3])
-    name = ("ring", "band", "ring", "boreholes", "ring", "electric", "band", "line", "ring", "plane")[
-        seed % 10
-    ]
-    d, around = 3 if name == "plane" else 2, name in ("ring", "band", "electric")
-    radius = (
-        rng.uniform(0.75, 1.75) if around else rng.uniform(0.3, 0.4) if d == 3 else rng.uniform(0.5, 0.65)
-    )
-    half = 1.45 * radius
-    points = np.ix_(*[np.linspace(-half, half, 240 if d == 2 else 60)] * d)
-
-    def distance(centre: np.ndarray) -> np.ndarray:
-        return np.sqrt(sum((a - b) ** 2 for a, b in zip(points, centre, strict=True)))
-
-    angle = np.arctan2(points[1], points[0])
-    outline = 1 + sum(rng.uniform(0, 0.08) * np.cos(n * angle + rng.uniform(0, 7)) for n in (2, 3, 4))
-    host = (
-        1 - np.tanh((distance(np.zeros(d)) - 0.9 * radius * outline) / (radius * rng.uniform(0.08, 0.2)))
-    ) / 2
-    relative = np.ones(host.shape)
-    for number in range(rng.integers(3, 7)):
-        size, strength = radius * rng.uniform(0.15, 0.3), rng.choice([-1, 1]) * rng.uniform(0.3, 0.8)
-        r = distance(rng.uniform(-0.5, 0.5, d) * radius)
-        sharp = seed % 3 == 0 and number < 2
-        relative += strength * (
-            np.clip(0.5 + (size - r) / 0.015, 0, 1) if sharp else np.exp(-((r / size) ** 2))
-        )
-    # The wave through its middle is delayed by 1 to 4 radians, or advanced by up to 2.
-    delay = rng.uniform(1, 4) if rng.random() < 0.8 else -rng.uniform(1, 2)
-    contrast = np.clip((1 + delay / (4 * np.pi * radius)) ** 2 - 1, -0.35, 1) * host * np.clip(relative, 0, 2)
-    loss = abs(contrast) * (rng.uniform(0.05, 0.3) if rng.random() < 0.25 else 0)
-    centre = (*rng.uniform(-0.1, 0.1, 2), -0.85 + half)[:d]
-    medium = Voxels(c=1 + contrast, loss=loss, centre=centre, size=(2 * half,) * d)
-    noise = float(np.exp(rng.uniform(np.log(0.01), np.log(0.05))))
-    if not around:
-        set_up = random_set_up(GEOMETRIES.index(name))[1]
-        return Scene(targets=[medium], **set_up), noise / (1 if name == "plane" else 2)
-    sources, receivers = ring_of(8 if name == "band" else 16, 4.2, 0.1), ring_of(96, 4.0)
-    band = np.linspace(np.pi, 2 * np.pi, 5) if name == "band" else np.array([2 * np.pi])
-    along = {}
-    if name == "electric":
-        tangents = [each[:, ::-1] * [-1, 1] for each in (sources, receivers)]
-        along = dict(zip(("source_polarisations", "receiver_polarisations"), tangents, strict=True))
-    return Scene(targets=[medium], sources=sources, receivers=receivers, wavenumbers=band, **along), noise
-
-
-def map_error(scene: Scene, result: Result, c: np.ndarray) -> float:
-    """The L² error of an image on the result's grid, over the norm of the true c - 1."""
-    truth = scene.dielectric(result.x, result.y, result.z)
-    return float(np.linalg.norm(np.minimum(c, 100) - truth) / np.linalg.norm(truth - 1))
-
-
-def coverage(scene: Scene, result: Result) -> tuple[float, float]:
-    """The share of the object on which ``c_uncertainty`` covers the truth, and its norm over the error's.
-
-    The object is where |c - 1| exceeds a tenth of its peak.
-    """
-    truth = scene.dielectric(result.x, result.y, result.z)
-    inside, error = abs(truth - 1) > 0.1 * abs(truth - 1).max(), abs(result.c - truth)
-    covered = np.mean((error <= result.c_uncertainty)[inside])
-    return float(covered), float(np.linalg.norm(result.c_uncertainty) / np.linalg.norm(error))
-
-
-def has_false_interval(scene: Scene, result: Result) -> bool:
-    """Whether a target's interval misses the median of the truth, where the result has about its c."""
-    axes = [axis for axis in (result.x, result.y, result.z) if axis is not None]
-    truth = scene.dielectric(*axes)
-    for target in result.targets:
-        if target.c_interval is None:
-            return True
-        where = abs(result.c - target.c) <= 0.1 * abs(target.c - 1)
-        for axis, middle, extent in zip(np.ix_(*axes), target.centre, target.extent, strict=True):
-            where &= abs(axis - middle) <= extent / 2 + 0.02
-        if not (where.any() and target.c_interval[0] <= np.median(truth[where]) <= target.c_interval[1]):
-            return True
-    return False

@@ -18,7 +18,7 @@ class Target:
         extent: Its size along each axis.
         volume: Of the region where |c - 1| exceeds half its peak. In 2D, its area.
         c: For a body its value, or its peak if it varies smoothly. Infinite for a conductor.
-            For a region of a map, the mean over the region.
+            For a region of a map, the mean over its stronger half.
         c_max: The maximum of c in it.
         c_interval: A 95 % interval for ``c``. None for a conductor, or if the image was not refined.
         model: The kind of model that describes it, such as "ellipsoid", "level set" or "map".

@@ -146,7 +146,7 @@ class _Search:
         return min(fits, key=lambda each: each.score(self.best), default=None)
 
     def rivals(self, medium: Parametrisation) -> list[Fit]:
-        """The fits that are another version of that medium, and about as good as the best. The last is best."""
+        """Other versions of that medium that are about as good as the best. Of maps, the best comes last."""
         best, fits = self.best, [each for each in self._fits if each is not self.best]
         if isinstance(medium, Map):
             reach = best.score(best) + _RIVAL_MAP * best.cost

@@ -20,10 +20,10 @@ from femconvex.scan.region import Region
 from femconvex.waves.model import Problem
 from femconvex.waves.volume import Patch
 
-# Shares of the scattered field that a lattice misses: on a conductor, and at most by the number of components.
+# Shares of the scattered field that a lattice misses: on a conductor, and the most, by field components.
 _CONDUCTOR_ERROR, _MOST_ERROR = 7e-3, {1: 0.012, 2: 0.025, 3: 0.04}
-# The logarithms of the prior odds against two parts that nearly touch, as most such pairs mimic another shape,
-# and against two that cross, as no bodies can. Those share more than _CLEAR of the smaller, and not all but that.
+# The logarithms of the prior odds against two parts that nearly touch, as most such pairs mimic another
+# shape, and against two that cross, as no bodies can. Their overlap is further than _CLEAR from 0 and from 1.
 _NEARNESS_RARITY, _CROSSING_RARITY, _CLEAR = 20.0, 100.0, 0.1
 
 

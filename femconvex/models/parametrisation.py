@@ -11,7 +11,7 @@ from femconvex.waves.t_matrices import Compact
 from femconvex.waves.volume import Paintable
 
 LEAST_ERROR = 4.5e-3
-"""The share of the scattered field that any forward model is allowed to miss, so that media compete evenly."""
+"""The share of the scattered field that any forward model may miss, so that media compete evenly."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -159,7 +159,7 @@ def report(outcomes: list[Outcome]) -> None:
     worse = sum(each.error > 1.1 * each.first_error for each in outcomes)
     false = sum(each.verdict == "explained" and each.false_interval for each in outcomes)
     print(
-        f"\n- {worse} end more than a tenth worse than stage one. {false} are `explained` with a false interval."
+        f"\n- {worse} end over a tenth worse than stage one, and {false} `explained` with a false interval."
     )
     print(f"- The median time is {np.median([each.seconds for each in outcomes]):.0f} s.\n")
     header = ["seed", "set-up", "verdict (* a false interval)", "model", *titles, "time"]

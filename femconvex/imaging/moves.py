@@ -1,6 +1,6 @@
 """The candidates of stage two: starts from stage one's image, and the moves that change a fit."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from femconvex.imaging import outlines
 from femconvex.imaging.curvature import Curvature
-from femconvex.imaging.evidence import Fit
+from femconvex.imaging.evidence import Fit, empty_fit
 from femconvex.imaging.image import Piece, pieces
+from femconvex.imaging.misfit import Misfit
 from femconvex.imaging.spheres import LARGE, SMALL, Ball, Balls, faint_ball
 from femconvex.models.bodies import Bodies
 from femconvex.models.body import Body
@@ -68,8 +69,12 @@ class Moves:
             yield Bodies(tuple(map(outlines.shaped_like, main)))
         yield from additions
 
-    def free_map(self, bodies: Fit[Bodies]) -> Map:
-        """From the bodies if they are dielectrics near the data, and otherwise from stage one's image."""
+    def free_map(self, best_bodies: Callable[[], Fit[Bodies]]) -> Iterator[Map]:
+        """From the best bodies if they are dielectrics near the data, and otherwise from stage one's image.
+
+        A map is dear, so there is none if it starts further from the data than an empty medium is.
+        """
+        bodies = best_bodies()
         image, parts = self._image, bodies.medium.parts
         near = bool(parts) and not bodies.is_far
         corners = [[axis[end] for axis in image.axes] for end in (0, -1)]
@@ -79,7 +84,9 @@ class Moves:
         if near and not any(part.conductor for part in parts):
             c, loss = bodies.medium.on_grid(axes := box.voxel_centres(0.02, 100))
             image = Image(axes, c - 1 + 1j * loss)
-        return Map.of(image, box)
+        start = Map.of(image, box)
+        if Misfit(self._problem, start).evaluate(start) < empty_fit(self._problem.experiments).chi2:
+            yield start
 
     def of(self, fit: Fit, exploring: bool) -> Iterator[Parametrisation]:
         """Unless ``exploring``, the moves that look for another basin of the misfit are left out."""

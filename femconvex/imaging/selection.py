@@ -42,7 +42,8 @@ class _Effort(IntEnum):
     T_MATRIX, LATTICE, MAP = range(3)
 
 
-_HEAD_STARTS = (0.1, 0.0, -0.15)
+# By effort: the head start, in shares of the limit of work, and how many starts come before any move.
+_HEAD_STARTS, _FIRST_STARTS = (0.1, 0.0, -0.15), (3, 1, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,17 +126,17 @@ class _Search:
             self._try(resumed, self._nothing)
         self._follow(None, self.moves.starts(self._nothing))
         # The map is made when its turn comes, from the best bodies then.
-        self._leads.append(_Lead(None, _Effort.MAP, (self.moves.free_map(self._bodies) for _ in range(1))))
+        self._leads.append(_Lead(None, _Effort.MAP, self.moves.free_map(lambda: self._bodies)))
         self._run()
 
     def polish(self, found: Fit, best_map: Fit | None) -> None:
-        """The map gets another turn if more data show that the bodies leave something unexplained."""
+        """The map gets another turn if more data show that the bodies leave enough unexplained."""
         self._exploring, self.best = (
             False,
             trial(self._problem, found.medium, found.history, None, self._deadline(found.medium)),
         )
         self._keep(self.best, follow=True)
-        if best_map and best_map is not found and not best_map.is_far and self.best.room:
+        if best_map and 0 < best_map.score(found) - found.score(found) < self.best.room:
             self._leads.append(_Lead(None, _Effort.MAP, iter([best_map.medium])))
         self._run()
 
@@ -182,8 +183,8 @@ class _Search:
             self._spent[lead.effort] += (self._problem.work.spent() - before) / self._limit
 
     def _rank(self, lead: _Lead) -> float:
-        """The lowest is followed first. One start of each effort, and two cheap ones, come before all."""
-        if lead.parent is None and lead.tries <= (lead.effort is _Effort.T_MATRIX):
+        """The lowest is followed first."""
+        if lead.parent is None and lead.tries < _FIRST_STARTS[lead.effort]:
             return -np.inf
         return (lead.parent or self.best).score(
             self.best

@@ -17,6 +17,7 @@ from femconvex.models.image import Image
 from femconvex.models.map import Map
 from femconvex.models.part import TOUCHING, gap
 from femconvex.scan.experiments import Experiments
+from femconvex.waves.model import Problem
 
 # The share of the scattered field that the models of a shape may miss, besides the lattice's own error.
 _SHAPE_ERROR = 0.02
@@ -33,6 +34,8 @@ _UNDETERMINED = 1.5
 _FOLDS, _HELD_OUT_ERROR = 5, 0.1
 # A map is no material if c or the loss lies this many standard deviations below 0.
 _IMPOSSIBLE = 5.0
+# A map with a larger ``_looseness`` explains nothing, since quite different ones fit as well.
+_LOOSEST = 0.5
 _CAUSES = (
     "Check the positions of the sources and the receivers, the order of the samples, the units and the time "
     "convention. The cause may also be a target beside the aperture or outside the region searched (see "
@@ -84,12 +87,17 @@ def judge(selection: Selection, targets: Sequence[Target], deviations: Sequence[
     elif isinstance(medium, Map) and not _is_passive(medium, deviations):
         faults += ["The map needs a material that amplifies, or has a negative c.", _CAUSES]
     elif isinstance(medium, Map):
-        missed, passes = held_out_error(selection)
+        missed, passes = held_out_error(selection.problem, fit)
         sentence = (
             f"Fitted without a fifth of the data, the map predicts them to {missed:.1%} beyond the noise."
         )
         notes += [sentence] * passes
         faults += [f"{sentence} So it fits the data without explaining them.", _CAUSES] * (not passes)
+        if (looseness := _looseness(medium, deviations[0])) > _LOOSEST:
+            faults.append(
+                f"The data fit this map but do not determine it: its uncertainty is {looseness:.0%} of "
+                "c - 1. It may have ghosts. More views or a wider band would help."
+            )
         if not targets:
             faults.append(
                 "The data hold more than noise, but nothing in the map stands out from its uncertainty."
@@ -118,12 +126,11 @@ def judge(selection: Selection, targets: Sequence[Target], deviations: Sequence[
     return Judgement(verdict, misfit(fit), allowed, list(dict.fromkeys(faults + notes)))
 
 
-def held_out_error(selection: Selection) -> tuple[float, bool]:
+def held_out_error(problem: Problem, best: Fit) -> tuple[float, bool]:
     """Fit again without some experiments: the share of their field that is missed, and whether that passes.
 
     A map fits almost anything, so only data that it has not seen can show it wrong. Collective.
     """
-    problem, best = selection.problem, selection.best
     experiments, held, soundings = problem.experiments, [], []
     alone = len(experiments.k) * len(experiments.soundings[0].sources) < _FOLDS
     for number, each in enumerate(experiments.soundings):
@@ -148,6 +155,12 @@ def held_out_error(selection: Selection) -> tuple[float, bool]:
     signal = np.linalg.norm(best.fields.sum(axis=0)[rows]) ** 2 + 1e-30
     allowed = (_HELD_OUT_ERROR**2 + experiments.instrument_error**2) * signal + 3 * best.chance / _FOLDS**0.5
     return float(np.sqrt(max(excess, 0) / signal)), bool(excess <= allowed)
+
+
+def _looseness(medium: Map, deviation: Image) -> float:
+    """The 95 % half-width over the contrast, in norm."""
+    contrast = medium.contrast(deviation.axes).values
+    return float(1.96 * np.linalg.norm(deviation.values) / (np.linalg.norm(contrast) + 1e-30))
 
 
 def _is_passive(medium: Map, deviations: Sequence[Image]) -> bool:

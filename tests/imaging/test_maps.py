@@ -5,12 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from exact_scans import exact_traces, ring_scene
+from mpi4py import MPI
 
 from femconvex import InversionSettings, Sphere, Voxels, invert, simulate
+from femconvex.imaging.fit import fit
+from femconvex.imaging.intake import take_in
+from femconvex.imaging.verdict import held_out_error
+from femconvex.models.image import Image
+from femconvex.models.map import Map
 from femconvex.models.map_prior import Posterior, precision
 from femconvex.models.parametrisation import Linearised
 from femconvex.waves.examples import ring_of
 from femconvex.waves.lattice import Lattice
+from femconvex.waves.model import Problem, Work
 
 KNOTS = Lattice(0.11, (0.0, 0.0), (9, 8))
 RING = {"sources": ring_of(12, 3.0, 0.1), "receivers": ring_of(64, 2.8), "wavenumbers": np.array([2 * np.pi])}
@@ -85,12 +92,49 @@ def test_a_smooth_medium_is_explained_as_a_map_with_an_honest_uncertainty(change
     assert any("predicts" in note for note in result.notes)
 
 
-def test_a_medium_with_edges_comes_out_better_than_in_stage_one():
+def test_the_prior_that_keeps_edges_is_the_better_on_a_medium_that_has_them():
     scene = medium_scene(sharp=True)
-    result = invert(simulate(scene, noise=0.003))
-    truth = scene.dielectric(result.x, result.y)
-    assert (result.verdict, result.model) == ("explained", "map"), result.notes
-    assert error_of(result.c, truth) < error_of(result.c_convexified, truth)
+    intake = take_in(simulate(scene, noise=0.01), InversionSettings())
+    problem = Problem(intake.experiments, MPI.COMM_SELF, Work(MPI.COMM_SELF))
+    box = intake.experiments.region.around(np.full(2, -1.1), np.full(2, 1.1))
+    axes = box.voxel_centres(0.025, 100)
+    truth = scene.dielectric(*axes)
+    start = Image(axes, 0.3 * (np.hypot(*np.ix_(*axes)) < 0.7))
+    smooth = fit(problem, Map.of(start, box)).medium
+    edges = fit(problem, smooth.with_edges(True)).medium
+    errors = [error_of(1 + each.contrast(axes).values, truth) for each in (smooth, edges)]
+    assert errors[1] < 0.9 * errors[0] < 0.25
+
+
+def test_a_map_that_the_data_fit_but_do_not_determine_is_unexplained():
+    line = np.column_stack([np.linspace(-1, 1, 16), np.full(16, -1.2)])
+    scene = ring_scene(
+        [DISC], sources=np.array([[0.0, -2.0]]), receivers=line, wavenumbers=np.linspace(4, 6, 11)
+    )
+    result = invert(exact_traces(scene, 0.02), InversionSettings(model="map"))
+    assert result.verdict == "unexplained"
+    assert "do not determine" in result.notes[0]
+
+
+def test_a_map_that_cannot_predict_what_it_was_not_fitted_to_fails():
+    # In the mixed scan, the sources that are held out saw the disc in another place.
+    scans = [
+        exact_traces(ring_scene([replace(DISC, c=1.3, centre=centre)], **RING), 0.002)
+        for centre in ((0.2, -0.1), (-0.2, 0.1))
+    ]
+    errors = []
+    for mixed in (False, True):
+        other = mixed & (np.arange(len(scans[0].u)) // 64 % 5 == 2)
+        traces = replace(scans[0], u=np.where(other[:, None], scans[1].u, scans[0].u))
+        experiments = take_in(traces, InversionSettings(region=(-0.7, 0.7, -0.7, 0.7))).experiments
+        problem, axes = (
+            Problem(experiments, MPI.COMM_SELF, Work(MPI.COMM_SELF)),
+            [np.linspace(-0.7, 0.7, 29)] * 2,
+        )
+        start = Image(axes, 0.1 * (np.hypot(*np.ix_(*axes)) < 0.5))
+        errors.append(held_out_error(problem, fit(problem, Map.of(start, experiments.region))))
+    assert errors[0][1] and errors[0][0] < 0.02
+    assert not errors[1][1] and errors[1][0] > 0.5
 
 
 @pytest.mark.parametrize(("forced", "kind"), [(None, "bodies"), ("map", "map")])

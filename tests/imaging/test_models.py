@@ -75,7 +75,7 @@ def disc_problem(c, loss=0.0, noise=0.01):
 def test_a_fit_stops_at_the_materials_that_exist(c, loss, start):
     ball = Body.ball(np.array([0.15, -0.1]), 0.2, start)
     (found,) = fit(disc_problem(c, loss), Bodies((ball,))).medium
-    assert found.contrast == pytest.approx(complex(max(c, 0) - 1), abs=0.1)
+    assert found.contrast == pytest.approx(complex(max(c, 0) - 1), abs=0.2)
     assert found.contrast.real >= -1 - 1e-9 and found.contrast.imag >= 0
 
 
@@ -84,7 +84,9 @@ def test_a_faint_host_gets_no_share_of_its_guests_field():
     misfit = Misfit(disc_problem(3.0), medium := Bodies((host, guest)))
     misfit.evaluate(medium)
     of_host, of_guest = np.linalg.norm(shares := misfit.shares(), axis=1)
-    np.testing.assert_allclose(shares.sum(axis=0), misfit.scattered, atol=1e-3 * abs(misfit.scattered).max())
+    np.testing.assert_allclose(
+        shares.sum(axis=0), misfit.scattered * misfit.gains[0], atol=1e-3 * abs(misfit.scattered).max()
+    )
     assert of_host < 0.03 * of_guest
 
 

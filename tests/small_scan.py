@@ -28,10 +28,19 @@ def small_traces():
     return femconvex.simulate(ring_scene([LOSSY, METAL], wavenumbers=np.linspace(3, 6, 4)), noise=0.03)
 
 
+def small_medium():
+    """A scene that only a map explains."""
+    x, y = np.ix_(*[np.linspace(-0.8, 0.8, 81)] * 2)
+    ripple = 1 + 0.6 * np.sin(7 * x) * np.cos(6 * y)
+    contrast = 0.4 * ripple * np.exp(-((np.hypot(x, y) / 0.55) ** 4))
+    medium = femconvex.Voxels(c=1 + contrast, centre=(0, 0), size=(1.6, 1.6))
+    return ring_scene([medium], wavenumbers=np.linspace(3, 6, 4))
+
+
 if __name__ == "__main__":
     # A checkpoint is refused without the very numbers that it came from, so the scan is kept too.
     stored = FORMATS / f"checkpoint-{checkpoints.FORMAT}"
-    femconvex.write_measurement(stored / "scan.npz", small_traces())
+    femconvex.write_measurement(stored / "scan.npz", femconvex.simulate(small_medium(), noise=0.005))
     scan = femconvex.read_measurement(stored / "scan.npz")
     checkpoint = checkpoints.FileCheckpoint(
         stored / checkpoints.CHECKPOINT_FILE,

@@ -55,7 +55,9 @@ def _of_map(selection: Selection, frame: Frame, axes: list[NDArray]) -> Answer:
 
     def mean_and_half_width(axes: list[NDArray]) -> tuple[Image, Image]:
         contrasts = np.array([each.contrast(axes).values for each in maps])
-        deviation = np.hypot(deviations[0].extended(axes).values, contrasts.real.std(axis=0))
+        # Beyond the map's box nothing was found, to about the least of its deviations.
+        own = np.maximum(deviations[0].on(axes).values, deviations[0].values.min())
+        deviation = np.hypot(own, contrasts.real.std(axis=0))
         return Image(axes, contrasts.mean(axis=0)), Image(axes, 1.96 * deviation)
 
     targets = targets_in_map(frame, *mean_and_half_width(medium.knots.fine_axes(3)))

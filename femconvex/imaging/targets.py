@@ -59,7 +59,8 @@ def targets_in_map(frame: Frame, contrast: Image, uncertainty: Image) -> tuple[T
     for number, piece in enumerate(found):
         own = piece.inside & ~np.any([0 * piece.inside, *(guest.inside for guest in found[:number])], axis=0)
         values, width = contrast.values[own], float(widths[own].mean())
-        if abs(piece.value) > width:
+        # A piece that is mostly a stronger one is only that one's rim.
+        if abs(piece.value) > width and own.sum() > piece.inside.sum() / 2:
             ends = 1 + np.array([values.mean(), values[abs(values).argmax()], piece.value]).real
             interval = max(float(ends.min()) - width, 0.0), float(ends.max()) + width
             target = _described(frame, piece, "map", False)

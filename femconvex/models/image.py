@@ -29,12 +29,6 @@ class Image:
             matrices.append(np.array([np.interp(new, wider, row) for row in np.eye(len(wider))[1:-1]]).T)
         return Image(axes, along_axes(matrices, self.values))
 
-    def extended(self, axes: Sequence[NDArray]) -> "Image":
-        """As ``on``, but with its outermost values beyond its own axes."""
-        return Image(
-            axes, self.on([a.clip(b[0], b[-1]) for a, b in zip(axes, self.axes, strict=True)]).values
-        )
-
     def evenly(self, spacing: float, margin: float = 0.0) -> "Image":
         ends = [(axis[0] - margin, axis[-1] + margin) for axis in self.axes]
         return self.on([np.linspace(a, b, max(round((b - a) / spacing), 2) + 1) for a, b in ends])

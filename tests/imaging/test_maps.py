@@ -90,6 +90,8 @@ def test_a_smooth_medium_is_explained_as_a_map_with_an_honest_uncertainty(change
         changes.get("loss", 0), abs=0.02
     )
     assert any("predicts" in note for note in result.notes)
+    (region,) = result.targets
+    assert region.c_interval[0] < np.median(truth[truth > 1.25]) + 0.03 < region.c_interval[1]
 
 
 def test_the_prior_that_keeps_edges_is_the_better_on_a_medium_that_has_them():

@@ -56,7 +56,7 @@ def test_a_ball_is_found_in_any_geometry(name):
 
 
 @pytest.mark.parametrize("c", [3.0, 13.0])
-def test_compression_keeps_the_echo_in_transmission(c):
+def test_compression_keeps_the_scattered_field_in_transmission(c):
     ball = Sphere(c=c, centre=(0.2, 0.37), radius=0.21)
     scene = Scene(targets=[ball], wavenumbers=np.linspace(np.pi, 2 * np.pi, 21), **GEOMETRIES["boreholes"])
     intake = take_in(exact_traces(scene, 0.005), InversionSettings())
@@ -217,22 +217,25 @@ def test_a_line_of_antennas_in_3d_is_refused():
 
 def test_two_ranks_give_the_image_of_one():
     differences = np.array(run(2, __file__).stdout.split(), float).reshape(-1, 2)
-    assert len(differences) == 4 and (differences < [0.02, 0.002]).all()
+    assert len(differences) == 6 and (differences < [0.02, 0.002]).all()
 
 
 if __name__ == "__main__":
     # The ranks share the band, then the sources, and then the wavenumbers within one basis.
-    # In the last scan a rank has no wavenumber.
-    for each in (
-        ring_scene([DISC], wavenumbers=BAND[::4]),
-        ring_scene([DISC], wavenumbers=BAND[::7]),
-        ring_scene([DISC], sources=[(3, 0.2)], wavenumbers=BAND),
-        ring_scene([DISC], receivers=ring_of(96, 2.5), wavenumbers=BAND[-1:]),
+    # At one wavenumber a rank has none in stage two.
+    alone_in_k = ring_scene([DISC], receivers=ring_of(96, 2.5), wavenumbers=BAND[-1:])
+    for each, model in (
+        (ring_scene([DISC], wavenumbers=BAND[::4]), None),
+        (ring_scene([DISC], wavenumbers=BAND[::7]), None),
+        (ring_scene([DISC], sources=[(3, 0.2)], wavenumbers=BAND), None),
+        (alone_in_k, None),
+        (alone_in_k, "map"),
+        (ring_scene([DISC], wavenumbers=BAND[::7]), "map"),
     ):
-        scan = exact_traces(each, 0.02)
-        together = invert(scan)
+        scan, settings = exact_traces(each, 0.02), InversionSettings(model=model)
+        together = invert(scan, settings)
         if MPI.COMM_WORLD.rank == 0:
-            alone = invert(scan, comm=MPI.COMM_SELF)
+            alone = invert(scan, settings, comm=MPI.COMM_SELF)
             for image in ("c_convexified", "c"):
                 one, more = (getattr(result, image) - 1 for result in (alone, together))
                 print(np.linalg.norm(more - one) / np.linalg.norm(one) if one.shape == more.shape else 1.0)

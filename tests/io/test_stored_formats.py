@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from mpi4py import MPI
-from small_scan import FORMATS, LOSSY, SPHERE
+from small_scan import FORMATS, LOSSY, SPHERE, small_medium
 
 from femconvex import InversionSettings, invert, load_result, read_measurement
 from femconvex.io.checkpoints import FileCheckpoint, fingerprint
@@ -62,3 +62,19 @@ def test_a_checkpoint_of_format_2_resumes(tmp_path, stages):
     assert sorted(a.c for a in resumed.targets) == pytest.approx(
         sorted(a.c for a in stored.targets), rel=0.02
     )
+
+
+def test_a_result_of_format_3_opens():
+    result = load_result(FORMATS / "result-3")
+    error = abs(result.c - small_medium().dielectric(result.x, result.y))
+    assert (result.verdict, result.model, result.background) == ("explained", "map", {"kind": "uniform"})
+    assert np.linalg.norm(error) < 0.08 * np.linalg.norm(result.c - 1)
+    assert np.mean((error < result.c_uncertainty)[result.c > 1.05]) > 0.85
+
+
+@pytest.mark.parametrize("stages", [("radiating/",), ("radiating/", "map/")], ids=["stage one", "a map"])
+def test_a_checkpoint_of_format_3_resumes(tmp_path, stages):
+    resumed, stored = resumed_and_stored(3, stages, tmp_path)
+    assert (resumed.verdict, resumed.model) == ("explained", "map")
+    assert resumed.history["convexification"] == stored.history["convexification"]
+    assert np.linalg.norm(resumed.c - stored.c) < 0.05 * np.linalg.norm(stored.c - 1)

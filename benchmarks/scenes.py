@@ -1,5 +1,6 @@
 """Seeded random scenes, and the scores of an inversion against their truth."""
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -70,8 +71,11 @@ def _behind_the_plane(lower: np.ndarray, upper: np.ndarray) -> bool:
 
 
 def _apart(count, draw, fits) -> list[Shape]:
-    targets = []
+    targets, draws = [], itertools.count(1)
     while len(targets) < count:
+        # The first targets may leave no room for another.
+        if next(draws) % 2000 == 0:
+            targets = []
         shape = draw()
         lower, upper = shape.bounds()
         gaps = [np.maximum(lower - other.bounds()[1], other.bounds()[0] - upper).max() for other in targets]

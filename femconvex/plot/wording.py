@@ -115,7 +115,7 @@ def kind_of_answer(result: Result) -> str:
         typical, largest = np.median(result.c_uncertainty), result.c_uncertainty.max()
         sentences.append(f"Its 95 % half-width is typically {typical:.2g}, and at most {largest:.2g}.")
     if result.targets:
-        sentences.append("Its targets are its distinct regions, each with its mean c.")
+        sentences.append("Its targets are its distinct regions, each with its typical c.")
     return " ".join(sentences)
 
 

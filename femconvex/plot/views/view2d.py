@@ -34,7 +34,7 @@ def draw_map(result: Result, layers: Layers, path: Path) -> None:
     overlay_places = places[len(others) : -1]
     width, height = np.ptp(image_box(result), axis=1)
     dashes = Line2D([], [], color="black", ls="--", lw=1, label="true outline")
-    footnote = "Labels give the mean c of each region. " * (answer.continuous and bool(result.targets))
+    footnote = "Labels give the typical c of each region. " * (answer.continuous and bool(result.targets))
     footnote += "95 % intervals of c are in brackets." * any(target.c_interval for target in result.targets)
     with drawing(
         path,

@@ -12,8 +12,6 @@ from femconvex.waves.model import Problem
 
 type Group = slice | NDArray
 
-# A soft surface needs a lattice, which is dear for a stronger part. Such a part would ring if it were sharp.
-_STRONGEST_SOFT = 4
 # A level set's prior holds it to where it started, which steadies the fit but is only this share knowledge.
 _OUTLINE_TRUST = 0.3
 
@@ -24,7 +22,7 @@ class Curvature:
     def __init__(self, problem: Problem, fit: Fit[Bodies]) -> None:
         self._fit, self._parts = fit, [a.aligned() if isinstance(a, Body) else a for a in fit.medium]
         wanted = problem.fine or (fit.room > 0 and not fit.is_far)
-        self._soft = wanted and all(0 < abs(part.contrast) < _STRONGEST_SOFT for part in fit.medium)
+        self._soft = wanted and all(part.may_be_soft for part in fit.medium)
         self._freed = Bodies(tuple(part.freeing(*self._groups(part)) for part in self._parts))
         objective = Objective(problem, self._freed, fit.likelihood.error)
         self._gradient, self._hessian, self._prior = (

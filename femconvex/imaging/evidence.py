@@ -104,9 +104,16 @@ class Fit[Medium: Parametrisation]:
         return judge.likelihood(self.chi2) + self.cost
 
     def beats(self, other: "Fit") -> bool:
-        """Judged with the larger of their errors, so that no two beat each other."""
-        judge = max(self, other, key=lambda fit: fit.likelihood.error)
-        return self.score(judge) < other.score(judge) - 1
+        """Both are judged with one likelihood, so that no two beat each other.
+
+        It has the larger of their errors. But bodies that are no simple answer get no more allowance than a
+        map shows to be needed, for their excess is then a feature of the medium.
+        """
+        maps = [each for each in (self, other) if each.medium.is_distributed]
+        intricate = any(isinstance(a.medium, Bodies) and not a.medium.are_apart for a in (self, other))
+        judge = max(self.likelihood, other.likelihood, key=lambda each: each.error)
+        judge = maps[0].shown_likelihood if maps and intricate else judge
+        return judge(self.chi2) + self.cost < judge(other.chi2) + other.cost - 1
 
     def gain(self, fall: float) -> float:
         """How much the score falls if χ² falls so much."""

@@ -73,7 +73,9 @@ def outlined(part: Part) -> Part:
 
 
 def freed(part: Part) -> Iterator[Part]:
-    """A large part with a free outline: as a ring if it is wide and flat, and as it is."""
+    """A weak part as a smooth bump, and a large one with a free outline: hollow, and as it is."""
+    if part.may_be_soft and part.model != "smooth bump" and (body := _round(_mask_of(part), _material(part))):
+        yield body.softened()
     if isinstance(part, Body) and part.size[:2].min() > max([_LARGE, *2 * part.size[2:]]):
         yield hollowed(part)
     if part.size.max() > _LARGE:
@@ -121,7 +123,7 @@ def as_bodies(part: Part) -> tuple[Body, ...]:
     for inside in (mask.values, ~closed(~mask.values, mask.steps, _NECK)):
         labels, count = ndimage.label(inside)
         islands = [Image(mask.axes, labels == n + 1) for n in range(count)]
-        bodies = tuple(filter(None, (_round(a, _material(part)) for a in islands if a.values.sum() > 8)))
+        bodies = tuple(filter(None, (_round(a, _material(part)) for a in islands)))
         if 0 < len(bodies) == count <= 3:
             return bodies
     return ()
@@ -147,12 +149,10 @@ def merged(parts: Bodies) -> Iterator[Bodies]:
 
 
 def _may_join(a: Part, b: Part) -> bool:
-    """Near dielectrics that may be alike, or conductors that touch. The data hardly show a thin gap."""
+    """Near parts that may be of one material. The data hardly show a thin gap."""
     alike = abs(a.contrast - b.contrast) <= 1.5 * min(abs(a.contrast), abs(b.contrast))
     alike |= min(a.size.max(), b.size.max()) < _POINT
-    return a is b or (
-        alike and a.conductor == b.conductor and gap(a, b) < (TOUCHING if a.conductor else _JOINED)
-    )
+    return a is b or (alike and a.conductor == b.conductor and gap(a, b) < _JOINED)
 
 
 def _bridged(mask: Image) -> Image:
@@ -179,6 +179,8 @@ def _mask_of(part: Part) -> Image:
 
 def _round(mask: Image, contrast: complex) -> Body | None:
     """The ellipsoid with a mask's moments, if the two are much alike."""
+    if mask.values.sum() <= 8:
+        return None
     body = Body.ellipsoid(mask.points(mask.values), contrast)
     cover = body.cover(list(mask.axes), 0.005)
     return body if cover[mask.values].sum() > _ROUND * max(cover.sum(), mask.values.sum()) else None

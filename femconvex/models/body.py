@@ -127,7 +127,7 @@ class Body(Part):
     @property
     def signature(self) -> Hashable:
         """Corners that are turned far from the axes that they started from make another body."""
-        return super().signature, bool(abs(self.parameters[_CORNERS][-1]) > np.pi / 8)
+        return super().signature, self.has(SOFTNESS), bool(abs(self.parameters[_CORNERS][-1]) > np.pi / 8)
 
     @cached_property
     def span(self) -> tuple[float, float]:
@@ -151,6 +151,12 @@ class Body(Part):
         parameters = body.parameters.copy()
         parameters[_CORNERS] = 0, 0, 0, 0.7, 0, 0, turn
         return replace(body, parameters=parameters)
+
+    def softened(self) -> "Body":
+        """Most of the way to a smooth bump."""
+        parameters = self.parameters.copy()
+        parameters[SOFTNESS] = 0.6
+        return replace(self.freeing(SOFTNESS), parameters=parameters)
 
     @cached_property
     def _principal(self) -> tuple[NDArray, NDArray]:

@@ -28,7 +28,7 @@ LOSS = slice(PHASE, PHASE + 1)
 # The mean and the spread of log |c - 1|. That of a void cannot be much above 0.
 _DENSE_PRIOR, _VOID_PRIOR, _PHASE_SPREAD = (0.5, 1.5), (-0.6, 0.3), 0.4
 _MATERIAL_STEPS = np.array([0.3, 0.2])
-_LEAST_CONTRAST, _LARGEST_CONTRAST = -5, 32
+_LEAST_CONTRAST, _LARGEST_CONTRAST, _STRONGEST_SOFT = -5, 32, 4
 
 
 def step(t: NDArray) -> NDArray:
@@ -94,6 +94,11 @@ class Part(ABC):
     def mimics_metal(self) -> bool:
         """Whether the wave hardly enters it. Such a dielectric is also slow to solve for."""
         return abs(self.contrast) > _LARGEST_CONTRAST or self.contrast.real < _LEAST_CONTRAST
+
+    @property
+    def may_be_soft(self) -> bool:
+        """A soft surface needs a lattice, which is dear for a strong part, and those are sharp."""
+        return 0 < abs(self.contrast) < _STRONGEST_SOFT
 
     def contrast_slopes(self) -> NDArray:
         """By the free parameters."""

@@ -24,6 +24,8 @@ _JOINED, _NECK = 0.3, 0.22
 _LARGE = 0.6
 # Of a smaller part the data fix only the product of its volume and its contrast.
 _POINT = 0.2
+# A mask of so few points has no shape.
+_FEW_POINTS = 8
 # A piece is no target if it is below this share of the strongest: in front of that, and behind it.
 _FAINT, _GHOST = 0.2, 0.6
 
@@ -63,13 +65,12 @@ def shaped_like(piece: Piece) -> Part:
     if piece.is_metal and size < _SMALL_METAL:
         return ellipsoid_like(piece)
     mask = Image(piece.image.axes, piece.thickened(_UNLIT * size) if piece.is_metal else piece.inside)
-    return _round(mask, _contrast(piece)) or _outlined(mask, _contrast(piece))
+    return _round(mask, _contrast(piece)) or _outlined(mask, _contrast(piece)) or ellipsoid_like(piece)
 
 
 def outlined(part: Part) -> Part:
     """A free surface that starts from the part's. For a level set, that frees the knots around it anew."""
-    mask = _mask_of(part)
-    return _outlined(mask, _material(part)) if mask.values.sum() > 8 else part
+    return _outlined(_mask_of(part), _material(part)) or part
 
 
 def freed(part: Part) -> Iterator[Part]:
@@ -100,7 +101,7 @@ def hollowed(part: Part) -> Part:
     x, y = np.ix_(*mask.axes)[:2]
     hole = np.hypot((x - part.middle[0]) / part.size[0], (y - part.middle[1]) / part.size[1]) < 0.26
     denser = contrast.real > 0 and not part.conductor
-    return _outlined(Image(mask.axes, mask.values & ~hole), 1.4 * contrast if denser else contrast)
+    return _outlined(Image(mask.axes, mask.values & ~hole), 1.4 * contrast if denser else contrast) or part
 
 
 def halves(part: Part) -> list[Body]:
@@ -109,7 +110,7 @@ def halves(part: Part) -> list[Body]:
         return []
     mask = _mask_of(part)
     points = mask.points(mask.values)
-    if points.shape[1] < 8:
+    if points.shape[1] <= _FEW_POINTS:
         return []
     side = np.linalg.eigh(np.cov(points))[1][:, -1] @ (points - points.mean(axis=1, keepdims=True)) > 0
     pair = [Body.ellipsoid(points[:, side == each], _material(part)) for each in (False, True)]
@@ -144,7 +145,7 @@ def merged(parts: Bodies) -> Iterator[Bodies]:
             mask = _bridged(mask)
             if body := _round(mask, _material(first)):
                 yield parts.changed(group, body)
-            if (joined := _outlined(mask, _material(first))).islands < islands:
+            if (joined := _outlined(mask, _material(first))) and joined.islands < islands:
                 yield parts.changed(group, joined)
 
 
@@ -179,14 +180,16 @@ def _mask_of(part: Part) -> Image:
 
 def _round(mask: Image, contrast: complex) -> Body | None:
     """The ellipsoid with a mask's moments, if the two are much alike."""
-    if mask.values.sum() <= 8:
+    if mask.values.sum() <= _FEW_POINTS:
         return None
     body = Body.ellipsoid(mask.points(mask.values), contrast)
     cover = body.cover(list(mask.axes), 0.005)
     return body if cover[mask.values].sum() > _ROUND * max(cover.sum(), mask.values.sum()) else None
 
 
-def _outlined(mask: Image, contrast: complex) -> LevelSet:
+def _outlined(mask: Image, contrast: complex) -> LevelSet | None:
+    if mask.values.sum() <= _FEW_POINTS:
+        return None
     spreads = mask.points(mask.values).std(axis=1)
     flat = len(spreads) == 3 and spreads[2] < 0.7 * spreads[:2].max()
     return (Plate if flat else LevelSet).around(mask, contrast)

@@ -178,8 +178,10 @@ class _Search:
             if candidate is None:
                 self._leads.remove(lead)
             else:
-                lead.tries += 1
+                lead.tries, best = lead.tries + 1, self.best
                 self._try(candidate, lead.parent or self._nothing)
+                if self.best is not best:
+                    self._save(self.best)
             self._spent[lead.effort] += (self._problem.work.spent() - before) / self._limit
 
     def _rank(self, lead: _Lead) -> float:
@@ -236,7 +238,6 @@ class _Search:
         if better:
             logger.debug("the best so far")
             self.best = found
-            self._save(found)
 
     def _keep(self, found: Fit, follow: bool) -> None:
         self._fits.append(found)

@@ -12,11 +12,11 @@ from femconvex.imaging.evidence import empty_fit
 from femconvex.imaging.fit import fit
 from femconvex.imaging.intake import take_in
 from femconvex.imaging.misfit import Misfit
-from femconvex.imaging.outlines import merged
+from femconvex.imaging.outlines import as_bodies, freed, halves, merged
 from femconvex.imaging.spheres import SMALL, Balls
 from femconvex.imaging.targets import targets_of
 from femconvex.models.bodies import Bodies
-from femconvex.models.body import Body
+from femconvex.models.body import SOFTNESS, Body
 from femconvex.models.image import Image
 from femconvex.models.level_set import LevelSet
 from femconvex.waves.model import Detail, Problem, Work
@@ -94,8 +94,8 @@ def test_a_faint_host_gets_no_share_of_its_guests_field():
 def test_the_halves_of_a_bar_are_tried_as_one_if_they_are_near(gap, joined):
     x, y = axes = [np.arange(-1.2, 1.2, 0.02), np.arange(-0.5, 0.5, 0.02)]
     bar = (abs(x[:, None]) < 1) & (abs(y) < 0.2)
-    halves = [LevelSet.around(Image(axes, bar & (side * x[:, None] > gap / 2)), 2 + 0j) for side in (-1, 1)]
-    models = list(merged(Bodies(tuple(halves))))
+    pair = [LevelSet.around(Image(axes, bar & (side * x[:, None] > gap / 2)), 2 + 0j) for side in (-1, 1)]
+    models = list(merged(Bodies(tuple(pair))))
     assert {tuple(part.islands for part in model) for model in models} == ({(1,)} if joined else set())
 
 
@@ -116,3 +116,14 @@ def test_parts_are_one_target_if_they_meet_side_by_side_in_one_material(offset, 
         assert (targets[0].c, targets[0].centre[0], targets[0].extent[0]) == pytest.approx(
             (1.5 + contrast / 2, offset / 2, offset + 0.4), abs=0.02
         )
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_every_change_of_shape_takes_a_part_however_soft_or_thin(seed):
+    random, d = np.random.default_rng(seed), 2 + seed % 2
+    body = Body.ball(np.zeros(d), random.uniform(0.02, 0.6), 0.5 + 0j)
+    body.parameters[body.stretch] = random.normal(0, 0.5, len(body.stretch))
+    body.parameters[SOFTNESS] = random.choice([0, 2.5])
+    body = body.freeing(body.stretch, SOFTNESS)
+    for part in (*freed(body), *halves(body), *as_bodies(body)):
+        assert np.isfinite(part.bounds()).all() and (part.size > 0).all()

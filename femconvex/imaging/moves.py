@@ -162,8 +162,11 @@ class Moves:
         for number in np.argsort(fit.strengths)[:-1]:
             rest = fit.medium.changed([part := fit.medium.parts[number]])
             faint = fit.strengths[number] ** 2 < 3 * max(fit.excess, fit.chance)
-            if faint or (not fit.is_far and any(gap(part, other) < SAME_PLACE for other in rest)):
-                yield rest
+            near = [a for a in rest if not fit.is_far and gap(part, a) < SAME_PLACE]
+            # A neighbour needs a loss of its own to make up for the part's.
+            heirs = [a for a in near if part.has(LOSS) and not a.conductor]
+            if faint or near:
+                yield rest.changed(heirs, *(a.freeing(LOSS) for a in heirs))
 
     def _simplifications(self, fit: Fit[Bodies], removals: Iterator[Bodies]) -> Iterator[Bodies]:
         """A part fewer, one outline for parts that touch, and bodies for an outline."""

@@ -63,11 +63,17 @@ def _is_behind(found: Fit, rival: Fit | None) -> bool:
 
 
 def without_menders(found: Fit) -> Parametrisation:
-    """Its medium, less the faint parts that lean on another. The very same object if there are none."""
+    """Its medium, less the faint parts that only mend a shape or the model's error.
+
+    It is the very same object if there are none.
+    """
     if not isinstance(found.medium, Bodies):
         return found.medium
     pairs = itertools.permutations(zip(found.medium, found.strengths, strict=True), 2)
     menders = [a for (a, own), (b, other) in pairs if own < _MENDING_SHARE * other and gap(a, b) < TOUCHING]
+    # Within the error of the model, a part hardly stronger than what it leaves may be that error.
+    least = min(5 * (found.excess - 2 * found.chance), (2 * found.likelihood.error) ** 2 * found.signal)
+    menders += [a for a, own in zip(found.medium, found.strengths, strict=True) if own**2 < least]
     return found.medium.changed(menders) if menders else found.medium
 
 

@@ -15,6 +15,7 @@ from femconvex.imaging.misfit import Misfit
 from femconvex.imaging.outlines import as_bodies, freed, halves, merged
 from femconvex.imaging.spheres import SMALL, Balls
 from femconvex.imaging.targets import targets_of
+from femconvex.imaging.trial import without_menders
 from femconvex.models.bodies import Bodies
 from femconvex.models.body import SOFTNESS, Body
 from femconvex.models.image import Image
@@ -127,3 +128,14 @@ def test_every_change_of_shape_takes_a_part_however_soft_or_thin(seed):
     body = body.freeing(body.stretch, SOFTNESS)
     for part in (*freed(body), *halves(body), *as_bodies(body)):
         assert np.isfinite(part.bounds()).all() and (part.size > 0).all()
+
+
+@pytest.mark.parametrize(("share", "left", "kept"), [(0.008, 0.006, 1), (0.008, 0.0, 2), (0.03, 0.02, 2)])
+def test_a_speck_within_the_models_error_is_kept_only_if_it_leaves_much_less_than_itself(share, left, kept):
+    nothing, size = empty_fit(disc_problem(3.0).experiments), 1e4
+    medium = Bodies(tuple(Body.ball(np.array([x, 0.0]), 0.1, 1 + 0j) for x in (-0.5, 0.5)))
+    chi2 = nothing.experiments.noise + (left * size) ** 2
+    assert (
+        len(without_menders(replace(nothing, medium=medium, chi2=chi2, fields=size * np.diag([1, share]))))
+        == kept
+    )

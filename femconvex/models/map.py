@@ -12,7 +12,7 @@ from femconvex.fem.tensor import along_axes, along_last_axes
 from femconvex.models.image import Image
 from femconvex.models.map_prior import Posterior
 from femconvex.models.parametrisation import LEAST_ERROR, Linearised, Prior
-from femconvex.models.spline import b_splines
+from femconvex.models.spline import bases_on, nearest_spline
 from femconvex.scan.experiments import Experiments
 from femconvex.scan.region import Region, grid_points
 from femconvex.waves.conductor import Conductor
@@ -59,9 +59,7 @@ class Map:
         spacing = max(_KNOT_SPACING[edges], float(box.size.prod() / _MOST_KNOTS) ** (1 / d))
         knots = Lattice.centred(box.lower + spacing / 2, box.upper - spacing / 2, spacing)
         axes = knots.fine_axes(_SPLIT)
-        bases = [b_splines(axis, along) for axis, along in zip(axes, knots.axes(), strict=True)]
-        fits = [np.linalg.solve(a.T @ a + 0.02 * np.eye(a.shape[1]), a.T) for a in bases]
-        coefficients = along_axes(fits, image.on(axes).values + 0j).ravel()
+        coefficients = nearest_spline(Image(axes, image.on(axes).values + 0j), knots, 0.02)
         return cls(box, knots, coefficients, bool(coefficients.imag.any()), edges)
 
     def __repr__(self) -> str:
@@ -94,7 +92,7 @@ class Map:
     def deviations(self, data: Linearised) -> list[Image]:
         """The posterior's standard deviation of c, and of any loss, at the knots."""
         axes, posterior = self.knots.axes(), Posterior(self.knots, self.coefficients, self.edges, data)
-        return [Image(axes, each) for each in posterior.deviations(self._bases(axes))]
+        return [Image(axes, each) for each in posterior.deviations(bases_on(axes, self.knots))]
 
     @property
     def signature(self) -> Hashable:
@@ -107,11 +105,8 @@ class Map:
     def error(self, experiments: Experiments) -> float:
         return LEAST_ERROR * experiments.components
 
-    def _bases(self, axes: Sequence[NDArray]) -> list[NDArray]:
-        return [b_splines(axis, along) for axis, along in zip(axes, self.knots.axes(), strict=True)]
-
     def _spline(self, axes: Sequence[NDArray]) -> NDArray:
-        return along_axes(self._bases(axes), self.coefficients.reshape(self.knots.shape))
+        return along_axes(bases_on(axes, self.knots), self.coefficients.reshape(self.knots.shape))
 
     def _fade(self, points: NDArray) -> NDArray:
         return np.clip((self.region.clearance(points) - _NEAREST) / _FADE, 0, 1)
@@ -142,7 +137,9 @@ class Map:
 
     def painted(self, patch: Patch, problem: Problem) -> "PaintedMap":
         lattice = patch.lattice
-        pairs = zip(lattice.restrictions(_SPLIT, 0.0), self._bases(lattice.fine_axes(_SPLIT)), strict=True)
+        pairs = zip(
+            lattice.restrictions(_SPLIT, 0.0), bases_on(lattice.fine_axes(_SPLIT), self.knots), strict=True
+        )
         fade = self._fade(grid_points(lattice.axes()))
         return PaintedMap(self, lattice, [a @ b for a, b in pairs], fade, problem.experiments.components)
 

@@ -1,5 +1,6 @@
 """An outline of any shape in two or three dimensions: where a cubic spline is positive."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,18 @@ def b_splines(points: NDArray, knots: NDArray, derivative: bool = False) -> NDAr
     return (outer**3 - 4 * inner**3) / 6
 
 
+def bases_on(axes: Sequence[NDArray], knots: Lattice, derivative: int | None = None) -> list[NDArray]:
+    """The B-splines along each axis of a grid, with their ``derivative`` along that one."""
+    pairs = enumerate(zip(axes, knots.axes(), strict=True))
+    return [b_splines(axis, along, number == derivative) for number, (axis, along) in pairs]
+
+
+def nearest_spline(image: Image, knots: Lattice, damping: float) -> NDArray:
+    """Its coefficients, by damped least squares along each axis."""
+    fits = [np.linalg.solve(a.T @ a + damping * np.eye(a.shape[1]), a.T) for a in bases_on(image.axes, knots)]
+    return along_axes(fits, image.values).ravel()
+
+
 @dataclass(frozen=True, eq=False)
 class Outline:
     """The spline is divided by its slope, so the surface stays sharp: a fit cannot buy size with value."""
@@ -52,18 +65,16 @@ class Outline:
         inside = Image(mask.axes, mask.values * 1.0).on(axes).values > 0.4
         depth = (ndimage.distance_transform_edt(inside) - ndimage.distance_transform_edt(~inside)) / 4
         depth = np.maximum(depth - np.sign(depth) / 8, -_FARTHEST) + _FARTHEST
-        bases = [b_splines(axis, along) for axis, along in zip(axes, knots.axes(), strict=True)]
-        fits = [np.linalg.solve(basis.T @ basis + 1e-3 * np.eye(basis.shape[1]), basis.T) for basis in bases]
         at_knots = Image(axes, depth).on(knots.axes()).values.ravel() - _FARTHEST
-        return cls(knots, along_axes(fits, depth).ravel() - _FARTHEST), abs(at_knots) < _FREE_BAND
-
-    def _bases(self, axes: list[NDArray], derivative: int | None = None) -> list[NDArray]:
-        pairs = enumerate(zip(axes, self.knots.axes(), strict=True))
-        return [b_splines(axis, knots, number == derivative) for number, (axis, knots) in pairs]
+        return cls(knots, nearest_spline(Image(axes, depth), knots, 1e-3) - _FARTHEST), abs(
+            at_knots
+        ) < _FREE_BAND
 
     def _spline(self, axes: list[NDArray], derivative: int | None = None) -> NDArray:
         raised = self.coefficients.reshape(self.knots.shape) + _FARTHEST
-        return along_axes(self._bases(axes, derivative), raised) - (_FARTHEST if derivative is None else 0)
+        return along_axes(bases_on(axes, self.knots, derivative), raised) - (
+            _FARTHEST if derivative is None else 0
+        )
 
     def _surface(self, axes: list[NDArray]) -> tuple[NDArray, NDArray, NDArray]:
         """The depth below the surface, the spline's gradient, and its length."""
@@ -92,7 +103,7 @@ class Outline:
         terms, lasts = [], []
         for axis in (None, *range(len(axes))):
             weight = rate if axis is None else -rate * depth * gradient[axis] / slope
-            pairs = zip(self._bases(axes, axis), restrictions, strict=True)
+            pairs = zip(bases_on(axes, self.knots, axis), restrictions, strict=True)
             products = [
                 (basis.T[:, None] * matrix).reshape(-1, len(basis)).astype(np.float32)
                 for basis, matrix in pairs

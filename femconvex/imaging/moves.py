@@ -11,7 +11,7 @@ from femconvex.imaging.curvature import Curvature
 from femconvex.imaging.evidence import Fit, empty_fit
 from femconvex.imaging.image import Piece, pieces
 from femconvex.imaging.misfit import Misfit
-from femconvex.imaging.spheres import LARGE, SMALL, Ball, Balls, faint_ball
+from femconvex.imaging.spheres import LARGE, SMALL, Ball, Balls, foci
 from femconvex.models.bodies import Bodies
 from femconvex.models.body import Body
 from femconvex.models.image import Image
@@ -21,17 +21,20 @@ from femconvex.models.parametrisation import Parametrisation
 from femconvex.models.part import LOSS, Part, differ, gap
 from femconvex.scan.locate import Focus
 from femconvex.waves.model import Problem
-from femconvex.waves.t_matrices import has_t_matrices
+from femconvex.waves.t_matrices import TMatrices, has_t_matrices
 
 _MOST_PARTS, _MOST_PIECES = 8, 4
 # About the least complexity of one more body.
 BODY_COMPLEXITY = 12.0
 # Of the balls that the exact series scores, so many are tried, if they explain this share of the best one's.
 _MOST_BALLS, _RUNNER_UP = 4, 0.5
-# No ball replaces a part that fits, unless it gives this share of that part's field.
-_ROUND_ENOUGH = 0.75
+# No ball replaces a part that fits, unless it gives this share of that part's field. It must give more
+# where there are no T-matrices, as a trial is then dear.
+_ROUND_ENOUGH = {True: 0.75, False: 0.97}
 # In wavelengths: parts this near are in one place, and a map reaches this far past its start.
 SAME_PLACE, _MAP_MARGIN = 0.2, 0.2
+# The largest contrast that a map starts with. A stronger one is resonant, and dear to solve for.
+_MAP_START = 6.0
 
 
 class Moves:
@@ -46,10 +49,20 @@ class Moves:
     def _focus(self) -> Focus:
         return Focus(self._problem.experiments, self._problem.comm)
 
-    def balls_in(self, residual: NDArray) -> list[Ball]:
-        """At the pieces of the image, or where the residual focuses."""
+    def balls_in(self, fit: Fit[Bodies]) -> list[Ball]:
+        """In its residual: at the pieces of the image, or where the residual focuses."""
+        among, residual = self._among(fit.medium)[0], fit.residual
         places = [*(piece.centre for piece in self._pieces[:_MOST_PIECES]), *self._focus(residual)]
-        return self._balls.best(residual, places)
+        places += foci(self._problem, fit.medium, among, residual) if among else []
+        return self._balls.best(residual, _distinct(places), among)
+
+    def _among(self, medium: Bodies) -> tuple[TMatrices | None, NDArray | None]:
+        """The waves of those bodies and their scattered field, if they have T-matrices."""
+        if not medium.parts or not has_t_matrices(self._problem.coarse, medium):
+            return None, None
+        misfit = Misfit(self._problem, medium, model := TMatrices(self._problem.coarse, medium))
+        misfit.evaluate(medium)
+        return model, misfit.shares().sum(axis=0)
 
     def starts(self, nothing: Fit[Bodies]) -> Iterator[Bodies]:
         """The best ball, the image as ellipsoids, one large ball, the image as outlines, and other balls."""
@@ -84,7 +97,7 @@ class Moves:
         if near and not any(part.conductor for part in parts):
             c, loss = bodies.medium.on_grid(axes := box.voxel_centres(0.02, 100))
             image = Image(axes, c - 1 + 1j * loss)
-        start = Map.of(image, box)
+        start = Map.of(Image(image.axes, image.values / np.maximum(abs(image.values) / _MAP_START, 1)), box)
         if Misfit(self._problem, start).evaluate(start) < empty_fit(self._problem.experiments).chi2:
             yield start
 
@@ -97,8 +110,7 @@ class Moves:
             self._additions(fit),
             [fit.medium.parts[n] for n in np.argsort(fit.strengths)],
         )
-        removals = self._removals(fit)
-        yield from _first(removals)
+        yield from _first(self._removals(fit, likely=True))
         if fit.is_far:
             yield from _first(additions)
         if weakest_first:
@@ -106,9 +118,8 @@ class Moves:
         yield from _first(additions)
         if not exploring:
             return
-        yield from self._faint_additions(fit)
         rounds = [self._replacements(fit, part) for part in reversed(weakest_first)]
-        rounds += [self._simplifications(fit, removals), self._corners(fit)]
+        rounds += [self._simplifications(fit), self._corners(fit)]
         if fit.room > BODY_COMPLEXITY or not fit.medium.are_apart:
             rounds += [additions, self._splits(fit), self._outlines(fit)]
         yield from _in_turn(rounds)
@@ -132,46 +143,45 @@ class Moves:
     def _additions(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
         """With a ball in the residual. Far from the data, one that overlaps a part would only mend it."""
         if len(fit.medium) < _MOST_PARTS:
-            balls = [a for a in self.balls_in(fit.residual) if fit.gain(a.fall) > BODY_COMPLEXITY]
+            balls = [a for a in self.balls_in(fit) if fit.gain(a.fall) > BODY_COMPLEXITY]
             balls = [a for a in balls if not fit.is_far or _is_apart(a.body, fit.medium)]
             for ball in _leading(balls):
                 yield fit.medium.changed([], self._loose(ball, fit))
 
-    def _faint_additions(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
-        if len(fit.medium) < _MOST_PARTS and has_t_matrices(self._problem.coarse, fit.medium):
-            # A point stands poorly for a target, so it need not gain as much.
-            for ball in faint_ball(self._problem, fit):
-                if fit.gain(ball.fall) > BODY_COMPLEXITY / 2:
-                    yield fit.medium.changed([], self._loose(ball.body, fit))
-
     def _replacements(self, fit: Fit[Bodies], part: Part) -> Iterator[Bodies]:
         """With a ball of another material or place for a part."""
-        rest, own = fit.medium.changed([part]), fit.fields[fit.medium.parts.index(part)]
+        rest = fit.medium.changed([part])
+        among, of_rest = self._among(rest)
+        own = fit.fields[fit.medium.parts.index(part)] if of_rest is None else fit.fields.sum(axis=0) - of_rest
         places = [part.middle, *(a.centre for a in (outlines.halves(part) if fit.is_far else ()))]
-        balls = self._balls.best(own + fit.residual, places)
+        balls = self._balls.best(own + fit.residual, places, among)
         # A ball is not much worse than the best one if a better shape could make up the difference.
         slack = max(4 * fit.excess, 0.03 * np.linalg.norm(own) ** 2)
-        least = max([a.fall for a in balls[:1]] + [_ROUND_ENOUGH * np.linalg.norm(own) ** 2]) - slack
+        share = _ROUND_ENOUGH[has_t_matrices(self._problem.coarse, fit.medium)]
+        least = max([a.fall for a in balls[:1]] + [share * np.linalg.norm(own) ** 2]) - slack
         balls = [a for a in balls if a.fall > least and _is_other(a.body, part)]
         for ball in _leading([a for a in balls if not fit.is_far or _is_apart(a.body, rest)]):
             stretched = not isinstance(part, Body) or part.has(part.stretch)
             yield rest.changed([], self._loose(ball.freeing(*[ball.stretch] * stretched), fit))
 
-    def _removals(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
-        """Without a part whose field is no more than what is unexplained, or that a neighbour can make up."""
+    def _removals(self, fit: Fit[Bodies], likely: bool) -> Iterator[Bodies]:
+        """Without a part whose field is no more than what is unexplained, or that a neighbour can make up.
+
+        Unless they must be so ``likely``, any removal that is cheap to try will do.
+        """
         for number in np.argsort(fit.strengths)[:-1]:
             rest = fit.medium.changed([part := fit.medium.parts[number]])
             faint = fit.strengths[number] ** 2 < 3 * max(fit.excess, fit.chance)
             near = [a for a in rest if not fit.is_far and gap(part, a) < SAME_PLACE]
             # A neighbour needs a loss of its own to make up for the part's.
             heirs = [a for a in near if part.has(LOSS) and not a.conductor]
-            if faint or near:
+            if faint or near or (not likely and has_t_matrices(self._problem.coarse, rest)):
                 yield rest.changed(heirs, *(a.freeing(LOSS) for a in heirs))
 
-    def _simplifications(self, fit: Fit[Bodies], removals: Iterator[Bodies]) -> Iterator[Bodies]:
+    def _simplifications(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
         """A part fewer, one outline for parts that touch, and bodies for an outline."""
+        yield from self._removals(fit, likely=False)
         if not fit.is_far:
-            yield from removals
             yield from outlines.merged(fit.medium)
         for part in fit.medium:
             if isinstance(part, LevelSet) and (bodies := outlines.as_bodies(part)):
@@ -213,6 +223,10 @@ class Moves:
 
 def _first(candidates: Iterator[Bodies]) -> list[Bodies]:
     return [] if (first := next(candidates, None)) is None else [first]
+
+
+def _distinct(places: list[NDArray]) -> list[NDArray]:
+    return [a for n, a in enumerate(places) if all(np.linalg.norm(a - b) > SAME_PLACE / 2 for b in places[:n])]
 
 
 def _leading(balls: list[Ball]) -> list[Body]:

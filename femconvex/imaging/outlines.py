@@ -74,11 +74,11 @@ def outlined(part: Part) -> Part:
 
 
 def freed(part: Part) -> Iterator[Part]:
-    """A weak part as a smooth bump, and a large one with a free outline: hollow, and as it is."""
+    """A flat part as a ring, a weak one as a smooth bump, and a large one with a free outline."""
+    if part.covers(part.middle) and part.size[:2].min() > max([_LARGE - _POINT / 2, *2 * part.size[2:]]):
+        yield hollowed(part)
     if part.may_be_soft and part.model != "smooth bump" and (body := _round(_mask_of(part), _material(part))):
         yield body.softened()
-    if isinstance(part, Body) and part.size[:2].min() > max([_LARGE, *2 * part.size[2:]]):
-        yield hollowed(part)
     if part.size.max() > _LARGE:
         yield outlined(part)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from femconvex.imaging.evidence import Fit, empty_fit
 from femconvex.imaging.fit import fit, sharpened
-from femconvex.imaging.moves import Moves
+from femconvex.imaging.moves import BODY_COMPLEXITY, Moves
 from femconvex.imaging.trial import is_alike, repeats, trial, without_menders
 from femconvex.models.bodies import Bodies
 from femconvex.models.image import Image
@@ -26,7 +26,7 @@ _MOST_WAVENUMBERS, _MOST_EXPERIMENTS = 8, 72
 _KEPT = 3
 # The limit of the work, in lattice nodes for each component of the field.
 _WORK = 3e8
-# In shares of that limit: what a trial of bodies may take, and all of them without halving the excess.
+# In shares of that limit: what a trial of bodies may take, and each effort without halving the excess.
 _TRIAL, _PATIENCE = 0.3, 0.6
 # Each move that was tried on a fit counts against it as this share more of excess.
 _AGEING = 0.12
@@ -102,6 +102,14 @@ class _Lead:
     tries: int = 0
 
 
+def _move(parent: Parametrisation, candidate: Parametrisation) -> Hashable:
+    """The parts that go and the parts that come, whatever the others are."""
+    if not (isinstance(parent, Bodies) and isinstance(candidate, Bodies)):
+        return parent.signature, candidate.signature
+    before, after = ({part.signature for part in each} for each in (parent, candidate))
+    return frozenset(before - after), frozenset(after - before)
+
+
 class _Search:
     """The loop, on one set of data. The methods are collective."""
 
@@ -118,7 +126,7 @@ class _Search:
             set[Hashable](),
         )
         self._limit, self._spent = _WORK * problem.experiments.components, np.zeros(len(_Effort))
-        self._exploring, self.exhausted = True, False
+        self._exploring, self.exhausted, self._failed = True, False, dict[Hashable, float]()
 
     def explore(self, resumed: Parametrisation | None) -> None:
         self._fits.append(self._nothing)
@@ -160,37 +168,50 @@ class _Search:
         return self.best_of("bodies") or self._nothing
 
     def _run(self) -> None:
-        mark, since = np.inf, 0.0
+        mark, since = np.inf, self._spent.copy()
         while True:
-            bodies, spent = self._bodies, self._spent[: _Effort.MAP].sum()
-            if bodies.excess < mark / 2:
-                mark, since = bodies.excess, spent
+            if (bodies := self._bodies).excess < mark / 2:
+                mark, since = bodies.excess, self._spent.copy()
             # Bodies get less time once a map has explained the data.
             patience = _PATIENCE / (1 if self.best.room or self.best is bodies else 4)
-            tired = [spent > min(since + patience, 1)] * 2 + [self._spent[_Effort.MAP] > 1]
+            tired = [*(self._spent > np.minimum(since + patience, 1))[: _Effort.MAP], self._spent[_Effort.MAP] > 1]
             leads = [lead for effort in self._efforts for lead in self._open_leads(effort)]
             self.exhausted = self.best is bodies and any(tired[lead.effort] for lead in leads)
             if not (leads := [lead for lead in leads if not tired[lead.effort]]):
                 return
             lead = min(leads, key=lambda a: (self._spent[a.effort] - _HEAD_STARTS[a.effort], self._rank(a)))
             before = self._problem.work.spent()
-            candidate = next((each for each in lead.candidates if each.signature not in self._tried), None)
+            candidate = next((each for each in lead.candidates if self._is_new(each, lead.parent)), None)
             if candidate is None:
                 self._leads.remove(lead)
             else:
                 lead.tries, best = lead.tries + 1, self.best
                 self._try(candidate, lead.parent or self._nothing)
+                if lead.parent and self.best is best:
+                    self._failed[_move(lead.parent.medium, candidate)] = lead.parent.excess
                 if self.best is not best:
                     self._save(self.best)
             self._spent[lead.effort] += (self._problem.work.spent() - before) / self._limit
 
+    def _is_new(self, candidate: Parametrisation, parent: Fit | None) -> bool:
+        """A move that failed is made again only once much of what was then unexplained is gone."""
+        failed_at = self._failed.get(_move(parent.medium, candidate), np.inf) if parent else np.inf
+        return candidate.signature not in self._tried and (not parent or parent.excess < failed_at / 2)
+
     def _rank(self, lead: _Lead) -> float:
-        """The lowest is followed first."""
-        if lead.parent is None and lead.tries < _FIRST_STARTS[lead.effort]:
+        """The lowest is followed first.
+
+        Many wrong parts may fit better than a few nearly right ones. So while much is unexplained, the best
+        fit of each smaller number of parts ranks with the front.
+        """
+        best, parent = self.best, lead.parent
+        if parent is None and lead.tries < _FIRST_STARTS[lead.effort]:
             return -np.inf
-        return (lead.parent or self.best).score(
-            self.best
-        ) + _AGEING * self.best.likelihood.directions * lead.tries
+        if parent and lead.effort is not _Effort.MAP and (front := self._bodies).room > BODY_COMPLEXITY:
+            others = (a.parent for a in self._leads if a.parent and a.effort is lead.effort)
+            peers = [a for a in others if len(a.fields) <= len(parent.fields)]
+            parent = front if parent is min(peers, key=lambda each: each.score(best)) else parent
+        return (parent or best).score(best) + _AGEING * best.likelihood.directions * lead.tries
 
     def _open_leads(self, effort: _Effort) -> list[_Lead]:
         """Those of the best few fits that are no further behind the front than that is from the noise.

@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from femconvex.imaging.evidence import Fit
 from femconvex.models.bodies import Bodies
 from femconvex.models.body import Body
 from femconvex.scan.experiments import Sounding
@@ -35,8 +34,8 @@ _BASIN_OF = np.repeat(np.arange(len(_BASINS)), [len(each) for each in _BASINS])
 _LEAST_GAP = 0.04
 _PAIRS_AT_ONCE = 100_000
 _MOST_BALLS, _BESIDE = 30, 0.25
-# A faint ball has this radius. It is sought so far around the other bodies, at this spacing.
-_FAINT_RADIUS, _FAINT_REACH, _FAINT_SPACING = 0.15, 0.6, {2: 0.06, 3: 0.14}
+# A focus is sought so far around the other bodies, at this spacing.
+_NEAR, _FOCUS_SPACING = 0.6, {2: 0.06, 3: 0.14}
 _STRIDES = (0.05, 0.025, 0.012)
 
 
@@ -109,7 +108,7 @@ class Balls:
             )
         return data
 
-    def _falls(self, data: NDArray, centres: NDArray) -> NDArray:
+    def _falls(self, data: NDArray, centres: NDArray, among: TMatrices | None) -> NDArray:
         """The fall of χ² for each centre, radius and material."""
         experiments = self._experiments
         self._work.own += len(centres) * sum(
@@ -117,8 +116,13 @@ class Balls:
         )
         falls = np.zeros((len(centres), len(self._radii) * len(_CONTRASTS)), np.float32)
         as_gain = np.zeros(falls.shape, np.complex64)
-        for index, (table, features) in self._tables.items():
-            waves, span = self._waves(index, centres), experiments.spans[index]
+        responses = (
+            among.ball_responses(centres, list(self._orders.values()))
+            if among
+            else [self._waves(index, centres) for index in self._mine]
+        )
+        for waves, (index, (table, features)) in zip(responses, self._tables.items(), strict=True):
+            span = experiments.spans[index]
             match, gram = 2 * waves @ data[span].conj(), waves.conj() @ waves.transpose(0, 2, 1)
             gram = gram[:, *np.triu_indices(len(table))]
             falls += np.c_[match.real, -match.imag, -gram.real, gram.imag].astype(np.float32) @ features
@@ -132,10 +136,11 @@ class Balls:
         falls[experiments.region.clearance(centres)[:, None] - self._radii < _LEAST_GAP] = -np.inf
         return falls
 
-    def best(self, data: NDArray, places: Sequence[NDArray]) -> list[Ball]:
+    def best(self, data: NDArray, places: Sequence[NDArray], among: TMatrices | None = None) -> list[Ball]:
         """Balls near those places that differ in place or material, best first.
 
-        Centres are tried along the line of sight, on which a rough place is least sure.
+        Centres are tried along the line of sight, on which a rough place is least sure. Beside or
+        behind strong targets the wave is too bent for a ball that stands alone, so it lies ``among`` them.
         """
         data, region = self._experiments.without_gain(data), self._experiments.region
         offsets = 0.75 * self._radii[-1] * np.arange(-1, 1.001, 0.2 * SMALL[-1] / self._radii[-1])[:, None]
@@ -146,7 +151,7 @@ class Balls:
                 [region.holds(each, 0.1) for each in centres] & (region.clearance(centres) > 0.1)
             ]
             for start in range(0, len(centres), self._at_once):
-                rows = np.r_[rows, self._best_by_basin(data, centres[start : start + self._at_once])]
+                rows = np.r_[rows, self._best_by_basin(data, centres[start : start + self._at_once], among)]
             rows = _unlike(rows)
             if not len(rows) or not stride:
                 break
@@ -157,9 +162,9 @@ class Balls:
             Ball(fall, Body.ball(np.array(at), radius, _CONTRASTS[int(n)])) for fall, radius, n, *at in rows
         ]
 
-    def _best_by_basin(self, data: NDArray, centres: NDArray) -> NDArray:
+    def _best_by_basin(self, data: NDArray, centres: NDArray, among: TMatrices | None) -> NDArray:
         """For each centre and basin a row: the fall, the radius, the number of the contrast, the centre."""
-        falls, rows = self._falls(data, centres), []
+        falls, rows = self._falls(data, centres, among), []
         for numbers in np.split(np.arange(len(_CONTRASTS)), np.flatnonzero(np.diff(_BASIN_OF)) + 1):
             own = falls[:, :, numbers[0] : numbers[-1] + 1].reshape(len(centres), -1)
             radius, value = np.divmod(own.argmax(axis=1), len(numbers))
@@ -176,28 +181,19 @@ class Balls:
         return self._comm.allreduce(field)
 
 
-def faint_ball(problem: Problem, fit: Fit[Bodies]) -> list[Ball]:
-    """The best weak ball in the field of bodies that have T-matrices, if there is room for one. Collective.
-
-    Beside or behind strong targets the wave is too bent for the series of a ball that stands alone.
-    """
+def foci(problem: Problem, medium: Bodies, among: TMatrices, residual: NDArray) -> list[NDArray]:
+    """The two places near the bodies where a point scatterer best explains the residual. Collective."""
     experiments, d = problem.experiments, problem.experiments.dimension
-    corners = np.concatenate([part.bounds() for part in fit.medium])
-    box = experiments.region.around(corners.min(0) - _FAINT_REACH, corners.max(0) + _FAINT_REACH)
-    points = grid_points(box.voxel_centres(_FAINT_SPACING[d], 50 if d == 2 else 16))
-    gaps = [np.linalg.norm(points - part.middle, axis=1) - part.size.max() / 2 for part in fit.medium]
-    points = points[(np.min(gaps, axis=0) > _FAINT_RADIUS) & (box.clearance(points) > 2 * _FAINT_RADIUS)]
+    corners = np.concatenate([part.bounds() for part in medium])
+    box = experiments.region.around(corners.min(0) - _NEAR, corners.max(0) + _NEAR)
+    points = grid_points(box.voxel_centres(_FOCUS_SPACING[d], 50 if d == 2 else 16))
+    gaps = [np.linalg.norm(points - part.middle, axis=1) - part.size.max() / 2 for part in medium]
+    points = points[(np.min(gaps, axis=0) > _BESIDE / 2) & (box.clearance(points) > _BESIDE)]
     if not len(points):
         return []
-    model, sums = TMatrices(problem.coarse, fit.medium), np.zeros((2, len(points)))
-    model.scattered(fit.medium)
-    for index, columns in zip(problem.mine, model.point_responses(points), strict=True):
-        columns *= fit.gains[index]
-        sums += (
-            (fit.residual[experiments.spans[index]].conj() @ columns).real,
-            (abs(columns) ** 2).sum(axis=0),
-        )
-    match, norm = problem.comm.allreduce(sums)
-    best = (falls := match**2 / norm).argmax()
-    contrast = 1.5 * match[best] / norm[best] / (np.pi * _FAINT_RADIUS**d * (d + 1) / 3)
-    return [Ball(falls[best], Body.ball(points[best], _FAINT_RADIUS, complex(np.clip(contrast, -0.7, 3))))]
+    sums = np.zeros((3, len(points)), complex)
+    for index, columns in zip(problem.mine, among.point_responses(points), strict=True):
+        match, norm = residual[experiments.spans[index]].conj() @ columns, (abs(columns) ** 2).sum(axis=0)
+        sums += match, norm, abs(match) ** 2 / norm
+    match, norm, of_any_spectrum = problem.comm.allreduce(sums)
+    return [points[abs(match**2 / norm).argmax()], points[of_any_spectrum.real.argmax()]]

@@ -113,9 +113,9 @@ def _continues(a: Piece, first: Target, b: Piece, second: Target) -> bool:
         return False
     shared = np.count_nonzero(Image(b.image.axes, b.inside * 1.0).on(a.image.axes).values[a.inside] > 0.5)
     nested = first.kind == "dielectric" and shared * a.image.steps.prod() > min(a.volume, b.volume) / 2
-    return (
-        not nested and KDTree(a.points.T).query(b.points.T, distance_upper_bound=TOUCHING)[0].min() < np.inf
-    )
+    # A wave hardly enters a narrow gap in metal.
+    reach = TOUCHING * (2 if first.kind == "conductor" else 1)
+    return not nested and KDTree(a.points.T).query(b.points.T, distance_upper_bound=reach)[0].min() < np.inf
 
 
 def _as_one(frame: Frame, group: list[tuple[Piece, Target]]) -> Target:

@@ -200,7 +200,7 @@ def _holds_a_target(selection: Selection) -> bool:
         fit.gain(ball.fall) > 2 * BODY_COMPLEXITY
         and ball.fall > _HOLDS_A_TARGET * fit.excess
         and all(gap(ball.body, part) > TOUCHING for part in fit.medium)
-        for ball in selection.moves.balls_in(fit.residual)[:1]
+        for ball in selection.moves.balls_in(fit)[:1]
     )
 
 

@@ -19,6 +19,8 @@ from femconvex.waves import special
 type Surface = Callable[[NDArray], tuple[NDArray, NDArray]]
 """From unit vectors (d, n) to the distances along them, and normals that are 1 along them."""
 
+# A body's outgoing waves hold beyond about this many of its longest radii.
+_CLEAR = 1.1
 _harmonics = cache(special.Harmonics)
 
 
@@ -82,6 +84,7 @@ class Scatterer:
         half, weights, self._angular, gradients = _sphere(d, orders, degree)
         self.directions, self._degrees = np.c_[half, -half], _harmonics(d, orders).degrees
         self._radii, self._normals = surface(half)
+        self.reach = float(self._radii.max())
         self._sideways = ((self._normals - half)[:, None] * gradients).sum(axis=0) / self._radii
         self._areas = 2 * np.pi * (d - 1) * weights * self._radii ** (d - 1)
         sizes = k[:, None] * self._radii
@@ -164,6 +167,28 @@ class Cluster:
     def arriving(self, antennas: Sequence[Antennas]) -> list[NDArray]:
         each = [arriving(antennas, self._k, a.centre, a.orders) for a in self.scatterers]
         return [np.concatenate(waves) for waves in zip(*each, strict=True)]
+
+    def carried(self, centre: NDArray, orders: int) -> NDArray:
+        """The regular waves about a centre, of each unit moment. A body that may enclose it gives none."""
+        return np.concatenate(
+            [
+                translation(self._k, centre - a.centre, orders, a.orders)
+                if np.linalg.norm(centre - a.centre) > _CLEAR * a.reach
+                else np.zeros((len(self._k), len(_harmonics(len(centre), orders).degrees), a.moments.shape[1]))
+                for a in self.scatterers
+            ],
+            axis=2,
+        )
+
+    def of_reflections(self, sent: NDArray, heard: NDArray, number: int, orders: int) -> NDArray:
+        """From a ball's regular waves (waves, antennas) to the field of each order's unit reflection.
+
+        That is (sources, receivers, orders), at the wavenumber with that number.
+        """
+        dimension = len(self.scatterers[0].centre)
+        degrees = _harmonics(dimension, orders).degrees
+        sent = sent[: len(degrees)] / _green_factor(dimension, self._k)[number]
+        return np.stack([sent[degrees == n].T @ heard[: len(degrees)][degrees == n] for n in range(orders)], -1)
 
     def raised(self, waves: NDArray) -> NDArray:
         """The moments that each scatterer would raise alone."""

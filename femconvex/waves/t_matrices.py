@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from femconvex.scan.antennas import Antennas
 from femconvex.waves.model import Detail, Problem
-from femconvex.waves.multipoles import Cluster, Scatterer
+from femconvex.waves.multipoles import Cluster, Scatterer, arriving
 from femconvex.waves.series import orders_for
 
 _MOST_ORDERS = {2: 22, 3: 10}
@@ -94,6 +94,7 @@ class TMatrices:
     def __init__(self, problem: Problem, medium: Compact) -> None:
         self._problem, self._k = problem, problem.experiments.k[problem.mine]
         self._soundings = [problem.experiments.soundings[index] for index in problem.mine]
+        self._emitters = [a.beam.emitters if a.beam else a.sources for a in self._soundings]
         self._resolutions = [_resolution(problem, body) for body in medium.star_shaped or ()]
 
     def suits(self, medium: Compact) -> bool:
@@ -107,19 +108,23 @@ class TMatrices:
             return []
         self._bodies = medium.star_shaped or ()
         self._jacobians: list[NDArray] | None = None
+        self._echoes: NDArray | None = None
         scatterers = [
             Scatterer(a.centre, a.surface, complex(np.inf) if a.conductor else 1 + a.contrast, self._k, *b)
             for a, b in zip(self._bodies, self._resolutions, strict=True)
         ]
         self._cluster = cluster = Cluster(scatterers, self._k)
-        sent = cluster.arriving([a.beam.emitters if a.beam else a.sources for a in self._soundings])
-        pairs = zip(sent, self._soundings, strict=True)
-        self._sent = np.array([waves @ a.beam.strengths[:, None] if a.beam else waves for waves, a in pairs])
+        self._sent = self._beamed(cluster.arriving(self._emitters))
         self._heard = cluster.arriving([each.receivers for each in self._soundings])
         self._moments = cluster.coupled(cluster.raised(self._sent))
         self._work = len(self._k) * sum(3000 + len(a.moments[0]) * a.directions.shape[1] for a in scatterers)
         self._problem.work.own += self._work
         return self._recorded(self._moments)
+
+    def _beamed(self, waves: list[NDArray]) -> NDArray:
+        """From the emitters' waves to the sources'."""
+        pairs = zip(waves, self._soundings, strict=True)
+        return np.array([own @ a.beam.strengths[:, None] if a.beam else own for own, a in pairs])
 
     def _recorded(self, moments: NDArray) -> list[NDArray]:
         """The data (n, ...) at each wavenumber, of moments (k, waves, sources, ...)."""
@@ -147,6 +152,29 @@ class TMatrices:
             lit = each.incident(at)[:, 0] + sent.T @ own
             seen = each.receivers.waves(each.k, at)[:, 0] + heard.T @ own
             yield each.k**2 * np.concatenate([mix @ seen * a for mix, a in zip(each.mixes, lit, strict=True)])
+
+    def ball_responses(self, centres: NDArray, orders: list[int]) -> list[NDArray]:
+        """The data (centres, orders, n) of each unit reflection of a ball among the bodies.
+
+        The bodies bend the wave to the ball and back, but what returns to the ball itself is left out.
+        """
+        if not self._soundings:
+            return []
+        cluster, receivers = self._cluster, [each.receivers for each in self._soundings]
+        if self._echoes is None:
+            widest = max(map(len, receivers))
+            heard = np.array([np.pad(a, ((0, 0), (0, widest - a.shape[1]))) for a in self._heard])
+            self._echoes = cluster.coupled(cluster.raised(heard))
+        fields: list[list[NDArray]] = [[] for _ in receivers]
+        for centre in centres:
+            carried = cluster.carried(centre, max(orders))
+            sent = self._beamed(arriving(self._emitters, self._k, centre, max(orders))) + carried @ self._moments
+            bent = carried @ self._echoes
+            for n, direct in enumerate(arriving(receivers, self._k, centre, max(orders))):
+                fields[n].append(cluster.of_reflections(sent[n], direct + bent[n, :, : direct.shape[1]], n, orders[n]))
+            self._problem.work.own += 1000 * len(self._k) + bent.size * (1 + carried.shape[2] / 100)
+        pairs = zip(self._soundings, fields, strict=True)
+        return [each.recorded(np.stack(own, axis=2)).transpose(1, 2, 0) for each, own in pairs]
 
     def adjoint(self, weights: Sequence[NDArray]) -> list[NDArray]:
         return [own @ rows for rows, own in self.jacobians(weights)]

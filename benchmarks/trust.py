@@ -1,10 +1,11 @@
-"""Whether `trusted` and `uncertainty` tell the truth: python -m benchmarks.trust (3 minutes)
+"""Whether `trusted` and `uncertainty` tell the truth: python -m benchmarks.trust (6 minutes)
 
 The margins were set on seeds 100 and up, so keep those below for reporting.
 """
 
 import argparse
 import logging
+from itertools import product
 
 import numpy as np
 
@@ -12,14 +13,14 @@ import femconvex
 from benchmarks.measuring import print_table
 from benchmarks.trust_cases import make_case
 
-GOOD, WRONG = 0.02, 0.1
+GOOD, WRONG = 0.03, 0.1
 
 
-def main(seeds: range, verbose: bool) -> None:
+def main(seeds: range, narrow: range, verbose: bool) -> None:
     logging.getLogger("femconvex").setLevel(logging.ERROR)
     records = []
-    for seed in seeds:
-        case = make_case(seed)
+    for seed, has_peak in [*product(seeds, [False]), *product(narrow, [True])]:
+        case = make_case(seed, has_peak)
         solution = femconvex.solve(case.problem, start=case.start)
         errors, uncertainty = case.errors(solution)
         records.append((errors.max(), uncertainty.max(), uncertainty[errors.argmax()], solution.trusted))
@@ -30,8 +31,8 @@ def main(seeds: range, verbose: bool) -> None:
             )
     error, largest, at_worst, trusted = np.array(records).T
     bands = {
-        "up to 2 %": error <= GOOD,
-        "2 to 10 %": (error > GOOD) & (error <= WRONG),
+        "up to 3 %": error <= GOOD,
+        "3 to 10 %": (error > GOOD) & (error <= WRONG),
         "over 10 %": error > WRONG,
     }
 
@@ -64,6 +65,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=100)
+    parser.add_argument("--narrow", type=int, default=50, help="more, with a narrow peak and noisy samples")
     parser.add_argument("--verbose", action="store_true", help="print a line for each problem")
     arguments = parser.parse_args()
-    main(range(arguments.first, arguments.first + arguments.count), arguments.verbose)
+    main(
+        *(range(arguments.first, arguments.first + n) for n in (arguments.count, arguments.narrow)),
+        arguments.verbose,
+    )

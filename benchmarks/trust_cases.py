@@ -58,8 +58,9 @@ class Case:
         return np.abs(found - true) / (np.ptp(true) / 2), uncertainty / (np.ptp(true) / 2)
 
 
-def make_case(seed: int) -> Case:
-    random = np.random.default_rng(seed)
+def make_case(seed: int, narrow: bool = False) -> Case:
+    """A `narrow` one has noisy samples, and a peak at the boundary that the equation does not give away."""
+    random = np.random.default_rng([seed, 2] if narrow else seed)
     equation = list(EQUATIONS)[seed % len(EQUATIONS)]
     length, unit = 10 ** random.uniform(-3, 3), 10 ** random.uniform(-6, 6)
     offset = unit * random.choice([0, 0, 3, 1000])
@@ -73,6 +74,7 @@ def make_case(seed: int) -> Case:
 
     per_length, scale, origin = constant(1 / length), constant(unit), constant(offset)
     shape = _shape(seed, per_length * ufl.SpatialCoordinate(mesh), constant, ufl)
+    shape += _peak(np.random.default_rng([seed, 3]), mesh, length, constant, narrow)
     truth = origin + scale * shape
     ranges = EQUATIONS[equation]
     c = {term: constant(random.uniform(*ranges[term]) if term in ranges else 0) for term in _TERMS}
@@ -92,7 +94,7 @@ def make_case(seed: int) -> Case:
         return source + scale * per_length**2 * (lower_terms((v - origin) / scale) - lower_terms(shape))
 
     data = {"values": truth, "flux": ufl.dot(ufl.grad(truth), ufl.FacetNormal(mesh))}
-    kind = random.choice(_DATA, p=[0.5, 0.3, 0.2])
+    kind = random.choice(_DATA, p=[0, 1, 0] if narrow else [0.5, 0.3, 0.2])
     facets = {"values": gamma if sides == "Γ alone" else boundary.exterior_facets(mesh), "flux": gamma}
     if kind == "noisy":
         level, told = 10 ** random.uniform(-3, -0.7), random.random() < 0.5
@@ -111,7 +113,7 @@ def make_case(seed: int) -> Case:
 
     values_on = "gamma" if sides == "Γ alone" else "boundary"
     problem = femconvex.CauchyProblem(mesh, G, gamma=gamma, values_on=values_on, diffusion=diffusion, **data)
-    name = f"{equation}; {mesh_name}; {sides}; {kind}; start {height}"
+    name = f"{equation}; {mesh_name}; {sides}; {kind}; start {height}" + "; narrow" * narrow
     return Case(name, problem, start if height else None, truth)
 
 
@@ -150,6 +152,24 @@ def _shape(seed: int, x: Any, constant: Callable[[float], Any], library: Any) ->
     away = sum((x[axis] - constant(random.uniform(-1, 0.6))) ** 2 for axis in (0, 1))
     shape += constant(bump) * library.exp(-constant(random.uniform(3, 25)) * away)
     return shape + constant(front) * library.atan(phase(2, 8))
+
+
+def _peak(
+    random: np.random.Generator,
+    mesh: dolfinx.mesh.Mesh,
+    length: float,
+    constant: Callable[[Any], Any],
+    present: bool,
+) -> Any:
+    """The harmonic function of a dipole just outside a random point of the boundary."""
+    points, normals = boundary.spread_points(mesh, boundary.exterior_facets(mesh))
+    number, distance = random.integers(len(points)), random.uniform(0.08, 0.3)
+    offset = ufl.SpatialCoordinate(mesh) / constant(length) - constant(
+        points[number] / length + distance * normals[number]
+    )
+    height = present * random.choice([-1, 1]) * random.uniform(0.15, 0.6)
+    # The least term keeps it finite, should the dipole lie within another part of the domain.
+    return ufl.dot(constant(-height * distance * normals[number]), offset) / (ufl.dot(offset, offset) + 1e-6)
 
 
 def _samples(

@@ -1,6 +1,7 @@
 """Carleman convexification on FEniCSx, and an imager for microwaves and sound.
 
-``solve`` recovers a field from boundary data by the convexification of Le and Nguyen, through FEniCSx.
+``solve`` recovers a field from boundary data by the convexification of Le and Nguyen, through FEniCSx,
+and ``recover`` does so for a coefficient of the equation.
 ``invert`` recovers c from scattered waves: the relative permittivity, or for sound the squared ratio of the
 background's speed to the local speed. By default it runs contrast-source inversion and then a fit to the
 data, on NumPy, SciPy and PETSc/TAO. With ``assembly="ufl"`` its first stage runs through FEniCSx.
@@ -25,6 +26,11 @@ _EXPORTS = {
     "convexify.trust": ["Doubt"],
     "convexify.solver": ["Solution", "solve"],
     "convexify.reduction": ["Reduction"],
+    "convexify.coefficient.problem": ["CoefficientProblem"],
+    "convexify.coefficient.recovery": ["Recovery", "recover"],
+    "convexify.coefficient.forward": ["Forward", "solve_forward"],
+    "convexify.coefficient.logarithm": ["log_ratio"],
+    "fem.points": ["evaluate"],
     "convexify.diagnostics": ["ConvexityProbe", "TaylorTest", "probe_convexity", "taylor_test"],
     "scan.measurement": ["Measurement"],
     "scan.traces": ["Traces"],
@@ -45,6 +51,12 @@ _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in nam
 __all__ = sorted(_MODULE_OF)
 
 if TYPE_CHECKING:  # The same names, for type checkers and editors.
+    from femconvex.convexify.coefficient.forward import Forward as Forward
+    from femconvex.convexify.coefficient.forward import solve_forward as solve_forward
+    from femconvex.convexify.coefficient.logarithm import log_ratio as log_ratio
+    from femconvex.convexify.coefficient.problem import CoefficientProblem as CoefficientProblem
+    from femconvex.convexify.coefficient.recovery import Recovery as Recovery
+    from femconvex.convexify.coefficient.recovery import recover as recover
     from femconvex.convexify.diagnostics import ConvexityProbe as ConvexityProbe
     from femconvex.convexify.diagnostics import TaylorTest as TaylorTest
     from femconvex.convexify.diagnostics import probe_convexity as probe_convexity
@@ -73,6 +85,7 @@ if TYPE_CHECKING:  # The same names, for type checkers and editors.
     from femconvex.fem.boxes import box_mesh as box_mesh
     from femconvex.fem.gmsh_meshes import NamedMesh as NamedMesh
     from femconvex.fem.gmsh_meshes import read_mesh as read_mesh
+    from femconvex.fem.points import evaluate as evaluate
     from femconvex.hooks import Checkpoint as Checkpoint
     from femconvex.imaging.inversion import invert as invert
     from femconvex.imaging.result import Alternative as Alternative

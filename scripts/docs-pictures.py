@@ -25,5 +25,9 @@ with TemporaryDirectory() as scratch:
     for demo in ("ellipsoid", "ring", "letter-y", "ring-array", "radar"):
         subprocess.run([sys.executable, "-m", "femconvex", "demo", demo, "-o", demo], cwd=scratch, check=True)
         keep(Path(scratch, demo, "map.png" if demo == "ring-array" else "view3d.png"), f"demo-{demo}.png")
+    for script in sorted((IMAGES.parents[1] / "demos" / "coefficients").glob("*.py")):
+        subprocess.run([sys.executable, script], cwd=scratch, check=True)
+        name = f"demo-{script.stem.replace('_', '-')}.png"
+        keep(Path(scratch, name), name)
     pyvista.OFF_SCREEN = True
     Viewer(femconvex.load_result(Path(scratch, "letter-y"))).plotter.show(screenshot=IMAGES / "viewer.png")

@@ -9,7 +9,7 @@ class FrequencyBasis:
     """Polynomials times exp(k - k_mid), orthonormal in L² of the band. No derivative Ψ' vanishes."""
 
     def __init__(self, size: int, lowest: float, highest: float) -> None:
-        self.size = size
+        self.size, self.interval = size, (float(lowest), float(highest))
         self._middle, self._half_width = (lowest + highest) / 2, (highest - lowest) / 2
         self._orthonormalise = np.eye(size)
         k, weights = self.quadrature(2 * size + 30)

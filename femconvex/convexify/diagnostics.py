@@ -9,10 +9,10 @@ from mpi4py import MPI  # noqa: F401  (PETSc needs MPI loaded first)
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from femconvex.convexify.discretisation import Discretisation
 from femconvex.convexify.fitting import lift_data
 from femconvex.convexify.functional import Subspace
 from femconvex.convexify.problem import CauchyProblem
+from femconvex.convexify.series_discretisation import discretise
 from femconvex.convexify.solver import build_functional, releases_petsc_objects, start_dofs
 from femconvex.convexify.weights import Weight, check_weight, default_weight, log_weight
 from femconvex.errors import InputError
@@ -99,7 +99,7 @@ def probe_convexity(
     """
     if not 0 < radius < math.inf or points < 1 or not len(strengths):
         raise InputError("The probe needs a finite radius > 0, at least one point and at least one strength.")
-    discretisation = Discretisation(problem)
+    discretisation = discretise(problem)
     geometry, ordered = discretisation.geometry, sorted(strengths)
     shape = default_weight(geometry) if weight is None else weight
     check_weight(shape, geometry)

@@ -1,6 +1,7 @@
 """A problem on its finite element space: the weighted residual as a UFL form, and what UFL derives."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from mpi4py import MPI  # noqa: F401  (PETSc needs MPI loaded first)
 from numpy.typing import NDArray
 from petsc4py import PETSc
+from scipy import sparse
 
 # isort: split
 import basix
@@ -24,9 +26,11 @@ from femconvex.errors import InputError
 from femconvex.fem import boundary, spaces
 from femconvex.fem.fields import Field, evaluate, interpolate, owned_cells, unit_dofs
 from femconvex.fem.forms import compile_expression, compile_form, integrate
-from femconvex.fem.matrices import SquaredOperator, empty_matrix
+from femconvex.fem.matrices import SquaredOnEach, SquaredOperator, Squares, add_local, empty_matrix
 
 KINDS = ("values", "flux")
+
+_VISCOSITIES = (27.0, 9.0, 3.0)
 
 ROUNDING = 1e-9
 """Variations below this share of v's origin, or of its start, count as none."""
@@ -63,13 +67,30 @@ class Discretisation:
 
         self.log_weight = dolfinx.fem.Function(self.geometry.space)
         self._stretch = dolfinx.fem.Constant(mesh, np.eye(mesh.geometry.dim))
-        self._root_weight = ufl.exp(ufl.min_value(self.log_weight, 0.0) / 2)
-        self.weighted_residual = self._root_weight * self.equation.residual
-        self.form = ufl.inner(self.weighted_residual, self.weighted_residual) * spaces.dx
-        if not self.conforming:
-            self.form += self._penalty(self.equation.normal_flux, self.equation.normal_flux)
+        self.root_weight = ufl.exp(ufl.min_value(self.log_weight, 0.0) / 2)
         self._test, self._trial = ufl.TestFunction(self.space), ufl.TrialFunction(self.space)
-        self._gradient_form = ufl.derivative(self.form, self.v, self._test)
+        self._state_equation()
+
+    @cached_property
+    def weighted_residual(self) -> Any:
+        return self.root_weight * self.equation.residual
+
+    @cached_property
+    def form(self) -> ufl.Form:
+        form, flux = (
+            ufl.inner(self.weighted_residual, self.weighted_residual) * spaces.dx,
+            self.equation.normal_flux,
+        )
+        return form if self.conforming else form + self._penalty(flux, flux)
+
+    def viscosities(self) -> Iterator[float]:
+        """Make the principal part larger, and then smaller step by step. It ends as it was."""
+        try:
+            for factor in _VISCOSITIES:
+                self.equation.viscosity.value = factor
+                yield factor
+        finally:
+            self.equation.viscosity.value = 1.0
 
     def facets_of(self, kind: str) -> NDArray:
         """The owned facets on which the "values" or the "flux" are given."""
@@ -77,13 +98,13 @@ class Discretisation:
             return boundary.exterior_facets(self.problem.mesh)
         return self.gamma
 
-    @cached_property
-    def compiled_value(self) -> dolfinx.fem.Form:
-        return compile_form(self.form)
+    def value(self) -> float:
+        """That of the form."""
+        return integrate(self._value)
 
-    @cached_property
-    def compiled_gradient(self) -> dolfinx.fem.Form:
-        return compile_form(self._gradient_form)
+    def add_gradient(self, local: NDArray) -> None:
+        """Add this rank's part of the form's gradient."""
+        dolfinx.fem.assemble_vector(local, self._gradient)
 
     @cached_property
     def gram(self) -> PETSc.Mat:
@@ -97,9 +118,9 @@ class Discretisation:
         """Add the H² inner product with each derivative multiplied by the matrix `stretch`."""
         self.h2_operator(stretch).add_to(matrix)
         if not self.conforming:
-            dolfinx.fem.petsc.assemble_matrix(matrix, self._gradient_jumps)
+            add_local(matrix, self._gradient_jumps)
 
-    def h2_operator(self, stretch: NDArray) -> SquaredOperator:
+    def h2_operator(self, stretch: NDArray) -> Squares:
         """The operator whose square is the cells' part of that inner product, until the next call."""
         self._stretch.value[:] = stretch
         return self._h2_operator
@@ -107,18 +128,20 @@ class Discretisation:
     def curvature(self, dofs: NDArray) -> NDArray:
         """∫ (∇²v)² summed over the components: a matrix that says how much v bends in each direction."""
         mesh, dim = self.problem.mesh, self.problem.mesh.geometry.dim
-        self.v.x.array[:] = dofs
-        points, weights = basix.make_quadrature(mesh.basix_cell(), 2)
-        values = self._bending.eval(mesh, owned_cells(mesh)).reshape(-1, len(points), self.block * dim**2)
-        rows = (values * np.sqrt(weights)[:, None]).reshape(-1, dim)
-        return self.comm.allreduce(rows.T @ rows)
+        weights, cells = basix.make_quadrature(mesh.basix_cell(), 2)[1], owned_cells(mesh)
+        by_cell, total = dofs.reshape(-1, self.block)[self.space.dofmap.list[cells]], np.zeros((dim, dim))
+        for some in np.array_split(np.arange(len(cells)), len(cells) // 500 + 1):
+            table = self._bending.eval(mesh, cells[some]) * np.sqrt(weights)[:, None, None, None]
+            rows = np.einsum("cpabi,cin->cpnab", table, by_cell[some], optimize=True).reshape(-1, dim)
+            total += rows.T @ rows
+        return self.comm.allreduce(total)
 
     def relative_residual(self, dofs: NDArray) -> float:
         """The L² norm of the residual with no weight, over that of v's second derivatives."""
         # The last term is for a v that does not bend.
         size = np.trace(self.curvature(dofs)) + 1e-6 * self.size(dofs) ** 2
         self.v.x.array[:], self.log_weight.x.array[:] = dofs, 0.0
-        return math.sqrt(integrate(self.compiled_value) / (self._squared_principal_part() * size or 1.0))
+        return math.sqrt(self.value() / (self._squared_principal_part() * size or 1.0))
 
     def residual_at_quadrature(self) -> tuple[NDArray, NDArray]:
         """The present v's residual with no weight, and the points' volumes: (owned cell, point, row or 1)."""
@@ -133,7 +156,7 @@ class Discretisation:
             return
         self.linearised.add_to(matrix)
         if not self.conforming:
-            dolfinx.fem.petsc.assemble_matrix(matrix, self._penalty_matrix)
+            self._add_penalty(matrix)
 
     def interpolate(self, field: Field, name: str, *, change: bool = False) -> NDArray:
         """The dofs of a field that stands for v, or for a `change` of the unknown."""
@@ -190,7 +213,9 @@ class Discretisation:
     @cached_property
     def _bending(self) -> dolfinx.fem.Expression:
         mesh = self.problem.mesh
-        scaled = ufl.sqrt(abs(ufl.JacobianDeterminant(mesh))) * ufl.grad(ufl.grad(self.v))
+        scaled = ufl.sqrt(abs(ufl.JacobianDeterminant(mesh))) * ufl.grad(
+            ufl.grad(ufl.TestFunction(spaces.h2_space(mesh)))
+        )
         return compile_expression(scaled, basix.make_quadrature(mesh.basix_cell(), 2)[0], self.comm)
 
     @cached_property
@@ -203,18 +228,26 @@ class Discretisation:
         return spaces.h2_space(self.problem.mesh, self.equation.shape)
 
     @cached_property
-    def _h2_operator(self) -> SquaredOperator:
-        terms = spaces.h2_terms(self._test, self.problem.mesh, self._stretch)
-        return SquaredOperator(terms, self.space, spaces.QUADRATURE_DEGREE)
-
-    @cached_property
-    def _gradient_jumps(self) -> dolfinx.fem.Form:
+    def _h2_operator(self) -> Squares:
         mesh = self.problem.mesh
-        trial, test = (ufl.dot(ufl.grad(each), ufl.FacetNormal(mesh)) for each in (self._trial, self._test))
-        return compile_form(spaces.interior_penalty(trial, test, 1.0, mesh))
+        terms = spaces.h2_terms(ufl.TestFunction(spaces.h2_space(mesh)), mesh, self._stretch)
+        return SquaredOnEach(terms, self.space, spaces.QUADRATURE_DEGREE)
 
     @cached_property
-    def linearised(self) -> SquaredOperator:
+    def _gradient_jumps(self) -> sparse.csr_array:
+        jumps = spaces.jump_matrix(self.space, lambda gradient: gradient, 1.0)
+        return sparse.csr_array(sparse.kron(jumps, sparse.eye_array(self.block)))
+
+    @cached_property
+    def _value(self) -> dolfinx.fem.Form:
+        return compile_form(self.form)
+
+    @cached_property
+    def _gradient(self) -> dolfinx.fem.Form:
+        return compile_form(ufl.derivative(self.form, self.v, self._test))
+
+    @cached_property
+    def linearised(self) -> Squares:
         """The derivative of the weighted residual."""
         operator = ufl.derivative(self.weighted_residual, self.v, self._test)
         return SquaredOperator(operator, self.space, spaces.QUADRATURE_DEGREE)
@@ -229,7 +262,16 @@ class Discretisation:
 
     @cached_property
     def _half_hessian(self) -> dolfinx.fem.Form:
-        return compile_form(0.5 * ufl.derivative(self._gradient_form, self.v, self._trial))
+        return compile_form(
+            0.5 * ufl.derivative(ufl.derivative(self.form, self.v, self._test), self.v, self._trial)
+        )
+
+    def _state_equation(self) -> None:
+        """Now, so that a wrong G is refused at once."""
+        self.form  # noqa: B018
+
+    def _add_penalty(self, matrix: PETSc.Mat) -> None:
+        dolfinx.fem.petsc.assemble_matrix(matrix, self._penalty_matrix)
 
     def _penalty(self, first: Any, second: Any) -> ufl.Form:
-        return spaces.interior_penalty(first, second, self._root_weight**2, self.problem.mesh)
+        return spaces.interior_penalty(first, second, self.root_weight**2, self.problem.mesh)

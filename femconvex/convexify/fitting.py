@@ -48,11 +48,14 @@ _LEAST, _GREATEST = _Smoothing(-8.0, -6.0, 0.0), _Smoothing(0.0, 8.0, 3.0)
 _PROBES = 8
 
 
-def lift_data(discretisation: Discretisation, log_weight: NDArray) -> Lift:
-    """The lift of the problem's data, whether exact or sampled. Collective."""
+def lift_data(discretisation: Discretisation, log_weight: NDArray, *, viscous: bool = False) -> Lift:
+    """The lift of the problem's data, whether exact or sampled. Collective.
+
+    If `viscous`, a fit to samples starts by continuation in the viscosity.
+    """
     problem, exact = discretisation.problem, lift_exact_data(discretisation)
     sampled = [kind for kind in KINDS if isinstance(getattr(problem, kind), Samples)]
-    return lift_fit(_Fitter(exact, sampled).run(log_weight)) if sampled else exact
+    return lift_fit(_Fitter(exact, sampled).run(log_weight, viscous)) if sampled else exact
 
 
 class _Fitter:
@@ -78,10 +81,12 @@ class _Fitter:
         self._factor = Factor(self._subspace.gram)
         self._x = self._subspace.vector()
 
-    def run(self, log_weight: NDArray) -> Fit:
+    def run(self, log_weight: NDArray, viscous: bool) -> Fit:
         discretisation, flat = self._subspace.discretisation, np.zeros_like(log_weight)
         smoothing, spacings = _FIRST, (1.0, 0.5) if self._noise_is_given else (1.0, 1.0, 0.5)
         functional = self._functional(log_weight, smoothing, self._subspace.gram)
+        for _ in discretisation.viscosities() if viscous else ():
+            self._minimise(replace(functional), tolerance=1e-2)
         self._minimise(functional, tolerance=1e-2)
         for done, spacing in enumerate(spacings):
             if done:

@@ -11,13 +11,9 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
-# isort: split
-import dolfinx
-
 from femconvex.convexify.discretisation import Discretisation
 from femconvex.errors import SolverError
 from femconvex.fem import boundary
-from femconvex.fem.forms import integrate
 from femconvex.fem.matrices import SAME_PATTERN, Factor, add_local, index_set
 from femconvex.fem.multigrid import Multigrid, prolongations
 
@@ -197,7 +193,7 @@ class Functional:
         discretisation = self.load(x)
         misfit = sum(each.value(discretisation.v.x.array) for each in self.misfits)
         penalty = self.regularization * x.dot(self.gram @ x)
-        return integrate(discretisation.compiled_value) + discretisation.comm.allreduce(misfit) + penalty
+        return discretisation.value() + discretisation.comm.allreduce(misfit) + penalty
 
     def value_and_gradient(self, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
         self.gradient(x, gradient)
@@ -205,7 +201,7 @@ class Functional:
 
     def gradient(self, x: PETSc.Vec, gradient: PETSc.Vec) -> None:
         discretisation, local = self.load(x), np.zeros_like(self.lift)
-        dolfinx.fem.assemble_vector(local, discretisation.compiled_gradient)
+        discretisation.add_gradient(local)
         for misfit in self.misfits:
             local += misfit.gradient(discretisation.v.x.array)
         gradient.array[:] = discretisation.accumulate(local)[self.subspace.indices]

@@ -30,12 +30,11 @@ class LocatedSamples:
         """`typical` is the size of such data, for a set that does not vary. Collective."""
         mesh, equation = discretisation.problem.mesh, discretisation.equation
         table, scale = SampleTable.of(getattr(discretisation.problem, kind)), equation.scale.value
+        self.kind, self.points = kind, table.points[:, : mesh.geometry.dim]
         self._comm, self._parts = mesh.comm, equation.real_count // equation.count
         self.present = np.repeat(table.present, self._parts, axis=1)
         self.data = self.present * equation.to_unknown(discretisation.readings[kind].data, kind)
-        found, self._rows, shares = boundary.locate(
-            mesh, discretisation.facets_of(kind), table.points[:, : mesh.geometry.dim], kind
-        )
+        found, self._rows, shares = boundary.locate(mesh, discretisation.facets_of(kind), self.points, kind)
         self._unit_misfit = misfit_at(discretisation, kind, found, shares)
         # Where the user's own zero lies, which relative noise refers to.
         self._zero = equation.to_unknown(np.zeros_like(scale), kind)

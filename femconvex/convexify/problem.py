@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from numbers import Integral
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from mpi4py import MPI
@@ -18,6 +18,9 @@ from femconvex.errors import InputError
 from femconvex.fem.boundary import exterior_facets
 from femconvex.fem.fields import Field
 from femconvex.fem.parallel import on_every_rank
+
+if TYPE_CHECKING:
+    from femconvex.convexify.jet import Jet, Series
 
 _NOT_A_DEVIATION = "must be a standard deviation: one number ≥ 0, or one for each value."
 
@@ -70,7 +73,7 @@ class SampleTable:
     noise_is_given: bool
 
     @classmethod
-    def of(cls, samples: Samples) -> "SampleTable":
+    def of(cls, samples: Samples, every_row: bool = False) -> "SampleTable":
         points, values = np.ma.asarray(samples.points, dtype=float), np.ma.asarray(samples.values)
         levels = (samples.noise, samples.relative_noise)
         arrays = [values, *(np.ma.asarray(0.0 if each is None else each, dtype=float) for each in levels)]
@@ -80,10 +83,26 @@ class SampleTable:
 
         present = ~np.any([spread(np.ma.getmaskarray(each)) for each in arrays], axis=0)
         present &= ~np.ma.getmaskarray(points).any(axis=1, keepdims=True)
-        rows = present.any(axis=1)
+        rows = present.any(axis=1) | every_row
         numbers, noise, relative = (np.where(present, spread(each.data), 0)[rows] for each in arrays)
         given = any(each is not None for each in levels)
         return cls(points.data[rows], numbers, noise, relative, present[rows], given)
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """Of an equation with a parameter t on the functions of a basis.
+
+    Attributes:
+        sides: For a jet, what the principal part acts on, and G.
+        sums: The matrix that sums the series at some t.
+        longer: Makes the problem with more terms, if the data allow them. Collective.
+    """
+
+    series: "Series"
+    sides: Callable[["Jet"], tuple[Any, Any]]
+    sums: NDArray
+    longer: Callable[[], "CauchyProblem | None"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,13 +134,7 @@ class CauchyProblem:
     diffusion: Any = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.mesh, dolfinx.mesh.Mesh):
-            raise InputError("mesh must be a DOLFINx mesh. From read_mesh's result, pass its .mesh.")
-        if self.mesh.geometry.dim != self.mesh.topology.dim or self.mesh.topology.dim < 2:
-            raise InputError(
-                f"The mesh has {self.mesh.topology.dim}D cells in {self.mesh.geometry.dim}D space. It must "
-                "fill a 2D or 3D domain: read a planar mesh with femconvex.read_mesh, which drops z."
-            )
+        check_mesh(self.mesh)
         if isinstance(self.G, ufl.core.expr.Expr) or not callable(self.G):
             raise InputError("G must be a function of (x, v, grad_v) that returns UFL.")
         if self.values_on not in ("boundary", "gamma"):
@@ -133,14 +146,28 @@ class CauchyProblem:
         gamma_facets(self)
 
     @property
-    def _series(self) -> NDArray | None:
-        """If the components are the terms of one series, the matrix that sums it at some points."""
+    def _projection(self) -> "Projection | None":
+        """If the components are the terms of one series, how the equations come from the user's."""
         return None
+
+
+def check_mesh(mesh: Any) -> None:
+    if not isinstance(mesh, dolfinx.mesh.Mesh):
+        raise InputError("mesh must be a DOLFINx mesh. From read_mesh's result, pass its .mesh.")
+    if mesh.geometry.dim != mesh.topology.dim or mesh.topology.dim < 2:
+        raise InputError(
+            f"The mesh has {mesh.topology.dim}D cells in {mesh.geometry.dim}D space. It must "
+            "fill a 2D or 3D domain: read a planar mesh with femconvex.read_mesh, which drops z."
+        )
 
 
 def gamma_facets(problem: CauchyProblem) -> NDArray:
     """The facets of Γ that this rank owns. Collective."""
-    mesh, gamma = problem.mesh, problem.gamma
+    return marked_facets(problem.mesh, problem.gamma)
+
+
+def marked_facets(mesh: dolfinx.mesh.Mesh, gamma: Any, name: str = "gamma") -> NDArray:
+    """The owned facets of a part of the boundary, which is `name` in messages. Collective."""
     exterior, dim = exterior_facets(mesh), mesh.topology.dim - 1
     remedy = "Pass a predicate, a pair (facet tags, tag), or read_mesh(...).boundary(name)."
     if callable(gamma):
@@ -152,17 +179,18 @@ def gamma_facets(problem: CauchyProblem) -> NDArray:
     elif isinstance(gamma, tuple) and len(gamma) == 2 and isinstance(gamma[0], dolfinx.mesh.MeshTags):
         tags, tag = gamma
         if tags.dim != dim:
-            raise InputError(f"gamma's tags mark entities of dimension {tags.dim}, not facets.")
+            raise InputError(f"The tags of {name} mark entities of dimension {tags.dim}, not facets.")
         facets = np.concatenate([np.zeros(0, dtype=np.int32), *map(tags.find, np.ravel(tag).tolist())])
         present = np.unique(np.concatenate(mesh.comm.allgather(np.unique(tags.values))))
         remedy = f"The tag is {tag}, and the facets have the tags {present.tolist()}."
     elif isinstance(gamma, np.ndarray) and gamma.dtype.kind in "iu":
         facets = gamma
     else:
-        raise InputError(f"gamma cannot be {gamma!r}. {remedy}")
+        raise InputError(f"{name} cannot be {gamma!r}. {remedy}")
     owned = np.intersect1d(facets, exterior).astype(np.int32)
     if not mesh.comm.allreduce(len(owned), op=MPI.SUM):
-        raise InputError(f"Γ is empty: gamma selects no facet of the boundary. {remedy}")
+        start = "Γ is empty: " * (name == "gamma")
+        raise InputError(f"{start}{name} selects no facet of the boundary. {remedy}")
     return owned
 
 

@@ -5,7 +5,7 @@ v(x, t) is expanded as origin + Σ vₙ(x) Ψₙ(t), and the equation is project
 
 import math
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from numbers import Integral, Number
 from typing import Any, Literal
@@ -17,24 +17,27 @@ from numpy.typing import ArrayLike, NDArray
 # isort: split
 import dolfinx
 import ufl
-from ufl.algorithms import expand_derivatives
 
 from femconvex.convexify.basis import FrequencyBasis
-from femconvex.convexify.equation import as_tensor
-from femconvex.convexify.problem import CauchyProblem, Samples, SampleTable, gamma_facets
+from femconvex.convexify.coefficient.data import read, real_parts
+from femconvex.convexify.coefficient.problem import CoefficientProblem
+from femconvex.convexify.jet import HIGHEST_DERIVATIVE, Jet, Series, joined
+from femconvex.convexify.problem import CauchyProblem, Projection, Samples, SampleTable, gamma_facets
 from femconvex.convexify.solver import Solution
 from femconvex.errors import InputError
 from femconvex.fem import boundary, spaces
 from femconvex.fem.fields import unit_dofs
-from femconvex.fem.parallel import on_every_rank
-from femconvex.fem.user_functions import call_on_ufl, required_arguments
+from femconvex.fem.user_functions import is_function, required_arguments
 
 _NARROW_BAND, _WIDE_BAND = 0.25, 1.0
 """The basis is polynomials times an exponential, whose exponent rises by this much over the interval. The
 less, the better it holds what is steady or decays. A differentiated equation divides by it."""
 
-_HIGHEST_DERIVATIVE = 4
-"""In t, that G may take."""
+_SPARE_TERMS, _LEAST_TERMS, _MOST_TERMS = 1, 3, 12
+"""Where the data choose the terms. v changes faster in t inside than where it is sampled."""
+
+_MORE_TERMS = 3
+"""Of the solution that an answer is checked against."""
 
 _WORST_CONDITION = 100.0
 """Readings at a point that fix its coefficients less well than this do not cover the interval."""
@@ -42,11 +45,11 @@ _WORST_CONDITION = 100.0
 
 @dataclass(frozen=True, eq=False)
 class _SeriesProblem(CauchyProblem):
-    _sums: NDArray = field(default_factory=lambda: np.ones((1, 1)))
+    _of: Projection | None = None
 
     @property
-    def _series(self) -> NDArray:
-        return self._sums
+    def _projection(self) -> Projection | None:
+        return self._of
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +57,7 @@ class Reduction:
     """Δv = G(x, t, v, ∇v) for a scalar v(x, t) and t in an `interval`, as a `problem` to solve. Collective.
 
     G: returns UFL. It takes derivatives in t by `ufl.diff(v, t)` and the like, up to the fourth.
-    terms: the number of basis functions, and so of equations.
+    terms: the number of basis functions, and so of equations. By default the data choose.
     values, flux: each a number, a callable of (points, t), or Samples with a column for each t in
         `sampled_at`. No data are needed at either end of the interval.
     differentiated: whether the equation is Δ(∂v/∂t) = G, as when a derivative in the frequency has removed
@@ -67,7 +70,7 @@ class Reduction:
     G: Callable[[Any, Any, Any, Any], Any]
     _: KW_ONLY
     interval: tuple[float, float]
-    terms: int
+    terms: int | None = None
     values: Any
     flux: Any
     gamma: Any
@@ -80,20 +83,22 @@ class Reduction:
     def __post_init__(self) -> None:
         if np.shape(self.interval) != (2,) or not -math.inf < self.interval[0] < self.interval[1] < math.inf:
             raise InputError(f"interval must be two finite numbers, the lower first, not {self.interval!r}.")
-        if not (isinstance(self.terms, Integral) and self.terms > 1):
+        if self.terms is not None and not (isinstance(self.terms, Integral) and self.terms > 1):
             raise InputError(f"terms must be an integer above 1, not {self.terms!r}.")
-        if not _is_function(self.G):
+        if not is_function(self.G):
             raise InputError("G must be a function of (x, t, v, grad_v) that returns UFL.")
-        if _is_function(self.diffusion) and required_arguments(self.diffusion) > 1:
+        if is_function(self.diffusion) and required_arguments(self.diffusion) > 1:
             raise InputError(
                 "In a Reduction, diffusion may depend on x alone. Divide the equation by the rest."
             )
         for kind in ("values", "flux"):
             data = getattr(self, kind)
             if not (
-                isinstance(data, Samples | Number) or (_is_function(data) and required_arguments(data) == 2)
+                isinstance(data, Samples | Number) or (is_function(data) and required_arguments(data) == 2)
             ):
                 raise InputError(f"{kind} must be a number, a callable of (points, t), or Samples.")
+        if self.terms is None:
+            object.__setattr__(self, "terms", self._terms_in_the_data())
         self.problem  # noqa: B018  (so that every rank makes it now, and bad data are refused at once)
 
     @property
@@ -109,18 +114,23 @@ class Reduction:
                 f"t must lie in the interval {self.interval}: the basis means nothing outside it."
             )
         table = self._band_basis(self._band * shares.ravel()) * math.sqrt(self._band)
-        return table.reshape(*shares.shape, self.terms)
+        return table.reshape(*shares.shape, self._count)
 
     def at(self, solution: Solution, t: float) -> dolfinx.fem.Function:
         """v at one t, from the solution of `problem`. Collective."""
         terms, space = solution.v, spaces.h2_space(self.mesh)
-        if terms.ufl_shape != (self.terms,) or terms.function_space.mesh is not self.mesh:
+        if terms.ufl_shape != (self._count,) or terms.function_space.mesh is not self.mesh:
             raise InputError("That is not a solution of this reduction's problem.")
         v = dolfinx.fem.Function(space, dtype=terms.dtype, name="v")
-        sums = terms.x.array.reshape(-1, self.terms) @ self.basis(float(t))
+        sums = terms.x.array.reshape(-1, self._count) @ self.basis(float(t))
         v.x.array[space.dofmap.list] = sums[terms.function_space.dofmap.list]
         v.x.array[:] += self._origin * unit_dofs(space)
         return v
+
+    @property
+    def _count(self) -> int:
+        assert self.terms is not None
+        return self.terms
 
     @property
     def _width(self) -> float:
@@ -133,7 +143,7 @@ class Reduction:
     @cached_property
     def _band_basis(self) -> FrequencyBasis:
         """The interval is mapped onto a fixed band, so that nothing depends on the unit of t."""
-        return FrequencyBasis(self.terms, 0.0, self._band)
+        return FrequencyBasis(self._count, 0.0, self._band)
 
     def _quadrature(self, count: int) -> tuple[NDArray, NDArray]:
         """Values of t, and the matrix that takes a function's values there to its coefficients."""
@@ -144,7 +154,7 @@ class Reduction:
     @cached_property
     def _derivative(self) -> NDArray:
         """The matrix from a function's coefficients to its derivative's, which has an inverse."""
-        nodes, weights = self._band_basis.quadrature(self.terms + 10)
+        nodes, weights = self._band_basis.quadrature(self._count + 10)
         products = self._band_basis(nodes).T * weights @ self._band_basis(nodes, derivative=True)
         return np.triu(products) * self._band / self._width
 
@@ -157,11 +167,16 @@ class Reduction:
             flux=self._coefficients("flux", 0.0),
             gamma=self.gamma,
             values_on=self.values_on,
-            components=self.terms,
+            components=self._count,
             complex_valued=self.complex_valued,
             coupling=self._derivative if self.differentiated else None,
             diffusion=self.diffusion,
-            _sums=self.basis(np.linspace(*self.interval, 2 * self.terms + 1)),
+            _of=Projection(
+                self._series,
+                self._sides,
+                self.basis(np.linspace(*self.interval, 2 * self._count + 1)),
+                self._longer,
+            ),
         )
 
     @cached_property
@@ -181,35 +196,48 @@ class Reduction:
             mean = self.mesh.comm.allreduce(areas @ halfway[:, 0]) / self.mesh.comm.allreduce(areas.sum())
         return complex(mean) if self.complex_valued else float(mean.real)
 
-    def _projected_G(self, x: Any, terms: Any, grad_terms: Any) -> list[Any]:
-        origin = dolfinx.fem.Constant(self.mesh, self._origin.real)
-        if self.complex_valued:
-            origin = origin + 1j * dolfinx.fem.Constant(self.mesh, self._origin.imag)
+    def _longer(self) -> CauchyProblem | None:
+        try:
+            return replace(self, terms=self._count + _MORE_TERMS).problem
+        except InputError:
+            return None
+
+    def _terms_in_the_data(self) -> int:
+        names = ("interval", "sampled_at", "values", "flux", "gamma", "values_on", "complex_valued")
+        alike = CoefficientProblem(
+            self.mesh, lambda x, t, v, grad_v, c: c, **{a: getattr(self, a) for a in names}
+        )
+        data = read(alike, boundary.exterior_facets(self.mesh))
+        return min(max(data.terms + _SPARE_TERMS, _LEAST_TERMS), _MOST_TERMS, max(len(np.unique(data.t)), 2))
+
+    @cached_property
+    def _series(self) -> Series:
         # Enough points for a product of two series.
-        nodes, projection = self._quadrature(3 * self.terms // 2 + 1)
-        at_nodes = [self._G_at(node, x, origin, terms) for node in nodes.tolist()]
-        return [_combine(row, at_nodes) for row in projection]
+        nodes, projection = self._quadrature(3 * self._count // 2 + 1)
+        powers = (np.linalg.matrix_power(self._derivative, order) for order in range(HIGHEST_DERIVATIVE + 1))
+        return Series(nodes, np.array([self.basis(nodes) @ each for each in powers]), projection)
 
-    def _G_at(self, node: float, x: Any, origin: Any, terms: Any) -> Any:
-        """G at one t. It gets v as a Taylor series about there, of which only the derivatives used remain."""
-        t, v, row = ufl.variable(ufl.as_ufl(node)), origin, self.basis(node)
-        for order in range(_HIGHEST_DERIVATIVE + 1):
-            v = v + math.prod([t - node] * order) * _combine(row, terms)
-            row = row @ self._derivative / (order + 1)
-        given = call_on_ufl(self.mesh.comm, self.G, "G", x=x, t=t, v=v, grad_v=ufl.grad(v))
+    def _sides(self, jet: Jet) -> tuple[Any, Any]:
+        origin = dolfinx.fem.Constant(self.mesh, real_parts(np.array(self._origin), jet.parts))
+        v = joined(origin) + jet.v
+        right = jet.call(self.G, "G", x=jet.x, t=jet.t, v=v, grad_v=ufl.grad(v))
+        return joined(jet.derivatives[int(self.differentiated)]), right
 
-        def scalar() -> Any:
-            if (right := as_tensor(given, "G")).ufl_shape:
-                raise InputError(f"G returned shape {right.ufl_shape}, but v is a scalar.")
-            return ufl.replace(expand_derivatives(right), {t: ufl.as_ufl(node)})
-
-        return on_every_rank(self.mesh.comm, scalar)
+    def _projected_G(self, x: Any, terms: Any, grad_terms: Any) -> list[Any]:
+        """As one expression, which grows like the cube of the terms. Only the true Hessian needs it."""
+        jet, series, at_nodes = Jet(spaces.h2_space(self.mesh, (2,) * self.complex_valued)), self._series, []
+        right = jet.rows(self._sides(jet)[1])
+        for number, t in enumerate(series.t.tolist()):
+            at_nodes.append(
+                joined(jet.substituted(right, t, [_combine(row, terms) for row in series.trial[:, number]]))
+            )
+        return [_combine(row, at_nodes) for row in series.test]
 
     def _coefficients(self, kind: str, origin: complex) -> Any:
         """The data of the system."""
         if isinstance(data := getattr(self, kind), Samples):
             return self._fitted(kind, SampleTable.of(data), origin)
-        nodes, projection = self._quadrature(2 * self.terms + 10)
+        nodes, projection = self._quadrature(2 * self._count + 10)
         return lambda x: projection @ [_readings(data, x, t) - origin for t in nodes.tolist()]
 
     def _fitted(self, kind: str, table: SampleTable, origin: complex) -> Samples:
@@ -220,12 +248,12 @@ class Reduction:
             )
         designs = table.present[:, :, None] * self.basis(self.sampled_at)
         singular = np.linalg.svd(designs, compute_uv=False)
-        usable = (table.present.sum(axis=1) >= self.terms) & (
+        usable = (table.present.sum(axis=1) >= self._count) & (
             singular[:, 0] < _WORST_CONDITION * singular[:, -1]
         )
         if not usable.any():
             raise InputError(
-                f"The samples of {kind} do not determine {self.terms} terms. They must be at that many t "
+                f"The samples of {kind} do not determine {self._count} terms. They must be at that many t "
                 "or more, spread over the whole interval."
             )
         inverses, readings = np.linalg.pinv(designs[usable]), table.values[usable]
@@ -235,10 +263,6 @@ class Reduction:
             np.einsum("pnt,pt->pn", inverses, readings - origin),
             noise=np.sqrt(np.einsum("pnt,pt->pn", inverses**2, variance)) if table.noise_is_given else None,
         )
-
-
-def _is_function(given: Any) -> bool:
-    return callable(given) and not isinstance(given, ufl.core.expr.Expr)
 
 
 def _readings(data: Any, points: NDArray, t: float) -> NDArray:

@@ -2,24 +2,29 @@
 
 A strong weight convexifies, and a mild one is more accurate on a given mesh. So the search starts at the
 paper's λ, polishes under milder ones while that helps, and tries a stronger one on what is still in doubt.
-The verdict on each attempt says which is best.
+Then come no weight at all, and a continuation in the viscosity. The verdicts say which attempt is best.
 """
 
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
 from mpi4py import MPI  # noqa: F401  (PETSc needs MPI loaded first)
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from femconvex.convexify.discretisation import Discretisation
 from femconvex.convexify.fitting import lift_data
+from femconvex.convexify.lift import Lift
 from femconvex.convexify.minimisers import GaussNewton, Minimiser
+from femconvex.convexify.series_discretisation import discretise
 from femconvex.convexify.tao import Iteration, Minimisation, Options, Reason
-from femconvex.convexify.trust import Doubt, Judge, Verdict
+from femconvex.convexify.trust import OF_FALSE_MINIMA, Doubt, Judge, Verdict
 from femconvex.convexify.weights import Weight, log_weight
 from femconvex.errors import SolverError
+from femconvex.fem.fields import value_range
+from femconvex.fem.spaces import matching_nodes
 
 logger = logging.getLogger(__name__)
 
@@ -32,6 +37,9 @@ _GOOD_ENOUGH = 0.01
 
 _CLEARLY_BETTER = 0.8
 """The uncertainty is itself an estimate, so a smaller gain is none."""
+
+_NEGLIGIBLE_TERM = 3e-4
+"""As a share of the largest term of a series."""
 
 _RETRY_STEPS = 30
 """Gauss-Newton needs a third of them in the right valley."""
@@ -46,6 +54,7 @@ class Attempt:
     run: Minimisation
     dofs: NDArray
     verdict: Verdict
+    lift: Lift
 
 
 class Search:
@@ -83,15 +92,66 @@ class Search:
         self._polish(self.best)
         if self._in_doubt:
             self._retry(_MILDER[-1], None)
-        if self._in_doubt and self._refit() and (strong := self._retry(_STRONGER, None)):
+        if self._in_doubt and self._refit(_STRONGER) and (strong := self._retry(_STRONGER, None)):
             self._polish(self._retry(first, strong.dofs))
+        if self._may_be_false and self._refit(0.0):
+            self._retry(0.0, None)
+        # A stated diffusion may be the small viscosity of a Hamilton-Jacobi equation.
+        viscous = self._discretisation.problem.diffusion is not None
+        if viscous and self._in_doubt and self._refit(0.0, viscous=True):
+            self._retry(0.0, self._by_vanishing_viscosity())
         if self._last is not self.best:
             self.history.append(self.best.run.history[-1])
             self._watch(len(self.history) - 1, self.best.dofs)
 
+    def check_terms(self) -> None:
+        """Judge a series anew, beside one with more terms, unless its last term is negligible."""
+        discretisation, best = self._discretisation, self.best
+        projection, terms = discretisation.problem._projection, discretisation.unscaled(best.dofs)
+        if projection is None or not best.run.converged:
+            return
+        by_terms = abs(terms).reshape(len(terms), discretisation.equation.count, -1)
+        last, largest = (value_range(discretisation.comm, each)[1] for each in (by_terms[:, -1], by_terms))
+        if last < _NEGLIGIBLE_TERM * largest or (problem := projection.longer()) is None:
+            return
+        longer = discretise(problem)
+        nodes, exponent = (
+            matching_nodes(discretisation.space, longer.space),
+            log_weight(best.weight, longer.geometry),
+        )
+        try:
+            functional = lift_data(longer, exponent).functional(exponent, self._regularization)
+            padded = np.pad(terms[nodes], ((0, 0), (0, longer.block - discretisation.block)))
+            x = functional.start_at((padded - longer.unscaled(0 * padded)).ravel())
+            GaussNewton(tolerance=1e-3, max_iterations=_RETRY_STEPS)._minimise(functional, x, None, {})
+        except SolverError as error:
+            logger.debug("The attempt with more terms failed: %s", error)
+            return
+        self._judge.longer = longer.unscaled(functional.dofs(x))[np.argsort(nodes)]
+        own = best.lift.functional(log_weight(best.weight, discretisation.geometry), self._regularization)
+        verdict = self._judge.verdict(best.lift, own, own.start_at(best.dofs), converged=True)
+        self.best = replace(best, verdict=verdict)
+
     @property
     def _in_doubt(self) -> bool:
         return bool(set(self.best.verdict.doubts) - {Doubt.NOISE})
+
+    @property
+    def _may_be_false(self) -> bool:
+        return bool(OF_FALSE_MINIMA & set(self.best.verdict.doubts))
+
+    def _by_vanishing_viscosity(self) -> NDArray | None:
+        """The dofs of a start. With a large viscosity the equation is nearly linear."""
+        if self._lift.fit is not None:
+            return None
+        flat, x = np.zeros(len(self._discretisation.geometry.nodes)), self._lift.subspace.vector()
+        functional = self._lift.functional(flat, self._regularization)
+        for _ in self._discretisation.viscosities():
+            # A copy has no Hessian left from the last viscosity.
+            GaussNewton(tolerance=1e-2, max_iterations=_RETRY_STEPS)._minimise(
+                replace(functional), x, None, {}
+            )
+        return functional.dofs(x)
 
     def _polish(self, attempt: Attempt | None) -> None:
         """Continue from an attempt under ever milder weights, while that makes it better."""
@@ -101,15 +161,15 @@ class Search:
             milder = self._retry(strength, attempt.dofs)
             attempt = milder if milder and _is_better(milder, attempt) else None
 
-    def _refit(self) -> bool:
-        """Fit any samples anew under the stronger weight, if their fit may be a false minimum."""
+    def _refit(self, strength: float, *, viscous: bool = False) -> bool:
+        """Fit any samples anew under that weight, if their fit may be a false minimum."""
         if self._lift.fit is None:
             return True
-        if not {Doubt.NO_SOLUTION, Doubt.MISSED_SAMPLES, Doubt.NOT_CONVERGED} & set(self.best.verdict.doubts):
+        if not (viscous or self._may_be_false):
             return False
-        exponent = log_weight(replace(self._weight, strength=_STRONGER), self._discretisation.geometry)
+        exponent = log_weight(replace(self._weight, strength=strength), self._discretisation.geometry)
         try:
-            self._lift = lift_data(self._discretisation, exponent)
+            self._lift = lift_data(self._discretisation, exponent, viscous=viscous)
         except SolverError:
             return False
         return True
@@ -142,7 +202,7 @@ class Search:
             logger.info(
                 "With λ = %g the uncertainty is %.2g of v's amplitude.", weight.strength, verdict.error
             )
-        return Attempt(weight, functional.regularization, run, functional.dofs(x), verdict)
+        return Attempt(weight, functional.regularization, run, functional.dofs(x), verdict, self._lift)
 
 
 def _is_better(new: Attempt, old: Attempt) -> bool:

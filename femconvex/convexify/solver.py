@@ -23,6 +23,7 @@ from femconvex.convexify.lift import LEAST_LOG_WEIGHT
 from femconvex.convexify.minimisers import LBFGS, GaussNewton, GradientDescent, GradientProjection, Minimiser
 from femconvex.convexify.problem import CauchyProblem
 from femconvex.convexify.search import Attempt, Search
+from femconvex.convexify.series_discretisation import discretise
 from femconvex.convexify.tao import Iteration, Options, Reason
 from femconvex.convexify.trust import Doubt
 from femconvex.convexify.weights import Weight, check_weight, default_weight, log_weight
@@ -151,6 +152,7 @@ def solve(
     search = Search(discretisation, first, regularization, minimiser, watch, petsc_options or {}, dofs)
     if weight is None:
         search.improve()
+    search.check_terms()
     best = search.best
     _report(comm, best, len(search.history) - 1)
     return Solution(
@@ -170,7 +172,7 @@ def _set_up(
 ) -> tuple[Discretisation, Weight]:
     if regularization is not None and not 0 <= regularization < math.inf:
         raise InputError(f"regularization must be finite and not negative, not {regularization}.")
-    discretisation = Discretisation(problem)
+    discretisation = discretise(problem)
     weight = default_weight(discretisation.geometry) if weight is None else weight
     check_weight(weight, discretisation.geometry)
     return discretisation, weight

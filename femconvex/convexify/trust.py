@@ -16,6 +16,7 @@ import dolfinx
 from femconvex.convexify import uncertainty
 from femconvex.convexify.discretisation import Discretisation
 from femconvex.convexify.functional import Functional
+from femconvex.convexify.hidden_peaks import hidden_peaks
 from femconvex.convexify.lift import LEAST_LOG_WEIGHT, Fit, Lift, exact_misfits
 from femconvex.convexify.uncertainty import Responses, Source
 from femconvex.convexify.weights import default_weight, log_weight
@@ -29,7 +30,7 @@ pass, and 10 %, which must not."""
 
 # From a typical response to the largest error. These were set on seeds 100 and up of benchmarks/trust.py,
 # and on waves of few cells a wavelength, which least squares damps.
-_MARGINS = {Source.MESH: 2.5, Source.REGULARISER: 2.0, Source.NOISE: 2.0, Source.TRUNCATION: 0.5}
+_MARGINS = {Source.MESH: 2.5, Source.REGULARISER: 2.0, Source.NOISE: 2.0, Source.TRUNCATION: 2.0}
 _ONE_SIDED_MARGIN = 3.0
 """That of the mesh, where what it leaves undetermined cannot be seen in v."""
 _UNSOLVED_MARGIN = 4.0
@@ -68,11 +69,18 @@ class Doubt(StrEnum):
     REGULARIZATION = "the regularization outweighs the equation: lower it, or the weight's strength"
     NOISE = "the samples are too few or too noisy to determine v"
     MISSED_SAMPLES = (
-        "v misses the samples by over two times their noise: check the noise level, G and the sign of the "
+        "v misses the samples by clearly more than their noise: check the noise level, G and the sign of the "
         "flux, or refine the mesh"
     )
-    FEW_TERMS = "the last term of the reduction's series is not small: take more terms, or a shorter interval"
+    UNSEEN = (
+        "the data do not determine c to a tenth: use it where its uncertainty is small, or give more "
+        "sensors, more values of t or less noise"
+    )
+    FEW_TERMS = "the series in t has too few terms: take more terms, or a shorter interval"
 
+
+OF_FALSE_MINIMA = {Doubt.NO_SOLUTION, Doubt.NOT_CONVERGED, Doubt.MISSED_SAMPLES}
+"""The doubts that another start may lift."""
 
 _CAUSES = {
     Source.UNFINISHED: Doubt.NOT_CONVERGED,
@@ -84,6 +92,7 @@ _CAUSES_IF_WELL_POSED = {
     Source.RESIDUAL: Doubt.COARSE_MESH,
     Source.REGULARISER: Doubt.REGULARIZATION,
     Source.NOISE: Doubt.NOISE,
+    Source.SMOOTHING: Doubt.NOISE,
 }
 
 
@@ -106,13 +115,16 @@ class Judge:
 
     def __init__(self, discretisation: Discretisation) -> None:
         problem, mesh = discretisation.problem, discretisation.problem.mesh
-        self._discretisation, self._series = discretisation, problem._series
+        self._discretisation = discretisation
+        self._series = None if problem._projection is None else problem._projection.sums
         self._one_sided = problem.values_on == "gamma"
         self._points = basix.create_lattice(mesh.basix_cell(), 2, basix.LatticeType.equispaced, True)
         self._space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1, discretisation.equation.shape))
         self._misfits = exact_misfits(discretisation)
         self._usual_weight = log_weight(default_weight(discretisation.geometry), discretisation.geometry)
-        self._of_fit: tuple[Fit, Responses] | None = None
+        self.longer: NDArray | None = None
+        """For a series, the terms of a solution that has more of them."""
+        self._of_fit: tuple[Fit, Responses, NDArray] | None = None
 
     def verdict(self, lift: Lift, functional: Functional, x: PETSc.Vec, *, converged: bool) -> Verdict:
         """That on `x`, where a minimiser of one of the lift's functionals has stopped."""
@@ -124,6 +136,12 @@ class Judge:
         local = np.maximum(local, self._unmatched_data(dofs)) ** 2
         squares = {source: self._squares(each, series) for source, each in rows.items()}
         squares[Source.MESH] += local if series is None else local @ series.T**2
+        if lift.fit is not None and self._of_fit is not None and len(self._of_fit[2]):
+            hidden = np.max([self._squares(each[None], series) for each in self._of_fit[2]], axis=0)
+            squares[Source.SMOOTHING] = hidden
+            local = local + (
+                hidden if series is None else hidden.max(axis=1, keepdims=True) / local.shape[1] ** 2
+            )
         amplitude, total = self._amplitude(dofs), np.sqrt(sum(squares.values()))
         error = self._largest(total / amplitude)
 
@@ -162,11 +180,11 @@ class Judge:
         rows[Source.BIAS if converged and unbiased is not functional else Source.UNFINISHED] = step
         if lift.fit is not None:
             if self._of_fit is None or self._of_fit[0] is not lift.fit:
-                self._of_fit = lift.fit, uncertainty.responses_of_fit(lift.fit)
+                self._of_fit = lift.fit, uncertainty.responses_of_fit(lift.fit), hidden_peaks(lift.fit)
             for source, each in self._of_fit[1].items():
                 rows[source] = np.vstack([rows[source], each]) if source in rows else each
         if self._series is not None:
-            rows[Source.TRUNCATION] = uncertainty.truncation(functional, x)
+            rows[Source.TRUNCATION] = uncertainty.truncation(functional, x, self.longer)
         within_cells, smooth_share = uncertainty.split_residual(unbiased, minimum)
         margins, unsolved = dict(_MARGINS), not smooth_share <= _MOSTLY_SMOOTH
         if self._one_sided:

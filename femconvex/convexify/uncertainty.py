@@ -51,6 +51,7 @@ class Source(Enum):
     RESIDUAL = auto()
     REGULARISER = auto()
     NOISE = auto()
+    SMOOTHING = auto()
     TRUNCATION = auto()
 
 
@@ -129,12 +130,27 @@ def split_residual(functional: Functional, x: PETSc.Vec) -> tuple[NDArray, float
     return errors, smooth / (smooth + rest or 1.0)
 
 
-def truncation(functional: Functional, x: PETSc.Vec) -> NDArray:
-    """For a series, its last term, which stands for those left out. Collective."""
+def truncation(functional: Functional, x: PETSc.Vec, longer: NDArray | None) -> NDArray:
+    """What a series lacks: its difference from the terms (node, component) of a `longer` one. Collective.
+
+    Without those, its last term stands for the ones left out.
+    """
     discretisation = functional.subspace.discretisation
-    terms = discretisation.unscaled(functional.dofs(x))
-    terms[:, : -discretisation.block // discretisation.equation.count] = 0.0
-    return terms.reshape(1, -1)
+    parts = discretisation.block // discretisation.equation.count
+    terms = discretisation.unscaled(functional.dofs(x)).reshape(-1, discretisation.equation.count, parts)
+    count = terms.shape[1]
+    if longer is None:
+        terms[:, :-1] = 0.0
+        return terms.reshape(1, -1) / 4
+    change = longer.reshape(len(terms), -1, parts).copy()
+    change[:, :count] -= terms
+    orders, rows = np.arange(count - 1, change.shape[1]), np.array([change[:, :count]] * 2)
+    # The terms beyond are put into the last, so that they count rightly at either end of the interval.
+    for row, sign in zip(rows, (1, -1), strict=True):
+        row[:, -1] = (
+            sign ** (orders - orders[0]) * np.sqrt((2 * orders + 1) / (2 * count - 1)) @ change[:, orders]
+        )
+    return rows.reshape(2, -1)
 
 
 def _respond(functional: Functional, loads: list[PETSc.Vec]) -> NDArray:

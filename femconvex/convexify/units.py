@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 # isort: split
 import dolfinx
 
-from femconvex.convexify.equation import Equation
+from femconvex.convexify.equation import Equation, mean_squares
 from femconvex.convexify.problem import Samples, SampleTable
 from femconvex.errors import InputError
 from femconvex.fem import boundary
@@ -69,7 +69,7 @@ def choose_units(equation: Equation, unknown: dolfinx.fem.Function, readings: di
     squares = np.maximum(mean((values.data - origin) ** 2, values), length**2 * mean(flux.data**2, flux))
     ramp = _ramp(unknown.function_space) * np.sqrt(squares)
     unknown.x.array[:] = ramp.ravel()
-    if equation.count > 1 and equation.problem._series is None:
+    if equation.count > 1 and equation.problem._projection is None:
         _balance(equation, squares, length)
         unknown.x.array[:] = (ramp / equation.scale.value).ravel()
 
@@ -79,7 +79,7 @@ def _balance(equation: Equation, squares: NDArray, length: float) -> None:
     parts, coupling = equation.real_count // equation.count, equation.squared_coupling()
     squares = squares.reshape(-1, parts).sum(axis=1)
     # A component may be small on the boundary and large inside, where G drives it.
-    sources = equation.mean_squares(equation.residual, "G").reshape(-1, parts).sum(axis=1)
+    sources = mean_squares(equation.problem.mesh, equation.residual, "G").reshape(-1, parts).sum(axis=1)
     stiffness = coupling.diagonal() * equation.squared_diffusion()
     driven = (_SOURCE_RESPONSE * length**2) ** 2 * sources / np.where(stiffness > 0, stiffness, np.inf)
     sizes = np.sqrt(np.maximum(squares, driven))

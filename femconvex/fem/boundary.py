@@ -15,9 +15,11 @@ import ufl
 
 from femconvex.errors import InputError
 from femconvex.fem.fields import Field, cell_nodes, evaluate, geometry_basis, symbolic
-from femconvex.fem.spaces import QUADRATURE_DEGREE
+from femconvex.fem.spaces import QUADRATURE_DEGREE, half_width
 
 _CANDIDATE_FACETS = 24
+# Of a 3D mesh with more facets, one point on each resolves a function.
+_FEW_FACETS = 200
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,25 @@ def quadrature(mesh: dolfinx.mesh.Mesh, facets: NDArray) -> tuple[BoundaryPoints
     return points, np.tile(weights, len(facets)) * points.facet_sizes ** (mesh.topology.dim - 1)
 
 
+def facet_quadrature(mesh: dolfinx.mesh.Mesh, facets: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """The same rule for an Expression: (cell, local facet) pairs, points, and weights (facet, point)."""
+    parameters = _facet_rule(mesh)[0]
+    entities = np.column_stack(_cells_and_sides(mesh, facets)).astype(np.int32)
+    return entities, parameters, quadrature(mesh, facets)[1].reshape(-1, len(parameters))
+
+
+def spread_points(mesh: dolfinx.mesh.Mesh, facets: NDArray) -> tuple[NDArray, NDArray]:
+    """Points that resolve the facets of all ranks, and their normals, in a fixed order. Collective."""
+    # The order of a facet's vertices depends on the partition, so the rule must be symmetric.
+    few = mesh.topology.dim == 2 or mesh.comm.allreduce(len(facets)) <= _FEW_FACETS
+    parameters = _facet_rule(mesh, 2 if few else 1)[0]
+    cells, sides = (np.repeat(each, len(parameters)) for each in _cells_and_sides(mesh, facets))
+    own = BoundaryPoints(mesh, cells, sides, np.tile(parameters, (len(facets), 1)))
+    points, normals = (np.concatenate(mesh.comm.allgather(each)) for each in (own.positions, own.normals))
+    order = np.lexsort((points / half_width(mesh)).round(9).T)
+    return points[order], normals[order]
+
+
 def evaluate_at_quadrature(
     field: Field, mesh: dolfinx.mesh.Mesh, facets: NDArray, size: int, name: str
 ) -> NDArray:
@@ -168,6 +189,14 @@ def locate(
     return found, owners[kept], 1 / ties[owners[kept]]
 
 
+def normals_at(mesh: dolfinx.mesh.Mesh, facets: NDArray, targets: NDArray, name: str) -> NDArray:
+    """The outward normals of the facets nearest to `targets`, averaged where several meet. Collective."""
+    found, rows, shares = locate(mesh, facets, targets, name)
+    normals = np.zeros_like(targets)
+    np.add.at(normals, rows, found.normals * shares[:, None])
+    return mesh.comm.allreduce(normals)
+
+
 def _cells_and_sides(mesh: dolfinx.mesh.Mesh, facets: NDArray) -> tuple[NDArray, NDArray]:
     dim = mesh.topology.dim
     cells_of = mesh.topology.connectivity(dim - 1, dim)
@@ -176,8 +205,8 @@ def _cells_and_sides(mesh: dolfinx.mesh.Mesh, facets: NDArray) -> tuple[NDArray,
     return cells, np.argmax(facets_of[cells] == facets[:, None], axis=1)
 
 
-def _facet_rule(mesh: dolfinx.mesh.Mesh) -> tuple[NDArray, NDArray]:
-    return basix.make_quadrature(basix.cell.subentity_types(mesh.basix_cell())[-2][0], QUADRATURE_DEGREE)
+def _facet_rule(mesh: dolfinx.mesh.Mesh, degree: int = QUADRATURE_DEGREE) -> tuple[NDArray, NDArray]:
+    return basix.make_quadrature(basix.cell.subentity_types(mesh.basix_cell())[-2][0], degree)
 
 
 def _reference_facets(mesh: dolfinx.mesh.Mesh) -> tuple[NDArray, NDArray, NDArray]:

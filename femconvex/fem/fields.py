@@ -7,6 +7,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 # isort: split
+import basix
 import dolfinx
 import ufl
 
@@ -32,6 +33,14 @@ def geometry_basis(mesh: dolfinx.mesh.Mesh, reference_points: NDArray) -> NDArra
 
 def owned_cells(mesh: dolfinx.mesh.Mesh) -> NDArray:
     return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+
+
+def cell_quadrature(mesh: dolfinx.mesh.Mesh, degree: int) -> tuple[NDArray, NDArray]:
+    """Points (cell, point, axis) and their volumes (cell, point), over this rank's own cells."""
+    reference, weights = basix.make_quadrature(mesh.basix_cell(), degree)
+    nodes = cell_nodes(mesh, owned_cells(mesh))[..., : mesh.geometry.dim]
+    mapped = np.einsum("dpn,cnx->cpdx", geometry_basis(mesh, reference), nodes)
+    return mapped[:, :, 0], abs(np.linalg.det(mapped[:, :, 1:])) * weights
 
 
 def value_range(comm: MPI.Comm, values: NDArray) -> tuple[float, float]:

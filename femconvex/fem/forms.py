@@ -22,6 +22,8 @@ from numpy.typing import NDArray
 import dolfinx
 import ufl
 
+from femconvex.errors import InputError
+from femconvex.fem.bessel import without_modified_bessel
 from femconvex.fem.parallel import on_root
 
 logger = logging.getLogger(__name__)
@@ -36,6 +38,7 @@ def compile_form(
     jit_options: Mapping[str, Any] | None = None,
 ) -> dolfinx.fem.Form:
     """`dolfinx.fem.form` that waits for a live compilation and clears a dead one. Collective."""
+    form = without_modified_bessel(form)
     compiler = {**(form_compiler_options or {}), "scalar_type": np.float64}
     jit = {"timeout": _PATIENCE_SECONDS, **(jit_options or {})}
     build = partial(dolfinx.fem.form, form, dtype=np.float64)
@@ -46,6 +49,7 @@ def compile_expression(
     expression: ufl.core.expr.Expr, points: NDArray, comm: MPI.Comm
 ) -> dolfinx.fem.Expression:
     """As `compile_form`, for an expression at points of the reference cell. Collective."""
+    expression = without_modified_bessel(expression)
     compiler, jit = {"scalar_type": np.float64}, {"timeout": _PATIENCE_SECONDS}
     build = partial(dolfinx.fem.Expression, expression, points, comm=comm, dtype=np.float64)
     # An expression's signature is slow to compute, and expressions of one shape can share a lock.
@@ -83,6 +87,8 @@ def _guarded(lock_name: str, compile_with: Callable[[dict[str, Any]], Any], jit:
     with _lock(cache / f"femconvex_{lock_name}.lock") as exclusive:
         try:
             return compile_with({**jit, "timeout": 1} if exclusive else jit)
+        except RuntimeError as error:
+            raise InputError(f"FEniCSx cannot compile the equation or its data: {error}") from error
         except TimeoutError as error:
             mark = re.search(r"libffcx_\w+\.c", str(error))
             if mark is None:

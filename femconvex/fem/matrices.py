@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 from mpi4py import MPI  # noqa: F401  (PETSc needs MPI loaded first)
@@ -52,6 +52,29 @@ def add_local(matrix: PETSc.Mat, local: sparse.csr_array) -> None:
     matrix.setValuesLocalIJV(starts, columns, local.data, addv=True, rowmap=rows)
 
 
+def from_blocks(blocks: Iterable[tuple[NDArray, NDArray]], size: int) -> sparse.csr_array:
+    """The sum of square blocks (block, row, column), each given after the numbers of its rows."""
+    parts = [sparse.csr_array((size, size))]
+    for numbers, values in blocks:
+        # Rows that repeat are added up by a product, which is faster than sorting all the entries.
+        count, width = numbers.shape
+        columns = np.repeat(numbers.astype(np.int32), width, axis=0).ravel()
+        starts = np.arange(count * width + 1) * width
+        stacked = sparse.csr_array((values.ravel(), columns, starts), shape=(count * width, size))
+        places = numbers.ravel(), np.arange(count * width)
+        parts.append(
+            sparse.csr_array((np.ones(count * width), places), shape=(size, count * width)) @ stacked
+        )
+    while len(parts) > 1:
+        parts = [sum(parts[n + 1 : n + 2], parts[n]) for n in range(0, len(parts), 2)]
+    return parts[0]
+
+
+def blocked(nodes: NDArray, block: int) -> NDArray:
+    """The numbers of the dofs at those nodes (cell, node), with that many a node: (cell, dof)."""
+    return (nodes[..., None] * block + np.arange(block)).reshape(len(nodes), nodes.shape[1] * block)
+
+
 def add_up(total: PETSc.Mat, terms: Sequence[tuple[float, PETSc.Mat]]) -> None:
     """Make `total` the sum of coefficient times matrix. All have one pattern. Collective."""
     total.zeroEntries()
@@ -64,27 +87,28 @@ def add_up(total: PETSc.Mat, terms: Sequence[tuple[float, PETSc.Mat]]) -> None:
         )
 
 
-class SquaredOperator:
-    """The matrix of the form inner(B u, B w) dx, for a UFL vector `operator` B w, linear in its argument.
+type Tables = Callable[[], Iterator[tuple[NDArray, NDArray]]]
+"""Batches of cells, with an operator's table (cell, point and row, dof) times the roots of the volumes."""
 
-    FFCx tabulates B at the quadrature points, and BLAS multiplies. For Hermite elements in 3D, that
-    compiles and runs far faster than the bilinear form itself.
+
+class Squares:
+    """The matrix of the form inner(B u, B w) dx, for an operator B with that many `rows`, from its `tables`.
+
+    For Hermite elements in 3D, tabulating B and multiplying by BLAS compiles and runs far faster than the
+    bilinear form itself.
     """
 
-    def __init__(self, operator: ufl.core.expr.Expr, space: dolfinx.fem.FunctionSpace, degree: int) -> None:
-        self._space = space
+    def __init__(self, space: dolfinx.fem.FunctionSpace, degree: int, rows: int, tables: Tables) -> None:
+        self._space, self.rows, self._tables = space, rows, tables
         self.points, self.weights = basix.make_quadrature(space.mesh.basix_cell(), degree)
-        self.rows = operator.ufl_shape[0]
-        self._roots = np.repeat(np.sqrt(self.weights), self.rows)[:, None]
-        volume = abs(ufl.JacobianDeterminant(space.mesh))
-        self._expression = compile_expression(ufl.sqrt(volume) * operator, self.points, space.mesh.comm)
 
     def add_to(self, matrix: PETSc.Mat) -> None:
-        for cells, table in self._tables():
+        for cells, products in self._products():
             nodes = self._space.dofmap.list[cells].astype(PETSc.IntType)
-            matrix.setValuesBlockedLocalRCV(
-                nodes, nodes, (table.mT @ table).reshape(len(cells), -1), addv=True
-            )
+            matrix.setValuesBlockedLocalRCV(nodes, nodes, products.reshape(len(cells), -1), addv=True)
+
+    def _products(self) -> Iterator[tuple[NDArray, NDArray]]:
+        return ((cells, table.mT @ table) for cells, table in self._tables())
 
     def transposed(self, count: int, loads: Callable[[NDArray, NDArray], NDArray]) -> NDArray:
         """This rank's part of ∫ f · B w for `count` fields f, over all w: (field, dof).
@@ -99,13 +123,54 @@ class SquaredOperator:
             np.add.at(totals, dofmap.list[cells], local.reshape(len(cells), -1, dofmap.bs * count))
         return totals.reshape(-1, count).T
 
-    def _tables(self) -> Iterator[tuple[NDArray, NDArray]]:
-        mesh, dofmap = self._space.mesh, self._space.dofmap
-        cells, width = owned_cells(mesh), dofmap.list.shape[1] * dofmap.bs
-        batch = max(1, _ENTRIES_PER_BATCH // (width * max(width, len(self._roots))))
+
+def tabulated(operator: ufl.core.expr.Expr, mesh: dolfinx.mesh.Mesh, degree: int, width: int) -> Tables:
+    """Those of a UFL vector that is linear in its argument, with `width` dofs a cell. FFCx makes them."""
+    (points, weights), cells = basix.make_quadrature(mesh.basix_cell(), degree), owned_cells(mesh)
+    roots = np.repeat(np.sqrt(weights), operator.ufl_shape[0])[:, None]
+    expression = compile_expression(
+        ufl.sqrt(abs(ufl.JacobianDeterminant(mesh))) * operator, points, mesh.comm
+    )
+    batch = max(1, _ENTRIES_PER_BATCH // (width * max(width, len(roots))))
+
+    def tables() -> Iterator[tuple[NDArray, NDArray]]:
         for first in range(0, len(cells), batch):
             some = cells[first : first + batch]
-            yield some, self._expression.eval(mesh, some).reshape(len(some), -1, width) * self._roots
+            yield some, expression.eval(mesh, some).reshape(len(some), len(roots), -1) * roots
+
+    return tables
+
+
+class SquaredOperator(Squares):
+    """For a UFL vector `operator` B w, linear in its argument."""
+
+    def __init__(self, operator: ufl.core.expr.Expr, space: dolfinx.fem.FunctionSpace, degree: int) -> None:
+        width = space.dofmap.list.shape[1] * space.dofmap.bs
+        super().__init__(space, degree, operator.ufl_shape[0], tabulated(operator, space.mesh, degree, width))
+
+
+class SquaredOnEach(Squares):
+    """For a scalar `operator` that acts on each component. It compiles once for any number of them."""
+
+    def __init__(self, operator: ufl.core.expr.Expr, space: dolfinx.fem.FunctionSpace, degree: int) -> None:
+        self._block, self._own_rows = space.dofmap.bs, operator.ufl_shape[0]
+        self._scalar = tabulated(operator, space.mesh, degree, space.dofmap.list.shape[1] * self._block)
+        super().__init__(space, degree, self._block * self._own_rows, self._spread)
+
+    def as_sparse(self) -> sparse.csr_array:
+        """This rank's part for one component, over its nodes and ghosts."""
+        dofmap = self._space.dofmap
+        size = dofmap.index_map.size_local + dofmap.index_map.num_ghosts
+        return from_blocks(((dofmap.list[cells], table.mT @ table) for cells, table in self._scalar()), size)
+
+    def _products(self) -> Iterator[tuple[NDArray, NDArray]]:
+        return ((cells, np.kron(table.mT @ table, np.eye(self._block))) for cells, table in self._scalar())
+
+    def _spread(self) -> Iterator[tuple[NDArray, NDArray]]:
+        for cells, table in self._scalar():
+            by_point = table.reshape(len(cells), len(self.points), 1, self._own_rows, -1, 1)
+            spread = by_point * np.eye(self._block)[:, None, None, :]
+            yield cells, spread.reshape(len(cells), len(self.points) * self.rows, -1)
 
 
 class Factor:

@@ -1,10 +1,13 @@
 """The discrete stand-in for H² on a mesh: Hermite elements if it is a uniform box, else C⁰ cubics."""
 
+from collections.abc import Callable
 from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
+from scipy import sparse
 
 # isort: split
 import dolfinx
@@ -14,6 +17,7 @@ from femconvex.errors import InputError
 from femconvex.fem.boxes import uniform_cell_edges
 from femconvex.fem.complex_split import components
 from femconvex.fem.fields import value_range
+from femconvex.fem.forms import compile_form
 from femconvex.fem.hermite import hermite_space
 
 QUADRATURE_DEGREE = 6
@@ -68,6 +72,28 @@ def interior_penalty(first: Any, second: Any, weight: Any, mesh: dolfinx.mesh.Me
         abs(ufl.JacobianDeterminant(mesh)) ** (1 / mesh.geometry.dim)
     )  # Curved cells have one too.
     return PENALTY * ufl.avg(weight) / size * ufl.inner(*jumps) * ufl.dS(degree=QUADRATURE_DEGREE)
+
+
+def matching_nodes(space: dolfinx.fem.FunctionSpace, other: dolfinx.fem.FunctionSpace) -> NDArray:
+    """For each of this rank's nodes of the `other` space, that of a space with the same scalar element."""
+    nodes = np.zeros(other.dofmap.index_map.size_local + other.dofmap.index_map.num_ghosts, int)
+    nodes[other.dofmap.list] = space.dofmap.list
+    return nodes
+
+
+def jump_matrix(
+    space: dolfinx.fem.FunctionSpace, current: Callable[[Any], Any], weight: Any
+) -> sparse.csr_array:
+    """This rank's part of the interior penalty on the `current` of one component's gradient. Collective."""
+    scalar, normal = h2_space(space.mesh), ufl.FacetNormal(space.mesh)
+    fluxes = [
+        ufl.dot(current(ufl.grad(each(scalar))), normal) for each in (ufl.TrialFunction, ufl.TestFunction)
+    ]
+    matrix = dolfinx.fem.assemble_matrix(
+        compile_form(interior_penalty(fluxes[0], fluxes[1], weight, space.mesh))
+    )
+    nodes = matching_nodes(scalar, space)
+    return sparse.csr_array(matrix.to_scipy(ghosted=True))[nodes][:, nodes]
 
 
 def _require_ghosts(mesh: dolfinx.mesh.Mesh) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import ufl
 from mpi4py import MPI
 
 from femconvex.errors import InputError
@@ -21,6 +22,11 @@ class _SymbolAsNumber(BaseException):
 def call_on_ufl(comm: MPI.Comm, function: Callable[..., Any], name: str, **arguments: Any) -> Any:
     """Call the function on the UFL `arguments`, by position. If it raises on one rank, all do. Collective."""
     return on_every_rank(comm, lambda: _call(function, name, arguments))
+
+
+def is_function(given: Any) -> bool:
+    """UFL is callable too."""
+    return callable(given) and not isinstance(given, ufl.core.expr.Expr)
 
 
 def required_arguments(function: Callable[..., Any]) -> int:

@@ -152,7 +152,9 @@ class Moves:
         """With a ball of another material or place for a part."""
         rest = fit.medium.changed([part])
         among, of_rest = self._among(rest)
-        own = fit.fields[fit.medium.parts.index(part)] if of_rest is None else fit.fields.sum(axis=0) - of_rest
+        own = (
+            fit.fields[fit.medium.parts.index(part)] if of_rest is None else fit.fields.sum(axis=0) - of_rest
+        )
         places = [part.middle, *(a.centre for a in (outlines.halves(part) if fit.is_far else ()))]
         balls = self._balls.best(own + fit.residual, places, among)
         # A ball is not much worse than the best one if a better shape could make up the difference.
@@ -226,7 +228,9 @@ def _first(candidates: Iterator[Bodies]) -> list[Bodies]:
 
 
 def _distinct(places: list[NDArray]) -> list[NDArray]:
-    return [a for n, a in enumerate(places) if all(np.linalg.norm(a - b) > SAME_PLACE / 2 for b in places[:n])]
+    return [
+        a for n, a in enumerate(places) if all(np.linalg.norm(a - b) > SAME_PLACE / 2 for b in places[:n])
+    ]
 
 
 def _leading(balls: list[Ball]) -> list[Body]:

@@ -174,7 +174,10 @@ class _Search:
                 mark, since = bodies.excess, self._spent.copy()
             # Bodies get less time once a map has explained the data.
             patience = _PATIENCE / (1 if self.best.room or self.best is bodies else 4)
-            tired = [*(self._spent > np.minimum(since + patience, 1))[: _Effort.MAP], self._spent[_Effort.MAP] > 1]
+            tired = [
+                *(self._spent > np.minimum(since + patience, 1))[: _Effort.MAP],
+                self._spent[_Effort.MAP] > 1,
+            ]
             leads = [lead for effort in self._efforts for lead in self._open_leads(effort)]
             self.exhausted = self.best is bodies and any(tired[lead.effort] for lead in leads)
             if not (leads := [lead for lead in leads if not tired[lead.effort]]):

@@ -28,7 +28,7 @@ LOSS = slice(PHASE, PHASE + 1)
 # The mean and the spread of log |c - 1|. That of a void cannot be much above 0.
 _DENSE_PRIOR, _VOID_PRIOR, _PHASE_SPREAD = (0.5, 1.5), (-0.6, 0.3), 0.4
 _MATERIAL_STEPS = np.array([0.3, 0.2])
-_LEAST_CONTRAST, _LARGEST_CONTRAST, _STRONGEST_SOFT = -5, 32, 4
+_LEAST_CONTRAST, _LARGEST_CONTRAST, _MOST_LOSS, _STRONGEST_SOFT = -5, 32, 14, 4
 
 
 def step(t: NDArray) -> NDArray:
@@ -93,7 +93,8 @@ class Part(ABC):
     @property
     def mimics_metal(self) -> bool:
         """Whether the wave hardly enters it. Such a dielectric is also slow to solve for."""
-        return abs(self.contrast) > _LARGEST_CONTRAST or self.contrast.real < _LEAST_CONTRAST
+        contrast = self.contrast
+        return abs(contrast) > _LARGEST_CONTRAST or contrast.real < _LEAST_CONTRAST or contrast.imag > _MOST_LOSS
 
     @property
     def may_be_soft(self) -> bool:

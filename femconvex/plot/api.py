@@ -15,25 +15,26 @@ _FIELD = "v"
 
 
 def to_pyvista(thing: Any) -> Any:
-    """The PyVista grid of a ``Result``, a ``Solution`` or a DOLFINx function.
+    """The PyVista grid of a ``Result``, a ``Solution``, a ``Recovery`` or a DOLFINx function.
 
     A result gives ``pyvista.ImageData`` with the point data "c", "c_convexified", "loss", for a map
     "c_uncertainty", and "conductor", which is 1 where c is NaN. The others give a
     ``pyvista.UnstructuredGrid`` of the whole mesh with the point data "v", on every rank; for them the call
-    is collective. A complex field has its real part in "v", and its imaginary part in "v_imag".
+    is collective. A complex field has its real part in "v", and its imaginary part in "v_imag". A
+    ``Recovery`` gives "c" and "uncertainty" in the same way.
     """
     if isinstance(thing, Result):
         from femconvex.plot.content.grids import result_grid
 
         return result_grid(thing)
-    function = _function_of(thing)
-    from femconvex.plot.functions.sampling import joined_grid, own_part
+    functions = _functions_of(thing)
+    from femconvex.plot.functions.sampling import joined_grid
 
-    return joined_grid(function.function_space.mesh.comm.allgather(own_part(function)), _FIELD)
+    return joined_grid(_comm_of(functions).allgather(_own_parts(functions)), list(functions))
 
 
 def show(thing: Any, path: str | os.PathLike[str] | None = None, *, truth: Any = None) -> None:
-    """Draw a ``Result``, a ``Solution`` or a DOLFINx function. Collective for the last two.
+    """Draw a ``Result``, a ``Solution``, a ``Recovery`` or a DOLFINx function. Collective but for the first.
 
     Args:
         thing: What to draw.
@@ -51,7 +52,7 @@ def show(thing: Any, path: str | os.PathLike[str] | None = None, *, truth: Any =
     if isinstance(thing, Result):
         _show_result(thing, picture, truth)
     else:
-        _show_function(_function_of(thing), picture, truth)
+        _show_functions(_functions_of(thing), picture, truth)
 
 
 def _show_in_notebook(thing: Any, truth: Any) -> None:
@@ -65,13 +66,27 @@ def _show_in_notebook(thing: Any, truth: Any) -> None:
             display(Image(picture.read_bytes()))
 
 
-def _function_of(thing: Any) -> Any:
+def _functions_of(thing: Any) -> dict[str, Any]:
+    """By name, with the one to draw first."""
+    if hasattr(thing, "convexified"):
+        return {"c": thing.c, "uncertainty": thing.uncertainty}
     function = getattr(thing, "v", thing)
     if not (hasattr(function, "function_space") and hasattr(function, "x")):
         raise InputError(
-            f"a {type(thing).__name__} cannot be drawn: give a Result, a Solution or a DOLFINx Function"
+            f"a {type(thing).__name__} cannot be drawn: give a Result, a Solution, a Recovery or a DOLFINx "
+            "Function"
         )
-    return function
+    return {_FIELD: function}
+
+
+def _comm_of(functions: dict[str, Any]) -> Any:
+    return next(iter(functions.values())).function_space.mesh.comm
+
+
+def _own_parts(functions: dict[str, Any]) -> list[Any]:
+    from femconvex.plot.functions.sampling import own_part
+
+    return [own_part(function) for function in functions.values()]
 
 
 def _require_window() -> None:
@@ -101,20 +116,20 @@ def _show_result(result: Result, picture: Path | None, truth: Any) -> None:
         Viewer(result).plotter.show()
 
 
-def _show_function(function: Any, picture: Path | None, truth: Any) -> None:
+def _show_functions(functions: dict[str, Any], picture: Path | None, truth: Any) -> None:
     from femconvex.fem.parallel import on_root
-    from femconvex.plot.functions.sampling import joined_grid, own_part
 
-    comm = function.function_space.mesh.comm
-    parts = comm.gather(own_part(function))
+    comm, name = _comm_of(functions), next(iter(functions))
+    parts = comm.gather(_own_parts(functions))
 
     def draw() -> None:
         from femconvex.plot.functions.fields import draw_field, field_window
+        from femconvex.plot.functions.sampling import joined_grid
 
         if picture is None:
             _require_window()
-            field_window(joined_grid(parts, _FIELD), _FIELD).show()
+            field_window(joined_grid(parts, list(functions)), name).show()
         else:
-            draw_field(joined_grid(parts, _FIELD), _FIELD, picture, truth)
+            draw_field(joined_grid(parts, list(functions)), name, picture, truth)
 
     on_root(comm, draw)

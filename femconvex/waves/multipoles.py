@@ -174,7 +174,9 @@ class Cluster:
             [
                 translation(self._k, centre - a.centre, orders, a.orders)
                 if np.linalg.norm(centre - a.centre) > _CLEAR * a.reach
-                else np.zeros((len(self._k), len(_harmonics(len(centre), orders).degrees), a.moments.shape[1]))
+                else np.zeros(
+                    (len(self._k), len(_harmonics(len(centre), orders).degrees), a.moments.shape[1])
+                )
                 for a in self.scatterers
             ],
             axis=2,
@@ -188,7 +190,9 @@ class Cluster:
         dimension = len(self.scatterers[0].centre)
         degrees = _harmonics(dimension, orders).degrees
         sent = sent[: len(degrees)] / _green_factor(dimension, self._k)[number]
-        return np.stack([sent[degrees == n].T @ heard[: len(degrees)][degrees == n] for n in range(orders)], -1)
+        return np.stack(
+            [sent[degrees == n].T @ heard[: len(degrees)][degrees == n] for n in range(orders)], -1
+        )
 
     def raised(self, waves: NDArray) -> NDArray:
         """The moments that each scatterer would raise alone."""

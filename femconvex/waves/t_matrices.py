@@ -168,10 +168,14 @@ class TMatrices:
         fields: list[list[NDArray]] = [[] for _ in receivers]
         for centre in centres:
             carried = cluster.carried(centre, max(orders))
-            sent = self._beamed(arriving(self._emitters, self._k, centre, max(orders))) + carried @ self._moments
+            sent = (
+                self._beamed(arriving(self._emitters, self._k, centre, max(orders))) + carried @ self._moments
+            )
             bent = carried @ self._echoes
             for n, direct in enumerate(arriving(receivers, self._k, centre, max(orders))):
-                fields[n].append(cluster.of_reflections(sent[n], direct + bent[n, :, : direct.shape[1]], n, orders[n]))
+                fields[n].append(
+                    cluster.of_reflections(sent[n], direct + bent[n, :, : direct.shape[1]], n, orders[n])
+                )
             self._problem.work.own += 1000 * len(self._k) + bent.size * (1 + carried.shape[2] / 100)
         pairs = zip(self._soundings, fields, strict=True)
         return [each.recorded(np.stack(own, axis=2)).transpose(1, 2, 0) for each, own in pairs]

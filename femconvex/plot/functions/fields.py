@@ -63,6 +63,10 @@ def _scale(*arrays: NDArray) -> ScalarMappable:
     return ScalarMappable(Normalize(low - margin, high + margin), "viridis")
 
 
+def _from_zero(sizes: NDArray) -> ScalarMappable:
+    return ScalarMappable(Normalize(0, np.nan_to_num(sizes, posinf=0).max() or 1.0), "magma")
+
+
 def _values(grid: Any, name: str) -> NDArray:
     """(points, components), complex if the grid holds an imaginary part."""
     values = np.asarray(grid.point_data[name])
@@ -99,21 +103,26 @@ def _panels(surface: Any, name: str, truth: Exact | None) -> list[list[_Panel]]:
     rows = []
     for label, true, computed in zip(labels, exact, values, strict=True):
         shared, error = _scale(true, computed), abs(computed - true)
-        errors = ScalarMappable(Normalize(0, np.nan_to_num(error, posinf=0).max() or 1.0), "magma")
         rows.append(
             [
                 _Panel("Truth", label, true, shared),
                 _Panel("Computed", label, computed, shared),
-                _Panel("Error", "|computed − truth|", error, errors),
+                _Panel("Error", "|computed − truth|", error, _from_zero(error)),
             ]
         )
     return rows
 
 
 def draw_field(grid: Any, name: str, path: Path, truth: Exact | None = None) -> None:
-    """Draw the point data ``name``, and beside it the truth and the error if ``truth`` is given."""
+    """Draw the point data ``name``, and beside it the truth and the error if ``truth`` is given.
+
+    Point data named "uncertainty" end each row.
+    """
     surface, planar = visible_surface(grid), _is_planar(grid)
     rows = _panels(surface, name, truth)
+    if "uncertainty" in surface.point_data:
+        widths = np.asarray(surface.point_data["uncertainty"])
+        rows = [[*row, _Panel("Uncertainty", "95 % half-width", widths, _from_zero(widths))] for row in rows]
     bars = range(truth is not None, len(rows[0]))
     box = np.reshape(grid.bounds, (3, 2))
     height = 3.2 * float(np.clip(np.ptp(box[1]) / np.ptp(box[0]), 0.5, 1.3)) if planar else 3.2

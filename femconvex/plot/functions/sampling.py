@@ -47,21 +47,24 @@ def own_part(function: Any) -> Part:
     return types, points[nodes.ravel()], values[nodes.ravel()]
 
 
-def joined_grid(parts: list[Part], name: str) -> Any:
-    """The ``pyvista.UnstructuredGrid`` of all the parts, with the values as point data ``name``.
+def joined_grid(parts: list[list[Part]], names: list[str]) -> Any:
+    """The ``pyvista.UnstructuredGrid`` of each rank's parts of functions that share their element.
 
-    VTK has no complex numbers, so an imaginary part goes into ``name`` + "_imag".
+    Their values are the point data ``names``. VTK has no complex numbers, so an imaginary part goes into the
+    name + "_imag".
     """
-    types, points, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    types, points = (np.concatenate([each[0][column] for each in parts]) for column in (0, 1))
+    fields = [np.concatenate([each[number][2] for each in parts]) for number in range(len(names))]
     # Points merge where both place and value agree, so a continuous field gives a connected grid.
-    keys = np.hstack([_rounded(points), _rounded(values)])
+    keys = np.hstack([_rounded(points), *map(_rounded, fields)])
     _, kept, merged = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     cells = np.insert(merged.reshape(len(types), -1), 0, len(points) // len(types), axis=1)
     grid = pyvista.UnstructuredGrid(cells.ravel(), types.astype(np.uint8), points[kept])
-    values = values[kept, 0] if values.shape[1] == 1 else values[kept]
-    grid.point_data[name] = values.real.copy()
-    if np.iscomplexobj(values):
-        grid.point_data[f"{name}_imag"] = values.imag.copy()
+    for name, field in zip(names, fields, strict=True):
+        values = field[kept, 0] if field.shape[1] == 1 else field[kept]
+        grid.point_data[name] = values.real.copy()
+        if np.iscomplexobj(values):
+            grid.point_data[f"{name}_imag"] = values.imag.copy()
     return grid
 
 

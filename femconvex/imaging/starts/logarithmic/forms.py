@@ -1,30 +1,61 @@
-"""The definition of stage one's functional, in UFL, and its assembly one basis index at a time.
+"""The paper's equation as a ``CoefficientProblem``, and its functional through the library's own evaluation.
 
-A form over all N equations takes minutes to compile. Here one compiled form serves every equation,
-with that equation's row of s, a and b as constants.
+This defines what the tuned kernel computes.
 """
+
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from femconvex.convexify.coefficient.data import real_parts
+from femconvex.convexify.coefficient.equation import Equation
+from femconvex.convexify.coefficient.problem import CoefficientProblem
+from femconvex.convexify.coefficient.splines import coefficient_space
+from femconvex.convexify.jet import Tabulated
+from femconvex.fem.fields import cell_quadrature, owned_cells
 from femconvex.fem.forms import compile_form, integrate
+from femconvex.fem.hermite import hermite_space
 from femconvex.fem.hermite_grid import GAUSS_POINTS
-from femconvex.imaging.starts.logarithmic.system import FourierSystem, weight_exponent
+from femconvex.fem.spaces import matching_nodes
+from femconvex.imaging.starts.logarithmic.system import FourierSystem
 
 # isort: split
+import basix
 import dolfinx
 import ufl
 
-_RULE = {"quadrature_degree": 2 * GAUSS_POINTS - 1}
+_DEGREE, _CELLS_AT_ONCE = 2 * GAUSS_POINTS - 1, 128
+_RULE = {"quadrature_degree": _DEGREE}
 
 
 def squared(a: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
     return ufl.inner(a, a)
 
 
+def paper_problem(system: FourierSystem, quadratic: Any = 1.0) -> CoefficientProblem:
+    """For v = log(u/u₀)/k². ``quadratic`` multiplies the term in (∇v)²."""
+    light, mesh = system.illumination, system.grid.mesh
+    source = dolfinx.fem.Constant(
+        mesh, np.array(-np.ones(3) if light.source is None else light.source, float)
+    )
+    direction = dolfinx.fem.Constant(
+        mesh, np.array(np.zeros(3) if light.direction is None else light.direction, float)
+    )
+    is_point = dolfinx.fem.Constant(mesh, float(light.source is not None))
+
+    def G(x: Any, k: Any, v: Any, grad_v: Any, c: Any) -> Any:
+        curvature = is_point / ufl.sqrt(squared(x - source))
+        along_ray = ufl.dot(curvature * (x - source) + direction, grad_v)
+        return 1 - c - quadratic * k**2 * ufl.dot(grad_v, grad_v) - 2 * (1j * k - curvature) * along_ray
+
+    return CoefficientProblem(mesh, G, interval=system.basis.interval, complex_valued=True)
+
+
 class FormAssembly:
-    """The functional, its gradient and its Gauss–Newton Hessian from compiled forms.
+    """The functional, its gradient and its Gauss–Newton Hessian, from UFL.
 
     Components 2i and 2i + 1 are the real and imaginary parts of vᵢ. All methods are collective.
     """
@@ -32,59 +63,25 @@ class FormAssembly:
     def __init__(self, system: FourierSystem) -> None:
         self.nonlinear = True
         self._system, grid = system, system.grid
-        n = grid.components
-        self._v, self._base, self._direction, self._lift = (
-            dolfinx.fem.Function(grid.space) for _ in range(4)
+        self._v, self._lift, self._quadratic = (
+            dolfinx.fem.Function(grid.space),
+            dolfinx.fem.Function(grid.space),
+            self._constant(1.0),
         )
-        self._s, self._a, self._b = (self._constant(np.zeros(shape)) for shape in (n, (n, n), n))
-        test, dx = ufl.TestFunction(grid.space), ufl.dx(metadata=_RULE)
-
-        top, stretch, strength = map(self._constant, (grid.lower[2], system.stretch, system.tuning.carleman))
-        weight = ufl.exp(weight_exponent(ufl.SpatialCoordinate(grid.mesh)[2], top, stretch, strength))
-        equation = weight * squared(self._residual(self._v)) * dx
-        linearised = ufl.derivative(self._residual(self._base), self._base, self._direction)
-        model = weight * squared(linearised) * dx
+        problem = paper_problem(system, self._quadratic)
+        # The series' equations do not change with c, so any will do.
+        c = dolfinx.fem.Function(coefficient_space(problem))
+        equation = Equation(problem, hermite_space(grid.mesh, (2,)), c)
+        self._nodes, self._series = matching_nodes(grid.space, equation.jet.space), system.coefficients.series
+        points = basix.make_quadrature(grid.mesh.basix_cell(), _DEGREE)[0]
+        self._rows = Tabulated(equation.jet, equation.jet.rows(equation.residual), points)
+        places, volumes = cell_quadrature(grid.mesh, _DEGREE)
+        self._weights = (np.exp(system.weight_exponent(places[..., 2])) * volumes)[..., None, None]
         rest = self._regulariser_and_penalties(self._v, self._lift)
-        self._equation, self._rest = compile_form(equation), compile_form(rest)
-        self._equation_gradient = compile_form(ufl.derivative(equation, self._v, test))
-        self._rest_gradient = compile_form(ufl.derivative(rest, self._v, test))
-        self._equation_hessian = compile_form(
-            ufl.derivative(ufl.algorithms.expand_derivatives(model), self._direction, test)
-        )
+        self._rest, self._rest_gradient = compile_form(rest), compile_form(ufl.derivative(rest, self._v))
 
     def _constant(self, value: NDArray | float) -> dolfinx.fem.Constant:
         return dolfinx.fem.Constant(self._system.grid.mesh, np.asarray(value, dtype=float))
-
-    def _residual(self, v: dolfinx.fem.Function) -> ufl.core.expr.Expr:
-        """The real and imaginary parts of Σ sᵢ Δvᵢ + Σ aᵢⱼ ∇vᵢ·∇vⱼ + Σ Bᵢ·∇vᵢ."""
-        grid, light = self._system.grid, self._system.illumination
-        parts = [ufl.as_vector([v[2 * i + part] for i in range(grid.components)]) for part in (0, 1)]
-        real, imaginary = (ufl.grad(part) for part in parts)
-
-        offset = ufl.SpatialCoordinate(grid.mesh) - self._constant(
-            -np.ones(3) if light.source is None else light.source
-        )
-        curvature = self._constant(light.source is not None) / ufl.sqrt(squared(offset))
-        ray = curvature * offset + self._constant(np.zeros(3) if light.direction is None else light.direction)
-
-        def same_part(part: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-            return ufl.dot(self._s, ufl.div(ufl.grad(part)) - 2 * curvature * ufl.grad(part) * ray)
-
-        def product(left: ufl.core.expr.Expr, right: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-            return ufl.inner(left, self._a * right)
-
-        return ufl.as_vector(
-            [
-                same_part(parts[0])
-                - 2 * ufl.dot(self._b, imaginary * ray)
-                + product(real, real)
-                - product(imaginary, imaginary),
-                same_part(parts[1])
-                + 2 * ufl.dot(self._b, real * ray)
-                + product(real, imaginary)
-                + product(imaginary, real),
-            ]
-        )
 
     def _regulariser_and_penalties(self, v: dolfinx.fem.Function, lift: dolfinx.fem.Function) -> ufl.Form:
         tuning = self._system.tuning
@@ -100,36 +97,47 @@ class FormAssembly:
         norm = squared(v) + squared(ufl.grad(v)) + squared(ufl.grad(ufl.grad(v)))
         return epsilon * norm * ufl.dx(metadata=_RULE) + penalty * ufl.ds(metadata=_RULE)
 
-    def _select(self, index: int) -> None:
-        coefficients = self._system.coefficients
-        self._s.value[:], self._b.value[:] = coefficients.s[index], coefficients.b[index]
-        self._a.value[:] = self.nonlinear * coefficients.a[index]
+    def _terms(self, x: PETSc.Vec) -> NDArray:
+        """(node of the equation's space, term, part)."""
+        self._quadratic.value = float(self.nonlinear)
+        return real_parts(self._system.grid.with_ghosts(x).T[self._nodes], 2)
 
-    def _assemble(self, equation: dolfinx.fem.Form, out: PETSc.Vec) -> None:
-        total = dolfinx.fem.assemble_vector(self._rest_gradient).array
-        for index in range(self._system.grid.components):
-            self._select(index)
-            dolfinx.fem.assemble_vector(total, equation)
-        self._system.grid.sum_over_ranks(total, out)
+    def _batches(self) -> Iterator[NDArray]:
+        cells = owned_cells(self._system.grid.mesh)
+        return (cells[first : first + _CELLS_AT_ONCE] for first in range(0, len(cells), _CELLS_AT_ONCE))
+
+    def _assemble(self, at: NDArray, rows_of: Callable[[NDArray], NDArray], out: PETSc.Vec) -> float:
+        """This rank's weighted squares of some rows. Their gradient, with the rest's, goes into ``out``."""
+        grid, value = self._system.grid, 0.0
+        total = dolfinx.fem.assemble_vector(self._rest_gradient).array.reshape(-1, grid.components, 2)
+        for cells in self._batches():
+            weighted = self._weights[cells] * (rows := rows_of(cells))
+            value += float(np.vdot(rows, weighted))
+            np.add.at(
+                total,
+                grid.space.dofmap.list[cells],
+                self._rows.transposed(self._series, at, cells, 2 * weighted)[0],
+            )
+        grid.sum_over_ranks(total, out)
+        return value
 
     def value_and_gradient(self, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
         _assign(self._v, self._system.grid.with_ghosts(x))
         _assign(self._lift, self._system.lift)
-        self._assemble(self._equation_gradient, gradient)
-        value = integrate(self._rest)
-        for index in range(self._system.grid.components):
-            self._select(index)
-            value += integrate(self._equation)
-        return value
+        terms = self._terms(x)
+        value = self._assemble(terms, lambda cells: self._rows.values(self._series, terms, cells), gradient)
+        return self._system.grid.comm.allreduce(value) + integrate(self._rest)
 
     def linearise(self, x: PETSc.Vec) -> None:
-        _assign(self._base, self._system.grid.with_ghosts(x))
+        self._base = self._terms(x)
 
     def hessian_action(self, direction: PETSc.Vec, out: PETSc.Vec) -> None:
-        _assign(self._direction, self._system.grid.with_ghosts(direction))
         # The regulariser and penalties are quadratic: with no data, their gradient is their Hessian's action.
-        self._v.x.array[:], self._lift.x.array[:] = self._direction.x.array, 0
-        self._assemble(self._equation_hessian, out)
+        _assign(self._v, self._system.grid.with_ghosts(direction))
+        self._lift.x.array[:], change = 0, self._terms(direction)
+        self._assemble(
+            self._base, lambda cells: self._rows.changes(self._series, self._base, cells, change), out
+        )
 
 
 def _assign(function: dolfinx.fem.Function, coefficients: NDArray) -> None:

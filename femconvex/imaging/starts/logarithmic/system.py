@@ -1,7 +1,6 @@
 """Everything that defines stage one's functional, whichever way it is assembled."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from numpy.typing import NDArray
 
@@ -51,9 +50,5 @@ class FourierSystem:
     stretch: float = 1.0
 
     def weight_exponent(self, z: NDArray) -> NDArray:
-        return weight_exponent(z, self.grid.lower[2], self.stretch, self.tuning.carleman)
-
-
-def weight_exponent(z: Any, top: Any, stretch: Any, strength: Any) -> Any:
-    """The logarithm of the Carleman weight, for arrays or UFL."""
-    return planar_exponent((z - top) / stretch, strength)
+        """The logarithm of the Carleman weight."""
+        return planar_exponent((z - self.grid.lower[2]) / self.stretch, self.tuning.carleman)

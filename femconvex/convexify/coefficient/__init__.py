@@ -1,0 +1,1 @@
+"""The coefficient inverse problem: convexify, then fit."""

@@ -13,7 +13,13 @@ from femconvex.imaging.targets import targets_in_map, targets_of
 from femconvex.models.image import Image
 from femconvex.models.map import Map
 from femconvex.models.part import differ, twin_of
+from femconvex.scan.experiments import Experiments
 from femconvex.scan.frame import Frame
+from femconvex.waves.special import directions
+
+# What no view shows, a map takes from its prior, which was made from the map. The posterior is then too
+# narrow, by about this much times the share of the directions that lie further than this from every receiver.
+_PER_UNSEEN, _FIELD_OF_VIEW = 2.0, np.radians(15)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +55,15 @@ def _of_bodies(selection: Selection, frame: Frame, axes: list[NDArray]) -> Answe
 def _of_map(selection: Selection, frame: Frame, axes: list[NDArray]) -> Answer:
     """If the data support both priors, it is the mean of their maps, and as uncertain as those differ."""
     fit, medium = selection.best, selection.best.medium
-    misfit = Misfit(selection.problem, medium)
-    deviations = medium.deviations(misfit.linearised(fit.shown_likelihood.variance(misfit.evaluate(medium))))
     maps = [each.medium for each in (fit, *selection.rivals[-1:])]
+    # The prior with edges allows one anywhere. If the smooth prior serves too, their difference shows where.
+    smoothest = min(maps, key=lambda each: each.edges)
+    misfit, widening = (
+        Misfit(selection.problem, smoothest),
+        1 + _PER_UNSEEN * _unseen(fit.experiments, medium),
+    )
+    data = misfit.linearised(fit.shown_likelihood.variance(misfit.evaluate(smoothest)))
+    deviations = [Image(each.axes, widening * each.values) for each in smoothest.deviations(data)]
 
     def mean_and_half_width(axes: list[NDArray]) -> tuple[Image, Image]:
         contrasts = np.array([each.contrast(axes).values for each in maps])
@@ -65,3 +77,11 @@ def _of_map(selection: Selection, frame: Frame, axes: list[NDArray]) -> Answer:
     # Ripples that pass below 0 are cut off.
     c, loss = np.maximum(1 + contrast.real, 0), np.maximum(contrast.imag, 0)
     return Answer(c, loss, half_width, targets, (), verdict.judge(selection, targets, deviations))
+
+
+def _unseen(experiments: Experiments, medium: Map) -> float:
+    """The share of the directions from the map's middle in which no receiver lies."""
+    half = directions(experiments.dimension, 60)
+    toward = experiments.soundings[0].receivers.places - (medium.knots.lower + medium.knots.upper) / 2
+    cosines = toward / np.linalg.norm(toward, axis=1, keepdims=True) @ np.c_[half[0], -half[0]]
+    return float(np.tile(half[1], 2) @ (cosines.max(axis=0) < np.cos(_FIELD_OF_VIEW)) / 2)

@@ -29,6 +29,7 @@ _DIRECTIONS, _MOST_DIRECTIONS = 25, 500
 _LATTICE_DIRECTIONS, _INSTRUMENT_DIRECTIONS = 50, 40
 # A resonance too sharp for the nodes in k spoils at most about this share of the scattered field there.
 _MOST_ALIASED = 0.045
+_PREDICTIVE_SHARE = 0.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,10 +111,14 @@ class Fit[Medium: Parametrisation]:
         map shows to be needed, for their excess is then a feature of the medium.
         """
         maps = [each for each in (self, other) if each.medium.is_distributed]
-        intricate = any(isinstance(a.medium, Bodies) and not a.medium.are_apart for a in (self, other))
         judge = max(self.likelihood, other.likelihood, key=lambda each: each.error)
-        judge = maps[0].shown_likelihood if maps and intricate else judge
-        return judge(self.chi2) + self.cost < judge(other.chi2) + other.cost - 1
+        judge = (
+            maps[0].shown_likelihood
+            if maps and any(map(_is_intricate, (self.medium, other.medium)))
+            else judge
+        )
+        share = cost_share(self.medium, other.medium)
+        return judge(self.chi2) + share * self.cost < judge(other.chi2) + share * other.cost - 1
 
     def gain(self, fall: float) -> float:
         """How much the score falls if χ² falls so much."""
@@ -159,6 +164,20 @@ class Fit[Medium: Parametrisation]:
     def room(self) -> float:
         """How much any change could lower the score, by removing what is clearly unexplained."""
         return self.gain(max(self.unexplained(deviations=1.5), 0.0))
+
+
+def cost_share(a: Parametrisation, b: Parametrisation) -> float:
+    """How much of their costs counts between two media.
+
+    Weak and intricate bodies can mimic any map, and neither prior is then to be believed. So the two are
+    compared by how well they would predict new data, for which a parameter costs less than in the evidence.
+    """
+    weak = [isinstance(each, Bodies) and _is_intricate(each) and each.is_weak for each in (a, b)]
+    return _PREDICTIVE_SHARE if any(weak) and (a.is_distributed or b.is_distributed) else 1.0
+
+
+def _is_intricate(medium: Parametrisation) -> bool:
+    return isinstance(medium, Bodies) and not medium.are_apart
 
 
 def empty_fit(experiments: Experiments) -> Fit[Bodies]:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from femconvex.convexify.tao import Reason, Stop, run_tao
-from femconvex.imaging.evidence import Fit, Likelihood
+from femconvex.imaging.evidence import Fit, Likelihood, cost_share
 from femconvex.imaging.misfit import Misfit
 from femconvex.models.bodies import Bodies
 from femconvex.models.parametrisation import Parametrisation
@@ -147,7 +147,12 @@ def _descend(
 ) -> bool:
     """Returns whether it stopped only because the medium needs another discretisation or another prior."""
     prior, values, evaluations, unfinished = objective.prior, [objective.value(objective.x)], 0, False
-    goal = objective.likelihood(rival.chi2) + rival.cost if rival else np.inf
+    share = cost_share(objective.medium, rival.medium) if rival else 1.0
+    goal = (
+        objective.likelihood(rival.chi2) + share * rival.cost + (1 - share) * prior.complexity
+        if rival
+        else np.inf
+    )
     if len(history) >= limit:
         return False
 

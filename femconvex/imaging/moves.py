@@ -33,6 +33,8 @@ _MOST_BALLS, _RUNNER_UP = 4, 0.5
 _ROUND_ENOUGH = {True: 0.75, False: 0.97}
 # In wavelengths: parts this near are in one place, and a map reaches this far past its start.
 SAME_PLACE, _MAP_MARGIN = 0.2, 0.2
+# A part is faint beside another if its field is below this share of that one's.
+_FAINT = 0.05
 # The largest contrast that a map starts with. A stronger one is resonant, and dear to solve for.
 _MAP_START = 6.0
 
@@ -83,7 +85,7 @@ class Moves:
         yield from additions
 
     def free_map(self, best_bodies: Callable[[], Fit[Bodies]]) -> Iterator[Map]:
-        """From the best bodies if they are dielectrics near the data, and otherwise from stage one's image.
+        """From the best bodies if they are separate dielectrics near the data, or else from the image.
 
         A map is dear, so there is none if it starts further from the data than an empty medium is.
         """
@@ -94,7 +96,7 @@ class Moves:
         corners += [corner for part in parts * near for corner in part.bounds()]
         region = self._problem.experiments.region
         box = region.around(np.min(corners, axis=0) - _MAP_MARGIN, np.max(corners, axis=0) + _MAP_MARGIN)
-        if near and not any(part.conductor for part in parts):
+        if near and bodies.medium.are_apart and not any(part.conductor for part in parts):
             c, loss = bodies.medium.on_grid(axes := box.voxel_centres(0.02, 100))
             image = Image(axes, c - 1 + 1j * loss)
         start = Map.of(Image(image.axes, image.values / np.maximum(abs(image.values) / _MAP_START, 1)), box)
@@ -118,6 +120,7 @@ class Moves:
         yield from _first(additions)
         if not exploring:
             return
+        yield from self._bumps(fit)
         rounds = [self._replacements(fit, part) for part in reversed(weakest_first)]
         rounds += [self._simplifications(fit), self._corners(fit)]
         if fit.room > BODY_COMPLEXITY or not fit.medium.are_apart:
@@ -147,6 +150,13 @@ class Moves:
             balls = [a for a in balls if not fit.is_far or _is_apart(a.body, fit.medium)]
             for ball in _leading(balls):
                 yield fit.medium.changed([], self._loose(ball, fit))
+
+    def _bumps(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
+        """One smooth bump, for a body whose soft edge the faint parts around it may stand for."""
+        if len(fit.medium) > 1 and np.sort(fit.strengths)[-2] < _FAINT * fit.strengths.max():
+            part = fit.medium.parts[fit.strengths.argmax()]
+            if isinstance(part, Body) and part.may_be_soft:
+                yield Bodies((part.without(part.corners).softened(),))
 
     def _replacements(self, fit: Fit[Bodies], part: Part) -> Iterator[Bodies]:
         """With a ball of another material or place for a part."""

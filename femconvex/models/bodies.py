@@ -25,6 +25,7 @@ _CONDUCTOR_ERROR, _MOST_ERROR = 7e-3, {1: 0.012, 2: 0.025, 3: 0.04}
 # The logarithms of the prior odds against two parts that nearly touch, as most such pairs mimic another
 # shape, and against two that cross, as no bodies can. Their overlap is further than _CLEAR from 0 and from 1.
 _NEARNESS_RARITY, _CROSSING_RARITY, _CLEAR = 20.0, 100.0, 0.1
+_WEAK = 1.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +121,11 @@ class Bodies:
         """Whether they are sharp bodies that do not touch. No map describes those as simply."""
         pairs = itertools.combinations(self.parts, 2)
         return self.star_shaped is not None and all(gap(a, b) > 0 for a, b in pairs)
+
+    @property
+    def is_weak(self) -> bool:
+        """Whether a map could hold their materials as well as they do."""
+        return all(not part.conductor and abs(part.contrast) < _WEAK for part in self)
 
     def patches(self, problem: Problem, k: float) -> list[Patch]:
         return patches_for(self.parts, problem, k)

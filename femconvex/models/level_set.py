@@ -15,9 +15,9 @@ from femconvex.models.spline import Outline
 from femconvex.waves.lattice import Lattice
 
 _COEFFICIENT_STEP = 1.5
-# An outline's prior is centred on its start, which came from the data too. A gap in a dielectric makes two
-# targets of one, so the data must call for it.
-_RARITY, _ISLAND_RARITY = 50.0, 20.0
+# An outline's prior is centred on its start, which came from the data too, the more so in 3D.
+# A gap in a dielectric makes two targets of one, so the data must call for it.
+_RARITY, _ISLAND_RARITY = {2: 50.0, 3: 200.0}, 20.0
 # A wave cannot pass a gap in metal this narrow, nor the thinnest wall.
 _NARROW, _SKIN = 0.4, 0.05
 
@@ -48,7 +48,7 @@ class LevelSet(Part):
 
     @property
     def rarity(self) -> float:
-        return _RARITY + _ISLAND_RARITY * (self.islands - 1) * (not self.conductor)
+        return _RARITY[len(self.knots.shape)] + _ISLAND_RARITY * (self.islands - 1) * (not self.conductor)
 
     def solid(self, cover: Image) -> NDArray:
         """A conductor also has its thinnest walls, and no narrow gaps."""

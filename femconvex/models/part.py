@@ -94,7 +94,9 @@ class Part(ABC):
     def mimics_metal(self) -> bool:
         """Whether the wave hardly enters it. Such a dielectric is also slow to solve for."""
         contrast = self.contrast
-        return abs(contrast) > _LARGEST_CONTRAST or contrast.real < _LEAST_CONTRAST or contrast.imag > _MOST_LOSS
+        return (
+            abs(contrast) > _LARGEST_CONTRAST or contrast.real < _LEAST_CONTRAST or contrast.imag > _MOST_LOSS
+        )
 
     @property
     def may_be_soft(self) -> bool:

@@ -26,7 +26,14 @@ from femconvex.errors import InputError
 from femconvex.fem import boundary, spaces
 from femconvex.fem.fields import Field, evaluate, interpolate, owned_cells, unit_dofs
 from femconvex.fem.forms import compile_expression, compile_form, integrate
-from femconvex.fem.matrices import SquaredOnEach, SquaredOperator, Squares, add_local, empty_matrix
+from femconvex.fem.matrices import (
+    SquaredOnEach,
+    SquaredOperator,
+    Squares,
+    add_local,
+    empty_matrix,
+    times_block,
+)
 
 KINDS = ("values", "flux")
 
@@ -56,6 +63,12 @@ class Discretisation:
 
         self.v = dolfinx.fem.Function(self.space)
         self.equation = Equation(problem, self.v)
+        self.log_weight = dolfinx.fem.Function(self.geometry.space)
+        self._stretch = dolfinx.fem.Constant(mesh, np.eye(mesh.geometry.dim))
+        self.root_weight = ufl.exp(ufl.min_value(self.log_weight, 0.0) / 2)
+        self._test, self._trial = ufl.TestFunction(self.space), ufl.TrialFunction(self.space)
+        self._state_equation()
+
         self.readings = {kind: read_data(self.equation, kind, self.facets_of(kind)) for kind in KINDS}
         choose_units(self.equation, self.v, self.readings)
         self.least_size = ROUNDING * float(
@@ -64,12 +77,6 @@ class Discretisation:
         self.squared_size = self._squared_principal_part()
         if not self.squared_size:
             raise InputError("The principal part is zero, or undefined. Check diffusion and coupling.")
-
-        self.log_weight = dolfinx.fem.Function(self.geometry.space)
-        self._stretch = dolfinx.fem.Constant(mesh, np.eye(mesh.geometry.dim))
-        self.root_weight = ufl.exp(ufl.min_value(self.log_weight, 0.0) / 2)
-        self._test, self._trial = ufl.TestFunction(self.space), ufl.TrialFunction(self.space)
-        self._state_equation()
 
     @cached_property
     def weighted_residual(self) -> Any:
@@ -236,7 +243,7 @@ class Discretisation:
     @cached_property
     def _gradient_jumps(self) -> sparse.csr_array:
         jumps = spaces.jump_matrix(self.space, lambda gradient: gradient, 1.0)
-        return sparse.csr_array(sparse.kron(jumps, sparse.eye_array(self.block)))
+        return times_block(jumps, np.eye(self.block))
 
     @cached_property
     def _value(self) -> dolfinx.fem.Form:

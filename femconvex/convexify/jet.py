@@ -90,9 +90,7 @@ class Jet:
     def substituted(self, rows: Any, t: float, derivatives: list[Any]) -> Any:
         """Those rows at another t, with any scalars in place of v and its derivatives there."""
         parts = [split_complex(each) if self.parts == 2 else each for each in derivatives]
-        return ufl.replace(
-            rows, {self._now: ufl.as_ufl(t), **dict(zip(self.derivatives, parts, strict=True))}
-        )
+        return ufl.replace(rows, {self.t: ufl.as_ufl(t), **dict(zip(self.derivatives, parts, strict=True))})
 
     def orders_in(self, expression: Any) -> list[int]:
         """Those of the derivatives in t that occur in rows, or in a form of them."""

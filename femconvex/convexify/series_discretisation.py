@@ -17,7 +17,7 @@ from femconvex.convexify.jet import Jet, Tabulated
 from femconvex.convexify.problem import CauchyProblem
 from femconvex.fem import spaces
 from femconvex.fem.fields import at_cell_points, cell_quadrature, owned_cells
-from femconvex.fem.matrices import Squares, add_local, blocked
+from femconvex.fem.matrices import Squares, add_local, blocked, times_block
 
 
 def discretise(problem: CauchyProblem) -> Discretisation:
@@ -65,7 +65,7 @@ class SeriesDiscretisation(Discretisation):
         self._jumps_at: tuple[NDArray, sparse.csr_array] | None = None
 
     def _add_penalty(self, matrix: PETSc.Mat) -> None:
-        add_local(matrix, sparse.csr_array(sparse.kron(self._jumps(), self._coupling)))
+        add_local(matrix, times_block(self._jumps(), self._coupling))
 
     def _terms(self) -> NDArray:
         """(node of the jet, term, part)."""

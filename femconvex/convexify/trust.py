@@ -36,6 +36,9 @@ _ONE_SIDED_MARGIN = 3.0
 _UNSOLVED_MARGIN = 4.0
 """That of a residual which the mesh does not explain. The truth then lies beyond the linearisation."""
 
+_OF_HIDDEN_PEAKS = 2 / 3
+"""A hidden peak is the worst case, which needs no margin. It is trusted up to 9 %."""
+
 _MOSTLY_SMOOTH = 0.5
 """The share of the squared residual in the cells' means. A coarse mesh leaves less, a false minimum more."""
 
@@ -69,7 +72,7 @@ class Doubt(StrEnum):
     REGULARIZATION = "the regularization outweighs the equation: lower it, or the weight's strength"
     NOISE = "the samples are too few or too noisy to determine v"
     MISSED_SAMPLES = (
-        "v misses the samples by clearly more than their noise: check the noise level, G and the sign of the "
+        "v misses the samples by over 1.5 times their noise: check the noise level, G and the sign of the "
         "flux, or refine the mesh"
     )
     UNSEEN = (
@@ -136,14 +139,11 @@ class Judge:
         local = np.maximum(local, self._unmatched_data(dofs)) ** 2
         squares = {source: self._squares(each, series) for source, each in rows.items()}
         squares[Source.MESH] += local if series is None else local @ series.T**2
-        if lift.fit is not None and self._of_fit is not None and len(self._of_fit[2]):
-            hidden = np.max([self._squares(each[None], series) for each in self._of_fit[2]], axis=0)
-            squares[Source.SMOOTHING] = hidden
-            local = local + (
-                hidden if series is None else hidden.max(axis=1, keepdims=True) / local.shape[1] ** 2
-            )
         amplitude, total = self._amplitude(dofs), np.sqrt(sum(squares.values()))
-        error = self._largest(total / amplitude)
+        peaks = self._of_fit[2] if lift.fit is not None and self._of_fit is not None else ()
+        hidden = np.sqrt(np.max([0 * total, *(self._squares(each[None], series) for each in peaks)], axis=0))
+        squares[Source.SMOOTHING] = (_OF_HIDDEN_PEAKS * hidden) ** 2
+        error = self._largest(np.maximum(total, _OF_HIDDEN_PEAKS * hidden) / amplitude)
 
         doubts = (
             [] if converged and (lift.fit is None or lift.fit.reason.converged) else [Doubt.NOT_CONVERGED]
@@ -161,7 +161,7 @@ class Judge:
         if lift.fit is not None and lift.fit.miss > _LARGE_MISS:
             doubts.append(Doubt.MISSED_SAMPLES)
         of_components = (
-            total
+            np.maximum(total, hidden)
             if series is None
             else np.sqrt(sum((self._squares(each, None) for each in rows.values()), local))
         )

@@ -70,6 +70,14 @@ def from_blocks(blocks: Iterable[tuple[NDArray, NDArray]], size: int) -> sparse.
     return parts[0]
 
 
+def times_block(matrix: sparse.csr_array, block: NDArray) -> sparse.csr_array:
+    """The Kronecker product, with its zeros stored: PETSc drops the entries that its first assembly lacks."""
+    shape = tuple(np.multiply(matrix.shape, block.shape))
+    return sparse.bsr_array(
+        (matrix.data[:, None, None] * block, matrix.indices, matrix.indptr), shape
+    ).tocsr()
+
+
 def blocked(nodes: NDArray, block: int) -> NDArray:
     """The numbers of the dofs at those nodes (cell, node), with that many a node: (cell, dof)."""
     return (nodes[..., None] * block + np.arange(block)).reshape(len(nodes), nodes.shape[1] * block)

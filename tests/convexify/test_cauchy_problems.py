@@ -179,11 +179,13 @@ def test_the_papers_test_with_noise_beats_its_table(noise, papers_error):
 
 @pytest.mark.parametrize("element", ["hermite", "simplex"])
 @pytest.mark.parametrize("told", [{"noise": 0.03}, {}])
-def test_scattered_samples_are_fitted_to_less_than_their_worst_noise(element, told, caplog):
+def test_scattered_samples_are_fitted_to_less_than_their_worst_noise(element, told):
     samples = square_samples(0.03, **told)
     worst = np.abs(samples["values"].values - exact(samples["values"].points.T)).max()
-    assert max_error(femconvex.solve(problem_on(unit_mesh(element, 2, 8), **samples)).v) < 0.6 * worst
-    assert not caplog.records
+    solution = femconvex.solve(problem_on(unit_mesh(element, 2, 8), **samples))
+    assert max_error(solution.v) < 0.6 * worst
+    # A narrow peak could hide in the gaps between these samples, but nothing else is in doubt.
+    assert set(solution.doubts) <= {femconvex.Doubt.NOISE}
 
 
 def test_less_noise_gives_less_smoothing_and_less_error(square):

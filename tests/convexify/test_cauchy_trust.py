@@ -161,3 +161,39 @@ def test_a_constant_is_trusted(level, start):
     problem, _ = helmholtz(unit_mesh("hermite", 2, 4), (0, 0), values=level, gamma=bottom)
     solution = femconvex.solve(problem, weight=MILD, start=start)
     assert solution.trusted and max_error(solution.v, level) < 1e-6
+
+
+def test_a_peak_that_the_noise_hides_from_gamma_is_about_the_uncertainty():
+    """The field of a dipole behind the far side is harmonic, and leaves little on Γ."""
+
+    def truth(x):
+        return x[0] + 0.03 * (0.35 - x[1]) / ((x[0] - 0.5) ** 2 + (0.35 - x[1]) ** 2)
+
+    points, random = np.c_[np.linspace(0.01, 0.99, 40), np.zeros(40)], np.random.default_rng(0)
+    slope = (truth((points - [0, 1e-6]).T) - truth((points + [0, 1e-6]).T)) / 2e-6
+    problem = femconvex.CauchyProblem(
+        femconvex.box_mesh((0, 0), (1, 0.25), (16, 4)),
+        lambda x, v, grad_v: 0,
+        values=femconvex.Samples(points, truth(points.T) + 0.005 * random.normal(size=40), noise=0.005),
+        flux=femconvex.Samples(points, slope + 0.05 * random.normal(size=40), noise=0.05),
+        gamma=lambda x: np.isclose(x[1], 0),
+        values_on="gamma",
+    )
+    solution, peak = femconvex.solve(problem), np.array([[0.5, 0.25]])
+    error = abs(femconvex.evaluate(solution.v, peak) - truth(peak.T))
+    assert not solution.trusted and 0.05 < error < 1.5 * femconvex.evaluate(solution.uncertainty, peak)
+
+
+@pytest.mark.parametrize("viscosity", [0.05, 0.004])
+def test_the_eikonal_equation_gives_the_distance_and_not_its_negative(viscosity):
+    points = np.c_[np.linspace(-0.97, 0.97, 40), -np.ones(40)]
+    problem = femconvex.CauchyProblem(
+        femconvex.box_mesh((-1, -1), (1, 1), 16),
+        lambda x, v, grad_v: ufl.sqrt(1e-8 + ufl.dot(grad_v, grad_v)) - 1,
+        diffusion=viscosity,
+        values=0.0,
+        flux=femconvex.Samples(points, -1 + 0.03 * np.random.default_rng(0).normal(size=40), noise=0.03),
+        gamma=lambda x: np.isclose(x[1], -1),
+    )
+    found = femconvex.evaluate(femconvex.solve(problem).v, [[0, 0], [0.5, 0.1]])
+    assert np.allclose(found, [1, 0.5], atol=0.03 + 2 * viscosity)

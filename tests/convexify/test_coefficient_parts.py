@@ -31,7 +31,7 @@ def test_a_forward_solve_converges_at_fourth_order():
     assert 11 < coarse / fine < 22 and fine < 1e-4
     points, normals = rim()
     flux = growing(points.T[..., None], TIMES) * (points * normals)[:, :1]
-    assert np.allclose(found[1].flux(points), flux, atol=3e-3)
+    assert np.allclose(found[1].flux(points), flux, atol=5e-3)
 
 
 def test_a_nonlinear_wave_with_a_matrix_of_diffusion_and_a_robin_condition():

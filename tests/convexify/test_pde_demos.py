@@ -42,3 +42,26 @@ def test_a_demo_with_a_tenth_of_noise_is_within_a_tenth_and_trusted(tmp_path, na
 def test_the_built_in_demo_solves_the_papers_test_without_noise_and_draws_it(tmp_path):
     assert run_demo(tmp_path, noise=0.0, seed=0, plots=True)["relative_max_error"] < 1e-3
     assert (tmp_path / "solution.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "tolerance"),
+    [
+        ("helmholtz", 0.5),
+        ("heat", 0.03),
+        ("diffuse_light", 0.2),
+        ("impedance", 0.35),
+        ("initial_state", 0.03),
+    ],
+)
+def test_a_coefficient_demo(tmp_path, name, tolerance):
+    code = f"""
+import runpy, numpy as np, femconvex
+demo = runpy.run_path({str(ROOT / "demos" / "coefficients" / f"{name}.py")!r}, run_name="__main__")
+grid = femconvex.to_pyvista(demo["recovery"])
+true = demo["truth"](grid.points.T)
+assert np.linalg.norm(grid["c"] - true) < {tolerance} * np.linalg.norm(true - np.median(true))
+assert np.mean(abs(grid["c"] - true) <= grid["uncertainty"]) > 0.85
+"""
+    run(1, "-c", code, cwd=tmp_path)
+    assert (tmp_path / f"demo-{name.replace('_', '-')}.png").read_bytes().startswith(b"\x89PNG")

@@ -6,6 +6,8 @@ from cauchy_cases import MILD, bottom, max_error, square_samples, ufl, unit_mesh
 
 import femconvex
 from femconvex import InputError, Samples
+from femconvex.convexify.discretisation import Discretisation
+from femconvex.convexify.series_discretisation import discretise
 
 END = 0.2
 
@@ -121,3 +123,56 @@ def test_second_derivatives_and_t_itself_reach_the_equation(mesh):
 def test_a_wrong_statement(mesh, changes, message):
     with pytest.raises(InputError, match=message):
         femconvex.solve(heat(mesh, **changes).problem)
+
+
+@pytest.mark.parametrize("element", ["hermite", "simplex"])
+def test_the_sum_over_t_equals_the_form_of_all_terms(element):
+    reduction = heat(
+        unit_mesh(element, 2, 2),
+        G=lambda x, t, v, grad_v: ufl.diff(v, t) + 1j * t * v * grad_v[0],
+        terms=2,
+        complex_valued=True,
+        differentiated=element == "simplex",
+        diffusion=lambda x: 1 + x[0],
+    )
+    found = []
+    for each in (discretise(reduction.problem), Discretisation(reduction.problem)):
+        each.v.x.array[:] = np.random.default_rng(0).normal(size=len(each.v.x.array))
+        each.log_weight.x.array[:] = -each.geometry.nodes[:, 1]
+        gradient, hessian = np.zeros_like(each.v.x.array), each.gram.duplicate()
+        each.add_gradient(gradient)
+        each.add_hessian(hessian, exact=False)
+        hessian.assemble()
+        found.append((each.value(), gradient, hessian[:, :]))
+    for by_t, by_form in zip(*found, strict=True):
+        assert np.abs(by_t - by_form).max() < 1e-4 * np.abs(by_form).max()
+
+
+def test_other_terms_and_intervals_compile_nothing(mesh, monkeypatch):
+    femconvex.solve(heat(mesh, terms=3).problem, weight=MILD)
+    monkeypatch.setattr(
+        "ffcx.codegeneration.jit._compile_objects", lambda *_, **__: pytest.fail("It compiles.")
+    )
+    reduction = heat(mesh, terms=20, interval=(0, 0.3))
+    assert worst_error(reduction, femconvex.solve(reduction.problem, weight=MILD), cooling) < 0.01
+
+
+def test_the_data_choose_more_terms_for_a_faster_decay(mesh):
+    slow = heat(mesh, terms=None)
+    fast = heat(mesh, terms=None, values=lambda x, t: cooling(x, 6 * t), flux=0)
+    assert 4 <= slow.terms < fast.terms
+    assert worst_error(slow, femconvex.solve(slow.problem), cooling) < 0.01
+
+
+def test_a_hot_spot_that_the_terms_cannot_hold_is_a_doubt():
+    def exact(x, t):
+        return (
+            2 + x[1] + 0.01 / (0.01 + t) * np.exp(-((x[0] - 0.4) ** 2 + (x[1] - 0.5) ** 2) / (0.04 + 4 * t))
+        )
+
+    def flux(x, t):
+        return (exact(x - [[0], [1e-6], [0]], t) - exact(x + [[0], [1e-6], [0]], t)) / 2e-6
+
+    reduction = heat(unit_mesh("hermite", 2, 6), interval=(0, 0.1), terms=4, values=exact, flux=flux)
+    solution = femconvex.solve(reduction.problem)
+    assert worst_error(reduction, solution, exact) > 0.1 and femconvex.Doubt.FEW_TERMS in solution.doubts

@@ -139,3 +139,22 @@ def test_a_speck_within_the_models_error_is_kept_only_if_it_leaves_much_less_tha
         len(without_menders(replace(nothing, medium=medium, chi2=chi2, fields=size * np.diag([1, share]))))
         == kept
     )
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_ball_behind_a_strong_body_is_found_in_that_bodys_field(dimension):
+    disc = Sphere(c=4, centre=(0.15, -0.1), radius=0.2)
+    scan = exact_traces(ring_scene([disc]), 0.02) if dimension == 2 else exact_scan(sphere_scene(), 0.02)
+    problem = Problem(take_in(scan, InversionSettings()).experiments, MPI.COMM_SELF, Work(MPI.COMM_SELF))
+    middle = (problem.experiments.region.lower + problem.experiments.region.upper) / 2
+    behind = 0.3 * np.eye(dimension)[-1]
+    strong, weak = Body.ball(middle - behind, 0.2, 6 + 0j), Body.ball(middle + behind, 0.15, 0.5 + 0j)
+    fields = []
+    for medium in (Bodies((strong, weak)), Bodies((strong,))):
+        fields.append(np.concatenate((model := TMatrices(problem, medium)).scattered(medium)))
+    added = fields[0] - fields[1]
+    among, alone = (
+        Balls(problem, SMALL).best(added, [weak.centre + 0.03], each)[0] for each in (model, None)
+    )
+    assert among.fall > 0.95 * np.linalg.norm(added) ** 2 > 1.2 * alone.fall
+    assert np.linalg.norm(among.body.centre - weak.centre) < 0.03

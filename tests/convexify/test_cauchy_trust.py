@@ -138,7 +138,8 @@ def test_noise_sets_the_uncertainty_and_too_much_of_it_is_a_doubt():
     )
     assert quiet.trusted and loud.doubts[0] is Doubt.NOISE
     for solution in (quiet, loud):
-        assert 0.25 < max_error(solution.v) / largest(solution) < 2
+        # The uncertainty allows for a peak between the samples, which this v lacks.
+        assert 0.1 < max_error(solution.v) / largest(solution) < 2
 
 
 @pytest.mark.parametrize(

@@ -56,7 +56,8 @@ def test_a_recovery_is_saved_and_drawn(recovery, tmp_path):
 
 @pytest.mark.parametrize("element", ["hermite", "simplex"])
 def test_the_heat_equation_with_a_known_initial_state_is_trusted(element):
-    found = femconvex.recover(heat(unit_mesh(element, 2, 4)))
+    in_numpy = {"initial": lambda x: np.exp(x[0] ** 2 / 2)} if element == "simplex" else {}
+    found = femconvex.recover(heat(unit_mesh(element, 2, 4), **in_numpy))
     assert found.trusted and errors(found, heat_coefficient)[0] < 0.015
     assert femconvex.evaluate(found.at(0.1), GRID) == pytest.approx(
         np.exp(0.3 + GRID[:, 0] ** 2 / 2), rel=2e-3

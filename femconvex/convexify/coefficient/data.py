@@ -21,8 +21,9 @@ LEAST_NOISE = 2e-4
 """As a share of v's amplitude. No mesh is as exact as exact data."""
 
 _DEFAULT_COLUMNS = 24
-# Noise that is not given is first taken for at most this share of the data's spread.
-_MOST_GUESSED_NOISE = 0.03
+# Noise that is not given is first taken for the scatter in t. Samples that scatter by over the first share
+# of their spread are not smooth in t, and get the second share.
+_MOST_SCATTER, _GUESSED_NOISE = 0.3, 0.03
 # Where the signal crosses zero, relative noise would otherwise claim that a sample is exact.
 _LEAST_SIGNAL = 0.03
 # A term is in the data if it holds so many standard deviations more than noise would.
@@ -125,9 +126,10 @@ def read(problem: CoefficientProblem, free_facets: NDArray) -> Data:
         signal = np.maximum(abs(table.values), _LEAST_SIGNAL * _rms(table.values[table.present]))
         variance = table.noise**2 + (table.relative_noise * signal) ** 2
         if not table.noise_is_given:
+            scatter = _scatter_in_t(problem.interval, t, table)
             variance += (
-                min(_scatter_in_t(problem.interval, t, table), _MOST_GUESSED_NOISE * spreads[kind]) ** 2
-            )
+                scatter if scatter < _MOST_SCATTER * spreads[kind] else _GUESSED_NOISE * spreads[kind]
+            ) ** 2
         variance += (LEAST_NOISE * max(spreads[kind], 0.1 * amplitude * units[kind])) ** 2
         normals = boundary.normals_at(mesh, facets[kind], points, kind) if kind == "flux" else None
         readings.append(

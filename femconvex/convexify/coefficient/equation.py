@@ -1,5 +1,6 @@
 """A coefficient problem's equation, initial state and boundary conditions as UFL, on one space."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,7 @@ import ufl
 from ufl.algorithms import extract_coefficients
 
 from femconvex.convexify.coefficient.problem import CoefficientProblem
+from femconvex.convexify.coefficient.splines import interpolated
 from femconvex.convexify.equation import as_coefficient, as_tensor, mean_squares
 from femconvex.convexify.jet import Jet, joined
 from femconvex.convexify.problem import marked_facets
@@ -94,8 +96,17 @@ class Equation:
         misses = [None] * self.order
         for order, state in enumerate(states):
             if is_function(state):
-                arguments = dict([("x", jet.x), ("c", self._c)][: required_arguments(state)])
-                state = jet.call(state, "initial", **arguments)
+                state = self._called(state)
             if state is not None:
                 misses[order] = joined(jet.derivatives[order]) - as_tensor(state, "initial")
         return misses
+
+    def _called(self, state: Callable[..., Any]) -> Any:
+        """The UFL of an initial state. One that is written with NumPy is interpolated."""
+        arguments = dict([("x", self.jet.x), ("c", self._c)][: required_arguments(state)])
+        try:
+            return self.jet.call(state, "initial", **arguments)
+        except (InputError, AttributeError):
+            if len(arguments) > 1:
+                raise
+        return joined(interpolated(self.c.function_space, state, "initial"))

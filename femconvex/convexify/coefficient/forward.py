@@ -3,7 +3,7 @@
 from numbers import Integral, Number
 
 import numpy as np
-from mpi4py import MPI  # noqa: F401  (PETSc needs MPI loaded first)
+from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
@@ -14,13 +14,13 @@ from femconvex.convexify.coefficient.data import at_points, parameters_of, real_
 from femconvex.convexify.coefficient.galerkin import Galerkin
 from femconvex.convexify.coefficient.history import History
 from femconvex.convexify.coefficient.problem import CoefficientProblem
-from femconvex.convexify.coefficient.splines import coefficient_space
+from femconvex.convexify.coefficient.splines import coefficient_space, interpolated
 from femconvex.convexify.coefficient.terms import Group, Terms
 from femconvex.convexify.problem import Samples
 from femconvex.errors import InputError, SolverError
 from femconvex.fem import boundary, spaces
 from femconvex.fem.direct import scatter, summed
-from femconvex.fem.fields import Field, evaluate, interpolate, owned_cells
+from femconvex.fem.fields import Field
 from femconvex.fem.points import checked_points, locate
 
 _DEGREE, _TERMS = 3, 14
@@ -97,12 +97,10 @@ def solve_forward(problem: CoefficientProblem, c: Field, *, terms: int = _TERMS)
     boundary. Its `flux` is not used. With derivatives in t it needs `initial`, and v has that many `terms`.
     """
     mesh, t, parts = problem.mesh, parameters_of(problem), 1 + problem.complex_valued
-    space = coefficient_space(problem)
-    coefficient = dolfinx.fem.Function(space)
-    given = evaluate(c, mesh, owned_cells(mesh), space.element.interpolation_points, 1, "c")[..., 0]
-    if not problem.complex_c and mesh.comm.allreduce(bool(given.imag.any()), op=MPI.LOR):
+    coefficient = interpolated(coefficient_space(problem), c, "c")
+    imaginary = parts == 2 and mesh.comm.allreduce(bool(coefficient.x.array[1::2].any()), op=MPI.LOR)
+    if imaginary and not problem.complex_c:
         raise InputError("c is complex, but the problem's c is real. Set complex_c=True.")
-    coefficient.x.array[:] = interpolate(space, real_parts(given, space.dofmap.bs))
     model = Galerkin(problem, coefficient, _DEGREE, _STIFFNESS / spaces.half_width(mesh), np.zeros(parts))
     equation, held = model.equation, boundary.spread_points(mesh, model.equation.free_facets)[0]
     if len(held) and not (isinstance(problem.values, Number) or callable(problem.values)):

@@ -30,7 +30,7 @@ class CoefficientProblem:
         the values may lie inside the domain too.
     gamma: Γ, as for CauchyProblem. By default it is the whole boundary.
     values_on: "gamma" if values that are a number or a callable hold on Γ alone.
-    initial: v at the start of the interval, if G has derivatives in t. It is a number, UFL, or a function of
+    initial: v at the start of the interval, if G has derivatives in t. It is any field, or a function of
         (x) or (x, c) that returns UFL. A list gives v and then its derivatives. What is left out is unknown.
     conditions: pairs of a part of the boundary, given like `gamma`, and the flux there: a number, or a
         function of (x, t, v) that returns UFL. Elsewhere the condition is unknown.

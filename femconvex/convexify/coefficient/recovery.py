@@ -24,7 +24,7 @@ from femconvex.convexify.coefficient.galerkin import Galerkin
 from femconvex.convexify.coefficient.history import History, as_function
 from femconvex.convexify.coefficient.misfit import Misfit
 from femconvex.convexify.coefficient.problem import CoefficientProblem, gamma_of, limits_of
-from femconvex.convexify.coefficient.splines import Splines
+from femconvex.convexify.coefficient.splines import Splines, interpolated
 from femconvex.convexify.coefficient.system import Start, System
 from femconvex.convexify.coefficient.terms import Terms
 from femconvex.convexify.trust import OF_FALSE_MINIMA, Doubt
@@ -32,7 +32,7 @@ from femconvex.convexify.weights import Weight, WeightGeometry, check_weight, de
 from femconvex.errors import InputError, SolverError
 from femconvex.fem import spaces
 from femconvex.fem.direct import whole
-from femconvex.fem.fields import Field, evaluate, interpolate, owned_cells
+from femconvex.fem.fields import Field
 from femconvex.fem.paraview import write_functions
 
 logger = logging.getLogger(__name__)
@@ -166,12 +166,13 @@ class Stages:
         )
 
     def _field_of(self, start: Callable[[NDArray, float], Any]) -> list[NDArray]:
-        space, mesh, parts = self.system.space, self.problem.mesh, 1 + self.problem.complex_valued
+        space = self.system.space
 
         def dofs(t: float) -> NDArray:
-            points = space.element.interpolation_points
-            values = evaluate(lambda x: start(x, t), mesh, owned_cells(mesh), points, 1, "start_v")
-            return whole(space, interpolate(space, real_parts(values[..., 0], parts)).reshape(-1, parts))
+            return whole(
+                space,
+                interpolated(space, lambda x: start(x, t), "start_v").x.array.reshape(-1, space.dofmap.bs),
+            )
 
         return [np.stack([*map(dofs, group.nodes.tolist())], axis=1) for group in self.system.terms.groups]
 

@@ -3,7 +3,7 @@
 from functools import cached_property, reduce
 
 import numpy as np
-from mpi4py import MPI  # noqa: F401  (DOLFINx needs MPI loaded first)
+from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.interpolate import BSpline
@@ -14,6 +14,7 @@ import dolfinx
 
 from femconvex.convexify.coefficient.data import real_parts
 from femconvex.convexify.coefficient.problem import CoefficientProblem
+from femconvex.errors import InputError
 from femconvex.fem import boundary
 from femconvex.fem.direct import summed, whole
 from femconvex.fem.fields import Field, cell_quadrature, evaluate, interpolate, owned_cells
@@ -26,6 +27,16 @@ _DEGREE = 3
 def coefficient_space(problem: CoefficientProblem) -> dolfinx.fem.FunctionSpace:
     """It has as many parts as v, since DOLFINx assembles square blocks only. A real c uses the first."""
     return dolfinx.fem.functionspace(problem.mesh, ("Lagrange", _DEGREE, (2,) * problem.complex_valued))
+
+
+def interpolated(space: dolfinx.fem.FunctionSpace, field: Field, name: str) -> dolfinx.fem.Function:
+    """A scalar field as a function of one real part or two. Collective."""
+    mesh, function = space.mesh, dolfinx.fem.Function(space)
+    values = evaluate(field, mesh, owned_cells(mesh), space.element.interpolation_points, 1, name)[..., 0]
+    if space.dofmap.bs == 1 and mesh.comm.allreduce(bool(values.imag.any()), op=MPI.LOR):
+        raise InputError(f"{name} is complex, but the problem is real. Set complex_valued=True.")
+    function.x.array[:] = interpolate(space, real_parts(values, space.dofmap.bs))
+    return function
 
 
 class Splines:
@@ -94,10 +105,8 @@ class Splines:
 
     def nearest(self, field: Field, name: str) -> NDArray:
         """The weights of the spline that is nearest to a field, by least squares at the nodes."""
-        mesh = self.space.mesh
-        values = evaluate(field, mesh, owned_cells(mesh), self.space.element.interpolation_points, 1, name)
-        parts = real_parts(values[..., 0], self.parts)
-        at_nodes = whole(self.space, interpolate(self.space, parts).reshape(-1, self.parts))
+        dofs = interpolated(self.space, field, name).x.array.reshape(-1, self.space.dofmap.bs)
+        at_nodes = whole(self.space, dofs)[:, : self.parts]
         gram, mean = (self.at_nodes.T @ self.at_nodes).toarray(), at_nodes.mean(axis=0)
         gram += 1e-6 * gram.diagonal().max() * np.eye(len(gram))
         return mean + np.linalg.solve(gram, self.at_nodes.T @ (at_nodes - mean))

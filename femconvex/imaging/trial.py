@@ -70,7 +70,9 @@ def without_menders(found: Fit) -> Parametrisation:
     if not isinstance(found.medium, Bodies):
         return found.medium
     pairs = itertools.permutations(zip(found.medium, found.strengths, strict=True), 2)
-    menders = [a for (a, own), (b, other) in pairs if own < _MENDING_SHARE * other and gap(a, b) < TOUCHING]
+    # A bump stands for a medium of any profile, whose mismatch may pass for a part anywhere.
+    faint = [(a, b) for (a, own), (b, other) in pairs if own < _MENDING_SHARE * other]
+    menders = [a for a, b in faint if gap(a, b) < TOUCHING or b.model == "smooth bump"]
     # Within the error of the model, a part hardly stronger than what it leaves may be that error.
     least = min(5 * (found.excess - 2 * found.chance), (2 * found.likelihood.error) ** 2 * found.signal)
     menders += [a for a, own in zip(found.medium, found.strengths, strict=True) if own**2 < least]

@@ -172,7 +172,7 @@ def cost_share(a: Parametrisation, b: Parametrisation) -> float:
     Weak and intricate bodies can mimic any map, and neither prior is then to be believed. So the two are
     compared by how well they would predict new data, for which a parameter costs less than in the evidence.
     """
-    weak = [isinstance(each, Bodies) and _is_intricate(each) and each.is_weak for each in (a, b)]
+    weak = [isinstance(each, Bodies) and _is_intricate(each) and each.can_mimic_a_map for each in (a, b)]
     return _PREDICTIVE_SHARE if any(weak) and (a.is_distributed or b.is_distributed) else 1.0
 
 

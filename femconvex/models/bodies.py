@@ -123,9 +123,10 @@ class Bodies:
         return self.star_shaped is not None and all(gap(a, b) > 0 for a, b in pairs)
 
     @property
-    def is_weak(self) -> bool:
-        """Whether a map could hold their materials as well as they do."""
-        return all(not part.conductor and abs(part.contrast) < _WEAK for part in self)
+    def can_mimic_a_map(self) -> bool:
+        """Whether they are more than one plain body, and weak enough for a map to hold their materials."""
+        plain = len(self) == 1 and isinstance(self.parts[0], Body)
+        return not plain and all(not part.conductor and abs(part.contrast) < _WEAK for part in self)
 
     def patches(self, problem: Problem, k: float) -> list[Patch]:
         return patches_for(self.parts, problem, k)

@@ -25,7 +25,7 @@ DEMOS = Path(__file__).parents[1] / "demos" / "coefficients"
 NAMES = ("helmholtz", "heat", "diffuse_light", "impedance", "initial_state")
 DEFAULT, WEIGHTED, UNWEIGHTED, FIT_ALONE = "the default", "λ = 1.1 alone", "λ = 0", "least squares alone"
 SAME = 0.01
-# A far start is this many times as large as the range of c, and of the values.
+# A far start spans this many times the range of c, and of the values.
 FAR = 10
 POINTS = np.stack(np.meshgrid(*[np.linspace(-0.95, 0.95, 39)] * 2), axis=-1).reshape(-1, 2)
 

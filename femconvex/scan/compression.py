@@ -36,6 +36,8 @@ _FEWEST_SPARE, _FEWEST_SPARE_AT_ONE_K = 30, 150
 _FEWEST_SAMPLES = 40
 # In χ². A gain less sure than this is left to the fit.
 _SURE_GAIN = 25
+# No change of the gain moves the incident wave by more than this many times the field that was measured.
+_LOUDEST_GAIN = 5.0
 # A larger share of the scattered field than any instrument gets wrong.
 _DISORDER = 0.3
 
@@ -178,6 +180,9 @@ def _compressed(
     best = min(usable, key=lambda pair: _most_variance(*pair), default=None)
     change = 0j if best is None else gain_between(*best[0])
     field_power = float(np.nanmean(abs(fields.sum(axis=0)) ** 2))
+    # If hardly any of the incident wave is left out, what is left of the scattered field passes for any gain.
+    if np.nanmean(abs(change * fields[1]) ** 2) > _LOUDEST_GAIN**2 * field_power:
+        change = 0j
     variance = 0.0 if best is None else _energy(best[0], change) / best[1]
     if best is not None and abs(change) ** 2 * np.nansum(abs(best[0][1]) ** 2) < _SURE_GAIN * variance:
         change = 0j

@@ -8,7 +8,8 @@ import pytest
 import scipy.sparse
 from trace_scans import with_echo
 
-from femconvex import InversionSettings
+from femconvex import Cylinder, Ellipsoid, InversionSettings, Scene, simulate
+from femconvex.imaging.evidence import empty_fit
 from femconvex.imaging.intake import take_in
 from femconvex.scan.antennas import Antennas
 from femconvex.scan.experiments import Sounding
@@ -65,3 +66,29 @@ def test_no_source_of_a_long_line_is_dropped_and_each_keeps_its_own_receivers(of
         assert sum(mix.size for mix in each.mixes) <= 200 * len(offsets) ** 2
         field = 1.5 * each.heard(each.incident(point)[:, 0], each.receivers.waves(each.k, point)[:, 0])
         assert np.linalg.norm(field - each.data) < 0.02 * np.linalg.norm(each.data)
+
+
+def test_a_gain_that_the_left_out_data_cannot_measure_does_not_swamp_the_targets():
+    """The region reaches the sources here, so hardly any of their wave is left out to measure a gain by."""
+    places = np.random.default_rng([4033, 1]).normal(size=(102, 3))
+    places *= np.sign(-places[:, 2:]) / np.linalg.norm(places, axis=1, keepdims=True)
+    targets = [
+        Cylinder(
+            c=3.221,
+            loss=0.485,
+            centre=(-0.33, 0.487, -0.374),
+            radius=0.197,
+            height=0.351,
+            rotation=(73.632, 18.294, 29.836),
+        ),
+        Ellipsoid(
+            c=9.375,
+            centre=(-0.138, -0.196, -0.36),
+            radii=(0.249, 0.142, 0.167),
+            rotation=(6.501, -32.877, -28.07),
+        ),
+    ]
+    antennas = {"sources": 3.5 * places[:2] - [0, 0, 0.3], "receivers": 1.7 * places[2:] - [0, 0, 0.3]}
+    scene = Scene(targets=targets, wavenumbers=np.linspace(np.pi, 2 * np.pi, 21), **antennas)
+    experiments = take_in(simulate(scene, noise=0.00434, seed=4033), InversionSettings()).experiments
+    assert empty_fit(experiments).excess > 100 * experiments.noise

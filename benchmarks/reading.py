@@ -19,8 +19,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from femconvex.backgrounds.material import SPEED_OF_LIGHT
 from femconvex.io.measurements import read_measurement
-from femconvex.io.options import SPEED_OF_LIGHT
 from femconvex.scan.incident import incident_wave
 
 SOURCE, PLANE = (0.0, 0.0, -400.0), -100.0

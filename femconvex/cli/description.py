@@ -5,11 +5,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from femconvex.plot.wording import counted
 from femconvex.scan.calibration import survey
+from femconvex.scan.calibration.direct_wave import beside_shadow, misfit
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.plane.noise import estimate_noise
 from femconvex.scan.traces import Traces, listeners, senders
 
 _FEWEST_FOR_NOISE = 4
+# With this share of the power unexplained, it is worth saying whether a shadow is the cause.
+_SHADOWED = 0.3
 
 
 def describe_scan(scan: Measurement | Traces) -> dict[str, str]:
@@ -34,7 +37,7 @@ def _band(scan: Measurement | Traces, missing: int) -> dict[str, str]:
     shortest, longest = (survey.length_text(2 * np.pi / k, scan) for k in scan.k[[-1, 0]])
     return {
         "wavenumbers": _span(scan.k, scan.length_unit and f"rad/{scan.length_unit}"),
-        "wavelengths": f"{shortest} to {longest}",
+        "wavelengths": " to ".join(dict.fromkeys((shortest, longest))),
         "samples": f"{scan.u.size:,}, of which {f'{missing:,}' if missing else 'none'} missing",
     }
 
@@ -61,10 +64,12 @@ def _traces(scan: Traces) -> dict[str, str]:
         "receivers": f"{len(receivers):,}, {extent(receivers.places)}",
         **_band(scan, int(np.isnan(scan.u).sum())),
     }
-    if scan.incident().any():
-        lines["direct wave"] = (
-            f"explains {1 - survey.direct_misfit(scan, constant_gain=True):.1%} of the power"
-        )
+    if (wave := scan.incident()).any():
+        left = survey.direct_misfit(scan, constant_gain=True)
+        lines["direct wave"] = f"explains {1 - left:.1%} of the power"
+        if left > _SHADOWED and not (clear := beside_shadow(scan)).all():
+            beside = misfit(np.nan_to_num(scan.u[clear]), (wave * np.isfinite(scan.u))[clear])
+            lines["direct wave"] += f", and {1 - beside:.1%} on the outermost rays"
     return lines
 
 

@@ -32,6 +32,7 @@ def run(args: argparse.Namespace) -> None:
     from femconvex.cli.progress import progress_display
     from femconvex.fem.parallel import on_root
     from femconvex.io.checkpoints import fingerprint
+    from femconvex.io.meaning.sinogram import CHANGES
 
     comm = MPI.COMM_WORLD
     settings_from_arguments(args)  # refuses a wrong option before a long read
@@ -40,7 +41,8 @@ def run(args: argparse.Namespace) -> None:
             # While rank 0 reads, so that it need not wait for the others afterwards.
             import_module("femconvex.imaging.inversion")
         with warnings_kept() as warnings:
-            measurement = on_root(comm, lambda: read_scan(args)[0])
+            measurement, findings = on_root(comm, lambda: read_scan(args))
+        changes = [f"The sinogram was {topic} {findings[topic]}." for topic in CHANGES if topic in findings]
         job = Run(args, comm, on_root(comm, lambda: fingerprint(measurement)), args.file.name)
         if job.already_finished(measurement):
             return
@@ -48,4 +50,4 @@ def run(args: argparse.Namespace) -> None:
         with blaming(args.file), progress_display(comm.rank) as progress:
             result = job.invert(measurement, checkpoint, progress)
         # They often name the cause of a bad result, and the report outlives the terminal.
-        job.deliver(replace(result, notes=(*result.notes, *warnings)))
+        job.deliver(replace(result, notes=(*result.notes, *changes, *warnings)))

@@ -41,7 +41,8 @@ def fingerprint(measurement: Measurement | Traces) -> str:
     A reference has a digest of its own at the end, since checkpoints of format 1 knew nothing of it.
     """
     if isinstance(measurement, Traces):
-        return _digest(measurement, sorted({field.name for field in fields(Traces)} - {"length_unit"}))
+        numbers = {field.name for field in fields(Traces)} - {"length_unit", "speed"}
+        return _digest(measurement, sorted(numbers))
     digest = _digest(measurement, _PLANAR_NUMBERS)
     if measurement.reference is None:
         return digest

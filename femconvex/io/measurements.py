@@ -13,9 +13,11 @@ from femconvex.errors import InputError
 from femconvex.io.atomic import atomic_write
 from femconvex.io.meaning.geometry import SAME_PLACE
 from femconvex.io.meaning.recording import Recording, interpret
+from femconvex.io.meaning.sinogram import is_sinogram, read_sinogram
 from femconvex.io.options import ReadOptions
 from femconvex.io.problems import about, listing
 from femconvex.io.readers import open_scan
+from femconvex.io.readers.store import Store
 from femconvex.scan.calibration.dropouts import without_dropouts
 from femconvex.scan.calibration.pipeline import calibrate
 from femconvex.scan.calibration.survey import direct_misfit
@@ -53,7 +55,8 @@ def read_measurement(
 ) -> Measurement | Traces:
     """The calibrated scan in a file, or in a folder of Touchstone or gprMax files. Not collective.
 
-    It is a ``Measurement`` if one source lights a plane grid of receivers, and otherwise ``Traces``.
+    It is a ``Measurement`` if one source lights a plane grid of receivers, and otherwise ``Traces``,
+    as for a sinogram.
     Each option is the command-line flag of the same name. Warnings go to the ``femconvex`` logger.
 
     Args:
@@ -61,7 +64,7 @@ def read_measurement(
         source: Position of the point source, in the file's unit of length.
         direction: Where a plane wave travels, in place of ``source``.
         plane: z of the detectors.
-        speed: Wave speed in the background in m/s, for a file of frequencies. Light's by default.
+        speed: Wave speed in the background in m/s. Light's by default, for a file of frequencies.
         reference: The same scan with no target. It removes each frequency's gain and the fixed clutter.
         field: Whether the samples include the incident wave. They do by default.
         time_convention: exp(-iωt) or exp(+jωt). Detected by default.
@@ -90,40 +93,54 @@ def read_with_findings(path: Path, options: ReadOptions) -> tuple[Measurement | 
     """The scan, and what was understood about it, by topic."""
     # Garbled numbers overflow. They are caught as samples that are not finite.
     with np.errstate(all="ignore"):
-        recording, empty = _recordings(path, options)
-        for warning in dict.fromkeys(recording.remarks.warnings + (empty.remarks.warnings if empty else [])):
-            logger.warning("%s", warning)
-        total = options.field == "total" if options.field else not recording.scattered
-        with about(path):
-            scan = without_dropouts(recording.scan, str(path), total)
-        with about(f"{options.reference or path} (the reference)"):
-            reference = empty and _on_scale_of(recording, empty, f"{options.reference or path}", total)
-        with about(path):
-            scan, steps = _calibrated(scan, reference, recording, options, total)
-    findings = recording.remarks.findings | steps
+        with about(path), open_scan(path, options) as store:
+            sinogram = read_sinogram(store, options) if is_sinogram(store, options) else None
+            recordings = [] if sinogram else _recordings(store, options)
+        scan: Measurement | Traces
+        if sinogram:
+            scan, findings = sinogram[0], sinogram[1].findings
+            for warning in sinogram[1].warnings:
+                logger.warning("%s", warning)
+        else:
+            scan, findings = _from_recordings(path, options, *recordings)
+    for topic, finding in findings.items():
+        logger.info("%s: %s: %s", path, topic, finding)
+    return scan, findings
+
+
+def _from_recordings(
+    path: Path, options: ReadOptions, recording: Recording, empty: Recording | None = None
+) -> tuple[Measurement | Traces, dict[str, str]]:
+    """The calibrated scan and its findings. ``empty`` is the reference, if the same file holds one."""
+    if empty is None and options.reference is not None:
+        other = Path(options.reference)
+        with about(f"{other} (the reference)"), open_scan(other, options) as store:
+            empty = interpret(store, options, like=recording)
+    for warning in dict.fromkeys(recording.remarks.warnings + (empty.remarks.warnings if empty else [])):
+        logger.warning("%s", warning)
+    total = options.field == "total" if options.field else not recording.scattered
+    with about(path):
+        scan = without_dropouts(recording.scan, str(path), total)
+    with about(f"{options.reference or path} (the reference)"):
+        reference = empty and _on_scale_of(recording, empty, f"{options.reference or path}", total)
+    with about(path):
+        scan, steps = _calibrated(scan, reference, recording, options, total)
     if recording.electric and options.polarisation is None and _is_scalar_in_3d(scan):
         logger.warning(
             "This looks like a microwave scan, which records one component of the electric field, but it is "
             "read as a scalar field, and c may then be far off. Give --polarisation x or y, the axis of the "
             "antennas, or --polarisation none if the field is scalar."
         )
-    for topic, finding in findings.items():
-        logger.info("%s: %s: %s", path, topic, finding)
-    return scan, findings
+    return replace(scan, speed=recording.speed), recording.remarks.findings | steps
 
 
-def _recordings(path: Path, options: ReadOptions) -> tuple[Recording, Recording | None]:
-    """The scan, and its reference from the same file or from another."""
-    with about(path), open_scan(path, options) as store:
-        recording = interpret(store, options)
-        if recording.has_reference:
-            with about("the reference in it, which '--name reference=' leaves out"):
-                return recording, interpret(store, options, like=recording)
-    if options.reference is None:
-        return recording, None
-    other = Path(options.reference)
-    with about(f"{other} (the reference)"), open_scan(other, options) as store:
-        return recording, interpret(store, options, like=recording)
+def _recordings(store: Store, options: ReadOptions) -> list[Recording]:
+    """The scan, and its reference if the file holds one."""
+    recording = interpret(store, options)
+    if not recording.has_reference:
+        return [recording]
+    with about("the reference in it, which '--name reference=' leaves out"):
+        return [recording, interpret(store, options, like=recording)]
 
 
 def _on_scale_of(recording: Recording, empty: Recording, name: str, total: bool) -> Measurement | Traces:
@@ -185,6 +202,8 @@ def write_measurement(path: str | os.PathLike[str], measurement: Measurement | T
     arrays = {name: value for name, value in vars(measurement).items() if value is not None}
     if not measurement.length_unit:
         del arrays["length_unit"]
+    if measurement.speed:
+        arrays["wave_speed"] = arrays.pop("speed")
     # A file that needs nothing new stays readable by older versions.
     arrays = {"format": 2 if arrays.keys() & {"receivers", "polarisation", "reference"} else 1, **arrays}
     with atomic_write(path) as draft, draft.open("w+b") as stream:

@@ -45,8 +45,11 @@ class Antennas:
         """Each antenna once, in an order of their own, and the number of each original among them."""
         keys = self.places if self.polarisations is None else np.c_[self.places, self.polarisations]
         rounded = np.round(keys / (abs(keys).max(axis=0) + 1e-6 * abs(keys).max() + 1e-300), 7) + 0.0
-        _, first, numbers = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
-        return self[first], numbers.ravel()
+        # np.unique on rows gives the same, but takes seconds for the million pixels of a sinogram.
+        order, numbers = np.lexsort(rounded.T[::-1]), np.empty(len(keys), int)
+        is_first = np.r_[True, np.diff(rounded[order], axis=0).any(axis=1)]
+        numbers[order] = np.cumsum(is_first) - 1
+        return self[order[is_first]], numbers
 
     def in_frame(self, origin: NDArray, steps: NDArray) -> "Antennas":
         """In the coordinates (x - origin)/steps. The steps are equal but for their signs."""

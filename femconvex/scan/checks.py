@@ -29,6 +29,11 @@ def checked(name: str, value: Any, shape: tuple[int, ...] = (), positive: bool =
     return array.astype(float)
 
 
+def checked_speed(value: Any) -> float | None:
+    """A wave speed, or None if it is unknown."""
+    return None if value is None else float(checked("speed", value, positive=True))
+
+
 def unit_vectors(name: str, value: Any, shape: tuple[int, ...]) -> NDArray:
     """``value`` as vectors of length 1 along its last axis."""
     vectors = checked(name, value, shape)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from femconvex.errors import InputError
 from femconvex.scan.antennas import detectors, lamp
-from femconvex.scan.checks import checked, checked_illumination
+from femconvex.scan.checks import checked, checked_illumination, checked_speed
 from femconvex.scan.incident import incident_wave, target_side
 from femconvex.scan.traces import Traces
 
@@ -34,6 +34,7 @@ class Measurement:
         polarisation: Makes ``u`` that component of the electric field, from a source polarised alike.
         reference: The field measured with no target, on the scale of ``u``. It shows the source's beam.
             ``u`` is the ideal incident wave plus the scattered field, with or without it.
+        speed: Of the wave in the background, in m/s, if that is known. It gives the results their units.
     """
 
     x: NDArray
@@ -48,6 +49,7 @@ class Measurement:
     length_unit: str = ""
     polarisation: Literal["x", "y"] | None = None
     reference: NDArray | None = None
+    speed: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("x", "y", "k"):
@@ -56,6 +58,7 @@ class Measurement:
         source, direction = checked_illumination(self.z, self.source, self.direction, self.polarisation)
         self._set("source", source)
         self._set("direction", direction)
+        self._set("speed", checked_speed(self.speed))
         self._check_samples()
         self._sort_axes()
 
@@ -130,6 +133,7 @@ class Measurement:
             source_polarisations=source.polarisations,
             receiver_polarisations=detectors(places, self.polarisation).polarisations,
             length_unit=self.length_unit,
+            speed=self.speed,
         )
 
     def _empty(self) -> "Measurement":

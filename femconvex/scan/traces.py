@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from femconvex.errors import InputError
 from femconvex.scan.antennas import Antennas
-from femconvex.scan.checks import checked, unit_vectors
+from femconvex.scan.checks import checked, checked_speed, unit_vectors
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,6 +31,7 @@ class Traces:
         length_unit: Label of the unit of length, such as "mm". Empty if unknown.
         instrument_error: The share of the scattered field that the instrument is known to get wrong, beyond
             its noise.
+        speed: Of the wave in the background, in m/s, if that is known. It gives the results their units.
     """
 
     receivers: NDArray
@@ -42,6 +43,7 @@ class Traces:
     receiver_polarisations: NDArray | None = None
     length_unit: str = ""
     instrument_error: float = 0.0
+    speed: float | None = None
 
     def __post_init__(self) -> None:
         self._set("receivers", checked("receivers", self.receivers, (-1, -1)))
@@ -64,6 +66,7 @@ class Traces:
         self._set("instrument_error", float(checked("instrument_error", self.instrument_error)))
         if not 0 <= self.instrument_error <= 0.3:
             raise InputError(f"instrument_error is {self.instrument_error:g}: give a fraction from 0 to 0.3")
+        self._set("speed", checked_speed(self.speed))
         self._check_samples()
 
     def _set(self, name: str, value: Any) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from femconvex.backgrounds.material import SPEED_OF_LIGHT
 from femconvex.errors import InputError
 from femconvex.io.labels import Label
 from femconvex.io.meaning.entries import Entry
@@ -13,7 +14,6 @@ from femconvex.io.options import (
     CHOICES,
     FREQUENCY_UNITS,
     LENGTH_UNITS,
-    SPEED_OF_LIGHT,
     TIME_UNITS,
     ReadOptions,
 )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from femconvex.backgrounds.material import SPEED_OF_LIGHT, is_sound
 from femconvex.errors import InputError
 from femconvex.io.labels import level_of, words_of
 from femconvex.io.meaning import quantities
@@ -18,7 +19,7 @@ from femconvex.io.meaning.selection import Selection, select
 from femconvex.io.meaning.serpentine import Serpentine, find_serpentine
 from femconvex.io.meaning.spectra import spectra, within
 from femconvex.io.meaning.titles import stated_units
-from femconvex.io.options import FREQUENCY_UNITS, LENGTH_UNITS, SPEED_OF_LIGHT, ReadOptions
+from femconvex.io.options import FREQUENCY_UNITS, LENGTH_UNITS, ReadOptions
 from femconvex.io.problems import require_known_format
 from femconvex.io.readers.store import GAP_MARKS, Store
 from femconvex.scan.calibration.survey import direct_misfit
@@ -42,6 +43,7 @@ class Recording:
         level: The SI value of a sample of 1, or 0 if the file does not state it.
         convention: The time convention of its format.
         electric: Its format, names or band suggest an electric field.
+        speed: Of the wave in the background, in m/s, if that is known.
     """
 
     scan: Measurement | Traces
@@ -56,6 +58,7 @@ class Recording:
     convention: str | None
     electric: bool
     centre: NDArray | None
+    speed: float | None
 
 
 def interpret(store: Store, options: ReadOptions, like: Recording | None = None) -> Recording:
@@ -220,6 +223,7 @@ class _Reading:
             convention="physics" if own_convention else store.convention,
             electric=self.is_electric(k, unit),
             centre=None if store.centre is None else np.array(store.centre),
+            speed=self.speed(),
         )
 
     def rows(self, way: Placement, fields: dict[str, NDArray], unit: str, scale: float) -> Rows:
@@ -295,9 +299,16 @@ class _Reading:
                     f"first at index {first}: correct them, or leave them out with --skip-missing"
                 )
 
+    def speed(self) -> float | None:
+        """Frequencies were turned into wavenumbers at light's speed, unless another is stated."""
+        stated = self.options.speed or self.chosen.speed
+        if stated and 0 < stated < np.inf:
+            return stated
+        return None if self.chosen.band.role == "k" else SPEED_OF_LIGHT
+
     def is_electric(self, k: float, unit: str) -> bool:
-        speed = self.options.speed or self.chosen.speed or SPEED_OF_LIGHT
-        if speed < SPEED_OF_LIGHT / 30:  # Slower than light in any soil or tissue, so it is sound.
+        speed = self.speed() or SPEED_OF_LIGHT
+        if is_sound(speed):
             return False
         named = any(re.fullmatch(r"s\d\d", word) for word in words_of(self.chosen.fields["u"][0].name))
         highest = 0 if self.chosen.band.role == "k" else k / LENGTH_UNITS[unit] * speed / (2 * np.pi)

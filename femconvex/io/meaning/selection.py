@@ -176,9 +176,7 @@ def _frequencies(found: Mapping[str, Entry], options: ReadOptions, remarks: Rema
                 "choose one with --name k=NAME or --name frequency=NAME"
             )
     if k and not frequency and options.speed:
-        remarks.warnings.append(
-            "--speed has no effect: the file holds wavenumbers, which already include it."
-        )
+        remarks.findings["speed"] = "it sets only the units of the results, as the file holds wavenumbers"
     return frequency if frequency and (k is None or options.speed) else k
 
 

@@ -15,8 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femconvex import limits
+from femconvex.backgrounds.material import SPEED_OF_LIGHT
 from femconvex.errors import InputError
-from femconvex.io.options import SPEED_OF_LIGHT, ReadOptions
+from femconvex.io.options import ReadOptions
 from femconvex.io.readers.store import Store
 from femconvex.io.text import open_text
 from femconvex.scan.calibration.bearing import bearing_offset

@@ -1,6 +1,6 @@
 """Ways to lay out a list of traces as a map, in which neighbouring cells hold neighbouring antennas."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from femconvex.plot import wording
 from femconvex.plot.canvas.sheet import Place, Sheet
 from femconvex.scan.antennas import Antennas
+from femconvex.scan.detector import Pixels, pixels_of
 
 # How far antennas may stray from a line, a ring or a plane, as a share of its size.
 _ON_CURVE, _ON_PLANE = 0.03, 0.55
@@ -97,6 +98,11 @@ def field_colours(*arrays: NDArray, signed: bool = True) -> ScalarMappable:
     return ScalarMappable(Normalize(-top if signed else 0, top), palette)
 
 
+def phase_colours() -> ScalarMappable:
+    """Cyclic, and pale at 0."""
+    return ScalarMappable(Normalize(-np.pi, np.pi), colormaps["twilight_shifted"].with_extremes(bad="0.55"))
+
+
 def _edges(centres: NDArray) -> NDArray:
     """Of the cells around these positions. A lone position still gets a cell with a width."""
     first, last = np.diff(centres)[[0, -1]] / 2 if len(centres) > 1 else (0.5, 0.5)
@@ -105,6 +111,8 @@ def _edges(centres: NDArray) -> NDArray:
 
 def gather_of(senders: Antennas, receivers: NDArray, unit: str) -> Gather:
     """A row for each source. Traces that have one source in all, or one each, lie as their receivers do."""
+    if (pixels := pixels_of(senders, receivers)) is not None:
+        return _sinogram(pixels, receivers, unit)
     sources, sent = Antennas(senders.places).distinct()
     stations, heard = Antennas(receivers).distinct()
     noun, source_unit = ("wave", "") if senders.plane_waves else ("source", unit)
@@ -124,18 +132,47 @@ def gather_of(senders: Antennas, receivers: NDArray, unit: str) -> Gather:
     return _tabulated(across, down)
 
 
+def _sinogram(pixels: Pixels, receivers: NDArray, unit: str) -> Gather:
+    """A row for each view. In 3D it shows the detector's middle row of pixels."""
+    shown, label = np.arange(len(receivers)), "place on the detector"
+    if receivers.shape[1] == 3:
+        heights = np.unique(receivers[:, 2])
+        shown, label = (
+            np.flatnonzero(receivers[:, 2] == heights[len(heights) // 2]),
+            "place on the middle row",
+        )
+    angles = _unbroken(np.degrees(pixels.angles[shown]).round(6) % 360)
+    across = Ruler(wording.axis_label(label, unit), _snapped(pixels.along[shown]))
+    return _tabulated(across, Ruler("angle of the view (deg)", angles, "View at {}°"), shown)
+
+
+def view_of(pixels: Pixels, receivers: NDArray, unit: str) -> Gather:
+    """The plane of pixels of a 3D sinogram's first view."""
+    shown = np.flatnonzero(pixels.angles == pixels.angles[0])
+    across = Ruler(wording.axis_label("place on the row", unit), _snapped(pixels.along[shown]))
+    down = Ruler(wording.axis_label("z", unit), _snapped(receivers[shown, 2]))
+    return replace(_tabulated(across, down, shown), to_scale=True)
+
+
+def _snapped(positions: NDArray) -> NDArray:
+    """With those that differ only by rounding made equal."""
+    ordered = np.sort(positions)
+    firsts = ordered[np.diff(ordered, prepend=-np.inf) > 1e-4 * np.ptp(ordered)]
+    return firsts[np.searchsorted(firsts, positions, side="right") - 1]
+
+
 def _rank_within(groups: NDArray, keys: NDArray) -> NDArray:
     order, ranks = np.lexsort((keys, groups)), np.empty(len(groups), int)
     ranks[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
     return ranks
 
 
-def _tabulated(across: Ruler, down: Ruler) -> Gather:
-    """From a position on each ruler for each trace."""
+def _tabulated(across: Ruler, down: Ruler, traces: NDArray | None = None) -> Gather:
+    """From a position on each ruler for each trace, or for those with these numbers."""
     x, y = _with_gaps(across.positions), _with_gaps(down.positions)
     table = np.full((len(x), len(y)), -1)
     columns, rows = np.searchsorted(x, across.positions), np.searchsorted(y, down.positions)
-    table[columns, rows] = range(len(rows))
+    table[columns, rows] = range(len(rows)) if traces is None else traces
     return Gather(x, y, table, (across.label, down.label), down.name)
 
 
@@ -190,7 +227,7 @@ def _ruler(points: NDArray, noun: str, unit: str) -> Ruler:
 
 def _unbroken(angles: NDArray) -> NDArray:
     """An arc through 0° starts at a negative angle."""
-    ordered = np.sort(angles)
+    ordered = np.unique(angles)
     gaps = np.diff(ordered, append=ordered[0] + 360)
     widest = gaps.argmax()
     return angles - 360 * (angles > ordered[widest]) * (gaps[widest] > _GAP * np.median(gaps))

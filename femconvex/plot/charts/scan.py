@@ -8,9 +8,11 @@ from numpy.typing import NDArray
 from femconvex.plot import wording
 from femconvex.plot.canvas.colours import BLUE
 from femconvex.plot.canvas.sheet import Place, Sheet, drawing
-from femconvex.plot.charts.gathers import Gather, field_colours, gather_of
+from femconvex.plot.charts.gathers import Gather, field_colours, gather_of, phase_colours, view_of
 from femconvex.plot.content.setups import Setup
 from femconvex.scan.calibration import survey
+from femconvex.scan.calibration.direct_wave import beside_shadow
+from femconvex.scan.detector import pixels_of
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.traces import Traces, senders
 
@@ -46,11 +48,15 @@ def _draw_plane(scan: Measurement, path: Path) -> None:
 def _draw_traces(scan: Traces, path: Path) -> None:
     wave, unit = scan.incident(), scan.length_unit
     ratio = np.where(wave == 0, np.nan, scan.u / np.where(wave == 0, 1, wave))
-    # A shadow would bias a mean.
-    gain = _median(ratio.ravel())
+    # A shadow would bias a mean, and a large one the median too.
+    clear = beside_shadow(scan) if len(scan.k) == 1 else slice(None)
+    gain = _median(ratio[clear].ravel())
     gain = gain if abs(gain) > 0 else 1.0
     field = scan.u / gain - wave
     setup, gather = Setup.of_traces(scan), gather_of(senders(scan), scan.receivers, unit)
+    if len(scan.k) == 1 and len(gather.y) > 1 and wave.any():
+        _draw_shadows(scan, setup, gather, ratio[:, 0] / gain, path)
+        return
     # Delays count from the direct wave, and repeat after 2π over the step of k.
     direct = np.exp(-1j * np.outer(senders(scan).path(scan.receivers), scan.k))
     period = 2 * np.pi / np.median(np.diff(scan.k)) if len(scan.k) > 1 else 2 * np.pi / scan.k[0]
@@ -68,6 +74,33 @@ def _draw_traces(scan: Traces, path: Path) -> None:
             _draw_map(sheet, (0, 2), band, "Scattered field", row.real, "real part")
         _draw_delays(sheet, gather, field * direct, scan, longest / 2)
         _draw_direct_wave(sheet, scan, np.array([_median(each) for each in ratio.T]) / gain, "Median of u/u₀")
+
+
+def _draw_shadows(scan: Traces, setup: Setup, gather: Gather, ratio: NDArray, path: Path) -> None:
+    """One frequency has no delays to show. Its u/u₀ is drawn for all sources, and below that for one."""
+    footnote = (
+        "u/u₀ is the field over the incident wave, after a constant gain is divided out. Missing samples are "
+        "grey.\nBeside the shadow it stays near a magnitude of 1 and a phase of 0. A delay is positive."
+    )
+    pixels = pixels_of(senders(scan), scan.receivers) if scan.receivers.shape[1] == 3 else None
+    line, name = gather.strongest_row(abs(ratio - 1) ** 2, scan.length_unit)
+    parts = {
+        "magnitude of u/u₀": (abs(ratio), field_colours(abs(ratio), signed=False)),
+        "phase of u/u₀ (rad)": (np.angle(ratio), phase_colours()),
+    }
+    with drawing(path, 2, 3, (2.5, 2.5), bars=(1, 2), footnote=footnote, key=setup.key()) as sheet:
+        setup.draw(sheet, (0, 0), span=(2, 1))
+        title = f"At {wording.wavenumber(scan.k[0], scan.length_unit)}"
+        for column, (label, (values, colours)) in enumerate(parts.items(), 1):
+            sheet.colour_bar(gather.panel(sheet, (0, column), title, values, colours), colours, label)
+            if pixels is None:
+                axes = sheet.panel((1, column), name, gather.labels[0], label)
+                axes.plot(*gather.along(line, values), ".", color=BLUE, markersize=3)
+            else:
+                view = view_of(pixels, scan.receivers, scan.length_unit)
+                sheet.colour_bar(
+                    view.panel(sheet, (1, column), "First view", values, colours), colours, label
+                )
 
 
 def _mean(values: NDArray, axis: int) -> NDArray:

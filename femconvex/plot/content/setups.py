@@ -19,6 +19,12 @@ from femconvex.plot.content.voxels import image_box
 from femconvex.scan.antennas import Antennas
 
 SOURCE, RECEIVER, PLANE = "#d9480f", "#1f5fa8", "#7f9fc4"
+_MOST_DOTS = 4000
+
+
+def _thinned(points: NDArray) -> NDArray:
+    """A million pixels would take long to draw, and would only fill the panel."""
+    return points[np.random.default_rng(0).permutation(len(points))[:_MOST_DOTS]]
 
 
 def senders_of(traces: Any) -> Antennas:
@@ -103,7 +109,7 @@ class Setup:
             axes.fill(*view @ self.receivers.T, fc=PLANE, ec=RECEIVER, alpha=0.6, lw=1.5, zorder=2)
         else:
             size = float(np.clip(40 / len(self.receivers) ** 0.5, 2.5, 7))
-            axes.plot(*view @ self.receivers.T, ".", color=RECEIVER, ms=size, mew=0.3, zorder=2)
+            axes.plot(*view @ _thinned(self.receivers).T, ".", color=RECEIVER, ms=size, mew=0.3, zorder=2)
         if self.senders.plane_waves:
             starts, length = self.arrows()
             look: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "units": "inches"}

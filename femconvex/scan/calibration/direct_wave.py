@@ -10,10 +10,12 @@ from femconvex.scan.acquisition import Acquisition
 from femconvex.scan.antennas import Antennas
 from femconvex.scan.incident import incident_wave
 from femconvex.scan.measurement import Measurement
-from femconvex.scan.traces import senders
+from femconvex.scan.traces import Traces, senders
 
 FITS = 0.5
 """A wave explains a scan if it leaves less than this share of its power."""
+_FLAT = 0.1
+"""Antennas whose spread along one axis is less than this share of that along another surround nothing."""
 _BEAM_TAPER = 0.08
 """Scatter of a reference's magnitudes, averaged over the band. Noise and a misplaced source give less."""
 
@@ -84,6 +86,27 @@ def misfit(u: NDArray, wave: NDArray, groups: NDArray | None = None) -> float:
     )
     power = powers[0] * powers[1]
     return 1 - float(np.mean(abs(overlap[power > 0]) ** 2 / power[power > 0])) if (power > 0).any() else 1.0
+
+
+def beside_shadow(traces: Traces) -> NDArray:
+    """Which traces pass the object by: for each source, the tenth whose rays lie farthest from the middle.
+
+    A large soft object shifts the phase of the others. If the antennas surround nothing, all are kept.
+    """
+    ends = traces.receivers
+    places = ends if traces.sources is None else np.r_[ends, traces.sources]
+    offsets = places - places.mean(axis=0)
+    spread = np.linalg.eigvalsh(offsets.T @ offsets)
+    if spread[0] <= _FLAT**2 * spread[-1]:
+        return np.ones(len(ends), bool)
+    rays = np.asarray(traces.directions) if traces.sources is None else ends - traces.sources
+    offsets = offsets[: len(ends)]
+    miss = (offsets**2).sum(axis=1) - (offsets * rays).sum(axis=1) ** 2 / ((rays**2).sum(axis=1) + 1e-300)
+    sources = numbered(senders(traces))
+    order, counts = np.lexsort((-miss, sources)), np.bincount(sources)
+    ranks = np.empty(len(ends), int)
+    ranks[order] = np.arange(len(ends)) - np.repeat(np.cumsum(counts) - counts, counts)
+    return ranks < counts[sources] / 10
 
 
 def numbered(antennas: Antennas) -> NDArray:

@@ -5,12 +5,14 @@ from numpy.typing import NDArray
 
 from femconvex.backgrounds.green import green
 from femconvex.scan.acquisition import Acquisition
-from femconvex.scan.calibration.direct_wave import FITS, DirectWave, Excerpt, excerpt, misfit
+from femconvex.scan.calibration.direct_wave import FITS, DirectWave, Excerpt, beside_shadow, excerpt, misfit
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.traces import Traces
 
 _MOST_SCATTERED = 0.7
 """The share of the power that a large target may scatter. Shuffled traces lose over 0.9."""
+_UNDISTURBED = 0.1
+"""The share that it may scatter of the waves that pass it by."""
 
 
 def incident_mismatch(scan: Acquisition, *, constant_gain: bool) -> str:
@@ -25,6 +27,10 @@ def incident_mismatch(scan: Acquisition, *, constant_gain: bool) -> str:
         advice = "" if direct.any_beam else _misplaced_source(excerpt(scan, 300, 40), left, constant_gain)
     if advice or left < FITS or (direct.shadowed and left < min(_MOST_SCATTERED, shape + 0.2)):
         return advice
+    if isinstance(scan, Traces) and constant_gain:
+        clear = beside_shadow(scan)
+        if misfit(direct.u[clear], direct.wave[clear]) < _UNDISTURBED:
+            return ""
     if shape < FITS:
         return (
             "The direct wave does not vary with frequency and source as it should. Check the order and unit "

@@ -12,6 +12,8 @@ from femconvex.waves.conductor import ConductorResponse
 from femconvex.waves.medium import Response, Responses
 
 _RESTART = 50
+# A residual travels one way if its product with itself is less than this share of its energy.
+_ONE_WAY = 0.01
 
 
 def total_fields(
@@ -36,22 +38,32 @@ def total_fields(
         return np.vecdot(a, weight * a).real
 
     # Each row is scaled to 1, as its products could otherwise leave the range of single precision.
-    weight = weight / (weight.max() or 1)
+    largest = weight.max() or 1
+    weight = weight / largest
     scales = abs(incident).max(axis=1, keepdims=True) + np.float32(1e-30)
     incident = incident / scales
     goal = tolerance**2 * energy(incident)
     fields = np.empty_like(incident)
-    rows = np.arange(len(incident))
+    rows, solved = np.arange(len(incident)), True
     u = start / scales
     residual = incident - u + potential(response(u))
+    # Waves that all travel one way, as in a large smooth medium, are nearly orthogonal to each other in that
+    # product, and the method would break down. Their mirror images, added to the start, pair with them.
+    one_way = abs(np.vecdot(residual.conj(), response(residual))) < _ONE_WAY * largest * energy(residual)
+    if (one_way := one_way & (energy(residual) > goal)).any():
+        mirrored = residual[one_way].conj()
+        u[one_way] += mirrored
+        residual[one_way] -= mirrored - potential(response(mirrored))
     direction, density = np.zeros_like(u), np.zeros_like(u)
     previous = np.ones(len(u), u.dtype)
     for iteration in range(max_iterations + 1):
-        unfinished = ~(energy(residual) <= goal)
-        going_on = unfinished & (iteration < max_iterations)
+        left = energy(residual)
+        unfinished = ~(left <= goal)
+        going_on = unfinished & np.isfinite(left) & (iteration < max_iterations)
         if not going_on.all():
             # Adding the residual makes the field right where the contrast is zero, too.
             fields[rows[~going_on]] = (u + residual)[~going_on]
+            solved = solved and not (unfinished & ~going_on).any()
             if not going_on.any():
                 break
             rows, goal, u, residual, direction, density, previous = (
@@ -67,7 +79,7 @@ def total_fields(
         u += step * direction
         residual -= step * image
         previous = product
-    return fields * scales, not unfinished.any()
+    return fields * scales, solved
 
 
 def _by_gmres(

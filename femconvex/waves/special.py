@@ -50,8 +50,12 @@ def outgoing(dimension: int, orders: int, x: NDArray) -> tuple[NDArray, NDArray]
 
 def regular(dimension: int, orders: int, x: NDArray) -> tuple[NDArray, NDArray]:
     slopes = logarithmic_slope(dimension, orders, x)
-    ratios = 1 / (slopes + _leading(np.arange(orders) + dimension - 2, x) / x + 1e-300)
+    ratios = 1 / (slopes + _leading(np.arange(orders) + dimension - 2, x) / x + 1e-30)
     ratios[0] = np.sinc(x / np.pi) if dimension == 3 else jv(0, x)
+    if dimension == 3 and orders > 1:
+        # At a multiple of π, j₀ is only rounding error. Taken from j₁, it shares the error of the next ratio.
+        near_zero = abs(ratios[1]) > 1e3
+        ratios[0] = np.where(near_zero, (ratios[0] - np.cos(x)) / (x * ratios[1] + 1e-300), ratios[0])
     values = np.cumprod(ratios, axis=0)
     return values, values * slopes
 
@@ -60,7 +64,7 @@ def logarithmic_slope(dimension: int, orders: int, z: NDArray) -> NDArray:
     """Of the regular radial functions, by the downward recurrence, which is stable for any loss."""
     slopes, slope, inverse = np.empty((orders, *z.shape), z.dtype), np.zeros_like(z), 1 / z
     for n in range(max(orders, int(1.1 * abs(z).max())) + 14, 0, -1):
-        slope = (n - 1) * inverse - 1 / (slope + (n + dimension - 2) * inverse)
+        slope = (n - 1) * inverse - 1 / (slope + (n + dimension - 2) * inverse + 1e-30)
         if n <= orders:
             slopes[n - 1] = slope
     return slopes

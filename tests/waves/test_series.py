@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy.special import spherical_jn
 
 from femconvex import Sphere
 from femconvex.scan.antennas import Antennas
+from femconvex.waves import special
 from femconvex.waves.series import ball_field, reflection
 
 KINDS = [(2, False), (2, True), (3, False), (3, True)]
@@ -62,3 +64,10 @@ def test_a_plane_wave_is_a_distant_source(dimension, electric):
     arriving = far.at(K, Antennas(0 * direction, across))
     expected = ball_field(ball, far, receivers, K) / arriving
     np.testing.assert_allclose(ball_field(ball, plane, receivers, K), expected, rtol=1e-3)
+
+
+def test_spherical_bessel_functions_hold_where_the_first_one_vanishes():
+    x, orders = np.pi * np.arange(1, 41), np.arange(30)[:, None]
+    values, slopes = special.regular(3, 30, x)
+    assert values == pytest.approx(spherical_jn(orders, x), abs=1e-4)
+    assert slopes == pytest.approx(spherical_jn(orders, x, derivative=True), abs=1e-4)

@@ -20,7 +20,7 @@ For any other array, give its antennas above the targets. Points of two numbers 
   sources = { radius = 3, count = 8 }
   receivers = { from = [-1.5, -1], to = [1.5, -1], count = 32 }
 
-A target may have a loss, a c below 1, or c = "conductor".
+A target may have a loss, a c below 1, a soft edge, or c = "conductor".
 
 example:
   mpirun -n 2 femconvex simulate scene.toml -o scan.npz --noise 0.1"""

@@ -20,7 +20,7 @@ from femconvex.scan.checks import checked
 from femconvex.waves import shapes
 from femconvex.waves.scene import Scene
 
-SCENE_FORMAT = 2
+SCENE_FORMAT = 3
 MAX_SCENE_BYTES = 20_000_000
 
 _SHAPES: dict[str, Any] = {
@@ -43,8 +43,10 @@ _ANTENNAS = {
     "receivers": "receiver_polarisations",
 }
 _PLANAR_KEYS = ("source", "direction", "plane", "x", "y", "polarisation")
+_SWITCHES = ("paired", "turning")
 _KEYS = (
-    *("format", "target", "length_unit", "wavenumbers", "paired"),
+    *("format", "target", "length_unit", "wavenumbers", "speed"),
+    *_SWITCHES,
     *_PLANAR_KEYS,
     *_ANTENNAS,
     *dict.fromkeys(_ANTENNAS.values()),
@@ -103,7 +105,7 @@ def _lower_case(table: dict[str, Any]) -> dict[str, Any]:
         name = key.lower().replace("center", "centre").replace("polariz", "polaris")
         if name in lowered:
             raise InputError(f"the key {key!r:.40} stands twice, in different spellings: keep one")
-        if name != "paired" and _holds_boolean(value):
+        if name not in _SWITCHES and _holds_boolean(value):
             raise InputError(f"{key!r:.40} holds true or false: give numbers")
         lowered[name] = value
     return lowered
@@ -149,12 +151,12 @@ def _count(table: dict[str, Any]) -> int:
 
 def _place_antennas(document: dict[str, Any], dimension: int) -> None:
     """Turn rings, lines and "tangent" into arrays. ``dimension`` is that of a ring with no centre."""
-    if not isinstance(document.get("paired", False), bool):
-        raise InputError("paired must be true or false, with no quotes")
-    if "receivers" not in document:
-        if document.get("paired"):
-            raise InputError("paired is given, but no receivers: add them")
-    elif planar := [key for key in _PLANAR_KEYS if key in document]:
+    for switch in _SWITCHES:
+        if not isinstance(document.get(switch, False), bool):
+            raise InputError(f"{switch} must be true or false, with no quotes")
+        if document.get(switch) and "receivers" not in document:
+            raise InputError(f"{switch} is given, but no receivers: add them")
+    if "receivers" in document and (planar := [key for key in _PLANAR_KEYS if key in document]):
         raise InputError(
             f"{planar[0]!r} belongs to a planar scan. With receivers, give sources or directions, and for "
             "the electric field source_polarisations and receiver_polarisations"
@@ -187,7 +189,7 @@ def _points(value: Any, dimension: int, are_directions: bool) -> tuple[NDArray, 
             groups.append((point[None], np.full((1, len(point)), np.nan)))
         elif (table := _lower_case(entry)).keys() & {"from", "to"} and not are_directions:
             _check_keys(table, *_LINE_KEYS)
-            groups.append(_line(table))
+            groups.append(_panel(table) if isinstance(table["count"], list) else _line(table))
         else:
             _check_keys(table, *(_FAN_KEYS if are_directions else _RING_KEYS))
             groups.append(_ring(table, dimension))
@@ -210,6 +212,18 @@ def _line(table: dict[str, Any]) -> tuple[NDArray, NDArray]:
     if count == 1 or (start == end).all():
         raise InputError("a line needs two different ends and a count of 2 or more. Give one point as a list")
     return np.linspace(start, end, count), np.tile(end - start, (count, 1))
+
+
+def _panel(table: dict[str, Any]) -> tuple[NDArray, NDArray]:
+    """An upright rectangle between two corners: rows of points, which follow each other along z."""
+    start, end = (checked(name, table[name], (3,)) for name in ("from", "to"))
+    across, rows = (_count({"count": count}) for count in checked("count", table["count"], (2,)))
+    limits.require_at_most(across * rows, limits.MAX_AXIS, "points")
+    if rows == 1 or start[2] == end[2]:
+        raise InputError("a panel needs 2 or more rows, and corners at different z. Give one row as a line")
+    points, tangents = _line({"from": start.tolist(), "to": [*end[:2], start[2]], "count": across})
+    rises = np.linspace(0, end[2] - start[2], rows)[:, None, None] * [0, 0, 1]
+    return (points + rises).reshape(-1, 3), np.tile(tangents, (rows, 1))
 
 
 def _ring(table: dict[str, Any], dimension: int) -> tuple[NDArray, NDArray]:

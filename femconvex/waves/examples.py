@@ -3,7 +3,7 @@
 import numpy as np
 
 from femconvex.waves.scene import PAPER_TARGETS, Scene
-from femconvex.waves.shapes import Box, Sphere
+from femconvex.waves.shapes import Box, Ellipsoid, Sphere
 
 
 def ring_of(count: int, radius: float, start: float = 0.0) -> np.ndarray:
@@ -12,7 +12,27 @@ def ring_of(count: int, radius: float, start: float = 0.0) -> np.ndarray:
     return radius * np.column_stack([np.cos(angles), np.sin(angles)])
 
 
+def tissue() -> Scene:
+    """Soft tissue 14 wavelengths across, in water, in a ring of transducers at 500 kHz. In millimetres."""
+    return Scene(
+        targets=[
+            Ellipsoid(c=1.11, centre=(0, 0), radii=(21.5, 18.5), rotation=(0, 0, 20), edge=6),
+            Ellipsoid(c=1.2, centre=(-8, 4), radii=(7.5, 5), rotation=(0, 0, 60), edge=6),
+            Sphere(c=0.93, centre=(8, -4), radius=4.5, edge=6),
+            Sphere(c=1.18, centre=(7, 9.5), radius=2.8, edge=4.5),
+            Ellipsoid(c=1.04, centre=(-4, -10), radii=(5, 2.8), rotation=(0, 0, -10), edge=4.5),
+        ],
+        sources=ring_of(32, 37.5, start=np.pi / 192),
+        receivers=ring_of(192, 36),
+        wavenumbers=np.array([2 * np.pi / 3]),
+        length_unit="mm",
+        speed=1500.0,
+    )
+
+
 def example(name: str) -> Scene:
+    if name == "tissue":
+        return tissue()
     if name in PAPER_TARGETS:
         return Scene(targets=[PAPER_TARGETS[name]])
     if name == "radar":

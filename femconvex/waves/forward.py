@@ -24,6 +24,14 @@ _MAX_ITERATIONS = 5000
 _RECYCLED = 6
 # Targets get lattices of their own only this far apart, in their own size: the error is then below 0.01 %.
 _APART = 0.6
+# A scalar field needs few nodes a wavelength if |c - 1| is at most this. The rest is by dimension.
+_WEAK = 0.35
+# Such a medium is spared the fine lattice if it is more than so many wavelengths across.
+_LARGE = {2: 6.0, 3: 2.5}
+# It then gets so many nodes a side, but at least so many a wavelength in its slowest part.
+_SIDE, _LEAST_PER_WAVELENGTH = {2: 128, 3: 44}, {2: 8.0, 3: 5.5}
+# The solver's work arrays hold at most about so many values each.
+_SOLVED_AT_ONCE = 4_000_000
 
 
 class Sweep:
@@ -34,10 +42,11 @@ class Sweep:
         self.media: list[Medium | Conductor] = []
         for members, box in clusters([np.array(target.bounds()) for target in scene.targets], _APART):
             targets = [scene.targets[number] for number in members]
-            h = spacing or _spacing(targets, scene.wavenumbers[-1], gap, sources)
+            h = spacing or _spacing(targets, box, scene.wavenumbers[-1], gap, sources)
             margin = min(1.5 * h, gap / 2)
             counts = np.maximum(np.ceil((np.ptp(box, axis=0) + 2 * margin) / h) + 1, STENCIL)
-            needed = (1000 + 100 * len(sources)) * self._components * 2 * counts.prod()
+            each = 40 + 16 * min(len(scene.wavenumbers), _RECYCLED)
+            needed = (2000 + each * len(sources)) * self._components * counts.prod()
             require_memory(needed, "the grid around the scene's targets")
             # The lattice starts on the side of the detector plane, and so stays off it.
             below = scene.receivers is None and box[1, 2] < scene.plane
@@ -62,7 +71,8 @@ class Sweep:
 
         contrast = mean(0, lambda c: c - 1)
         if self._components == 1:
-            return [Medium(lattice, contrast, mean(1, lambda c: 0).real)]
+            share = mean(1, lambda c: 0) if any(map(is_conductor, targets)) else 0 * contrast
+            return [Medium(lattice, contrast, share.real)]
         media: list[Medium | Conductor] = []
         if not all(map(is_conductor, targets)):
             outline = mean(0, lambda c: np.log(c).real + np.log(c).imag).real.reshape(1, *lattice.shape)
@@ -82,12 +92,16 @@ class Sweep:
             axis=1,
         )
         start = self._recycled_start(potential, response, incident) if self._recent else incident
-        fields, converged = total_fields(potential, response, incident, start, _TOLERANCE, _MAX_ITERATIONS)
-        if not converged:
-            raise SolverError(
-                f"the forward solver did not converge at k = {k:g} in {_MAX_ITERATIONS} steps: "
-                "the targets are too resonant. Lower their c or size, or the band"
+        fields, block = np.empty_like(incident), _SOLVED_AT_ONCE // incident.shape[1] + 1
+        for some in (slice(first, first + block) for first in range(0, count, block)):
+            fields[some], converged = total_fields(
+                potential, response, incident[some], start[some], _TOLERANCE, _MAX_ITERATIONS
             )
+            if not converged:
+                raise SolverError(
+                    f"the forward solver did not converge at k = {k:g} in {_MAX_ITERATIONS} steps: "
+                    "the targets are too resonant. Lower their c or size, or the band"
+                )
         self._recent = [*self._recent[1 - _RECYCLED :], fields]
         moments = float(k * k) * response(fields)
         return [
@@ -106,10 +120,15 @@ class Sweep:
         return np.array(starts)
 
 
-def _spacing(targets: list[Shape], k: float, gap: float, sources: Antennas) -> float:
+def _spacing(targets: list[Shape], box: NDArray, k: float, gap: float, sources: Antennas) -> float:
     """Finer than any that an inversion takes. In 2D that is cheap, and the electric field needs it."""
     densest = max(0.0 if is_conductor(each) else np.max(abs(each.c + 1j * each.loss)) for each in targets)
     per_wavelength = max(28, (8 if sources.components == 1 else 13) * np.sqrt(densest))
     spacing = 2 * np.pi / k / per_wavelength / (1.5 if sources.dimension == 2 else 1)
+    d, is_weak = sources.dimension, all(np.max(abs(a.c - 1 + 1j * a.loss)) <= _WEAK for a in targets)
+    size = np.ptp(box, axis=0).prod() ** (1 / d)
+    if sources.components == 1 and is_weak and k * size > 2 * np.pi * _LARGE[d]:
+        coarsest = 2 * np.pi / k / (_LEAST_PER_WAVELENGTH[d] * np.sqrt(max(densest, 1)))
+        spacing = min(size / _SIDE[d], coarsest)
     thinnest = min(np.ptp(target.bounds(), axis=0).min() for target in targets)
     return float(np.clip(min(gap / 3, thinnest / 4), spacing / 2, spacing))

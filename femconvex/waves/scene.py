@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from femconvex.errors import InputError
 from femconvex.limits import MAX_SAMPLES, require_at_most, require_memory
-from femconvex.scan.checks import checked, checked_illumination
+from femconvex.scan.checks import checked, checked_illumination, checked_speed
 from femconvex.scan.incident import target_side
 from femconvex.scan.traces import Traces, listeners, senders
 from femconvex.waves.shapes import Ellipsoid, Ring, Shape, Strokes
@@ -32,6 +32,8 @@ class Scene:
         paired: Receiver i hears source i alone. Otherwise each receiver hears every source.
         source_polarisations, receiver_polarisations: One vector for each, or one for all. With both,
             the field is electric.
+        turning: The receivers are those of the first source, and turn about the z axis with the others.
+        speed: Of the wave in the background, in m/s. It gives the results their units.
     """
 
     targets: Sequence[Shape] = ()
@@ -49,6 +51,8 @@ class Scene:
     paired: bool = False
     source_polarisations: ArrayLike | None = None
     receiver_polarisations: ArrayLike | None = None
+    turning: bool = False
+    speed: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("wavenumbers", "x", "y"):
@@ -56,6 +60,7 @@ class Scene:
             if (np.diff(axis) <= 0).any():
                 raise InputError(f"{name} must ascend, with no value twice")
             object.__setattr__(self, name, axis)
+        object.__setattr__(self, "speed", checked_speed(self.speed))
         dimension = 3 if self.receivers is None else empty_traces(self).receivers.shape[1]
         for number, target in enumerate(self.targets, 1):
             if len(target.centre) != dimension:
@@ -78,12 +83,14 @@ class Scene:
             for name, antennas in (("receiver", listeners(traces)), ("source", senders(traces))):
                 if (
                     not antennas.plane_waves
-                    and (inside := target.distance(list(antennas.places.T)) <= 0).any()
+                    and (inside := target.clearance(list(antennas.places.T)) <= 0).any()
                 ):
                     place = antennas.places[inside][0].round(6).tolist()
                     raise InputError(f"the {name} at {place} lies inside target {number}: move one of them")
 
     def _check_plane(self) -> None:
+        if self.turning:
+            raise InputError("turning is given, but no receivers: add them")
         for name in ("sources", "directions", "source_polarisations", "receiver_polarisations"):
             if getattr(self, name) is not None:
                 raise InputError(
@@ -115,6 +122,8 @@ def empty_traces(scene: Scene) -> Traces:
     receivers = checked("receivers", scene.receivers, (-1, -1))
     if (scene.sources is None) == (scene.directions is None):
         raise InputError("with receivers, give either sources or the directions of plane waves")
+    if scene.paired and scene.turning:
+        raise InputError("paired receivers have their own places, and cannot be turning: drop one of the two")
     name = "sources" if scene.directions is None else "directions"
     sources = checked(
         name, getattr(scene, name), (len(receivers) if scene.paired else -1, receivers.shape[1])
@@ -133,15 +142,26 @@ def empty_traces(scene: Scene) -> Traces:
         shape = antennas.shape[1:] if np.array(value, object).ndim == 1 else antennas.shape
         return np.broadcast_to(checked(name, value, shape), antennas.shape)[chosen]
 
+    def turned(vectors: NDArray) -> NDArray:
+        if not scene.turning:
+            return vectors
+        bearings = sources[:, :2] @ [1, 1j]
+        if not bearings.all():
+            raise InputError(f"with turning receivers, none of the {name} may lie along the z axis")
+        flat = vectors[:, :2] @ [1, 1j] * np.exp(1j * np.angle(bearings / bearings[0]))[sent]
+        return np.c_[flat.real, flat.imag, vectors[:, 2:]]
+
+    along = polarisations("receiver_polarisations", receivers, heard)
     return Traces(
-        receivers=receivers[heard],
+        receivers=turned(receivers[heard]),
         k=scene.wavenumbers,
         u=np.zeros((len(sent), len(scene.wavenumbers))),
         sources=sources[sent] if scene.directions is None else None,
         directions=None if scene.directions is None else sources[sent],
         source_polarisations=polarisations("source_polarisations", sources, sent),
-        receiver_polarisations=polarisations("receiver_polarisations", receivers, heard),
+        receiver_polarisations=None if along is None else turned(along),
         length_unit=scene.length_unit,
+        speed=scene.speed,
     )
 
 
@@ -169,7 +189,12 @@ def painted(
         )
         points = np.ix_(*(np.asarray(axis)[part] for axis, part in zip(axes, window, strict=True)))
         distance = target.distance(points) - shift
-        cover = np.clip(0.5 - distance / blur, 0, 1) if blur else distance <= 0
+        if target.edge > blur:
+            # The quintic step has two continuous derivatives.
+            depth = np.clip(0.5 - distance / target.edge, 0, 1)
+            cover = depth**3 * (10 + depth * (6 * depth - 15))
+        else:
+            cover = np.clip(0.5 - distance / blur, 0, 1) if blur else distance <= 0
         image[window] += cover * (paint(target, points) - image[window])
     return image
 

@@ -28,6 +28,7 @@ class Shape(ABC):
     c: Any
     loss: Any
     centre: Sequence[float]
+    edge: float = 0.0
 
     @abstractmethod
     def bounds(self) -> tuple[NDArray, NDArray]:
@@ -36,6 +37,10 @@ class Shape(ABC):
     @abstractmethod
     def distance(self, points: Sequence[NDArray]) -> NDArray:
         """From the surface, at points whose coordinates broadcast. Negative inside."""
+
+    def clearance(self, points: Sequence[NDArray]) -> NDArray:
+        """From where its soft edge ends."""
+        return self.distance(points) - self.edge / 2
 
     def value(self, points: Sequence[NDArray]) -> Any:
         """c + i loss at those points, if they were inside."""
@@ -48,12 +53,14 @@ class Solid(Shape):
 
     ``loss`` is the imaginary part of c, and an infinite c makes a conductor. A ``centre`` of two numbers
     makes it a figure in 2D: its sizes are then two numbers too, and it turns about z alone.
+    ``edge`` is the width of a layer about the surface in which c passes smoothly to the value around it.
     """
 
     c: float
     centre: Sequence[float]
     rotation: Sequence[float] = (0.0, 0.0, 0.0)
     loss: float = 0.0
+    edge: float = 0.0
 
     def __post_init__(self) -> None:
         if not (isinstance(self.c, float) and self.c == np.inf):
@@ -62,7 +69,11 @@ class Solid(Shape):
         _check_centre(self.centre)
         if checked("rotation", self.rotation, (3,))[:2].any() and len(self.centre) == 2:
             raise InputError("a figure in 2D turns about z alone: give rotation as (0, 0, degrees)")
-        self._half_size()
+        thickness = 2 * self._half_size().min()
+        if not 0 <= checked("edge", self.edge) <= thickness:
+            raise InputError(f"edge must lie between 0 and the shape's least width, which is {thickness:g}")
+        if self.edge and self.c == np.inf:
+            raise InputError("a conductor cannot have a soft edge: drop edge")
 
     @abstractmethod
     def _half_size(self) -> NDArray:
@@ -79,7 +90,7 @@ class Solid(Shape):
         return Rotation.from_euler("xyz", self.rotation, degrees=True).as_matrix()[within, within]
 
     def _reach(self) -> NDArray:
-        return abs(self._axes()) @ self._half_size()
+        return abs(self._axes()) @ (self._half_size() + self.edge / 2)
 
     def bounds(self) -> tuple[NDArray, NDArray]:
         return np.subtract(self.centre, self._reach()), np.add(self.centre, self._reach())
@@ -101,7 +112,7 @@ class Sphere(Solid):
         return np.full(len(self.centre), checked("radius", self.radius, positive=True))
 
     def _reach(self) -> NDArray:
-        return self._half_size()
+        return self._half_size() + self.edge / 2
 
     def _distance(self, *offsets: NDArray) -> NDArray:
         return np.sqrt(sum(a * a for a in offsets)) - self.radius
@@ -117,7 +128,10 @@ class Ellipsoid(Solid):
         return checked("radii", self.radii, (len(self.centre),), positive=True)
 
     def _reach(self) -> NDArray:
-        return np.linalg.norm(self._axes() * self._half_size(), axis=1)
+        # Its distance is exact only near the surface, so a soft edge reaches farther at the tips.
+        return np.linalg.norm(self._axes() * self._half_size(), axis=1) * (
+            1 + self.edge / 2 / min(self.radii)
+        )
 
     def _distance(self, *offsets: NDArray) -> NDArray:
         pairs = list(zip(offsets, self.radii, strict=True))

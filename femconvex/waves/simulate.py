@@ -13,17 +13,16 @@ from femconvex.fem.parallel import on_every_rank, share
 from femconvex.hooks import Progress, no_progress
 from femconvex.limits import require_memory
 from femconvex.scan.antennas import lamp
-from femconvex.scan.experiments import pair_products
 from femconvex.scan.incident import target_side
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.traces import Traces, listeners, senders
 from femconvex.waves.forward import Sweep
 from femconvex.waves.lattice import STENCIL, Lattice, interpolation
+from femconvex.waves.reception import received
 from femconvex.waves.scene import Scene, empty_traces
 
 # k times the step of the central difference that gives the flux.
 _FLUX_STEP = 0.02
-_WAVES_AT_ONCE = 2_000_000
 
 
 def simulate(
@@ -65,6 +64,7 @@ def planar_scan(scene: Scene, scattered: NDArray, flux: NDArray) -> Measurement:
         direction=None if scene.direction is None else np.array(scene.direction),
         length_unit=scene.length_unit,
         polarisation=scene.polarisation,
+        speed=scene.speed,
     )
     return scan._combined(np.add, scan._empty())
 
@@ -86,23 +86,12 @@ def scattered_traces(
 
     def prepare() -> Callable[[float], NDArray]:
         places = np.concatenate([each.places for each in (sources, receivers) if not each.plane_waves])
-        gap = min(target.distance(list(places.T)).min() for target in scene.targets)
+        gap = min(target.clearance(list(places.T)).min() for target in scene.targets)
         sweep = Sweep(scene, sources, gap, spacing)
 
         def solve(k: float) -> NDArray:
-            field = np.zeros(len(sent), complex)
-            for medium, moments in zip(sweep.media, sweep.moments(k), strict=True):
-                used = np.nonzero(moments.any(axis=(0, 1)))
-                points = [axis[index] for axis, index in zip(medium.lattice.axes(), used, strict=True)]
-                rows = moments[:, :, moments.any(axis=(0, 1))].reshape(len(sources), -1)
-                block = max(1, _WAVES_AT_ONCE // max(rows.shape[1], 1))
-                for start in range(0, len(receivers), block):
-                    waves = receivers[start : start + block].waves(k, points)
-                    some = np.flatnonzero((start <= heard) & (heard < start + block))
-                    field[some] += pair_products(
-                        rows, waves.reshape(len(waves), -1), sent[some], heard[some] - start
-                    )
-            return field
+            each = zip(sweep.media, sweep.moments(k), strict=True)
+            return np.sum([received(a.lattice, b, k, receivers, sent, heard) for a, b in each], 0, complex)
 
         return solve
 

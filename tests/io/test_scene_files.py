@@ -50,6 +50,34 @@ def test_the_second_format_opens_with_every_way_to_place_antennas():
     assert [target.loss for target in scene.targets] == [0.5, 0, 0, 0, 0, 0, 0.25]
 
 
+def test_the_third_format_opens_with_a_rotating_camera_and_soft_edges():
+    scene = read_scene(EVERY_SHAPE.with_name("scene-3.toml"))
+    traces = empty_traces(scene)
+    views = traces.receivers.reshape(4, 3, 5, 3)
+    np.testing.assert_allclose(views[0, 0], [[6, y, -1] for y in (-4, -2, 0, 2, 4)], atol=1e-12)
+    np.testing.assert_allclose(views[1, 2], [[x, 6, 1] for x in (4, 2, 0, -2, -4)], atol=1e-12)
+    np.testing.assert_allclose((traces.directions * traces.receivers).sum(axis=1), 6)
+    along = scene.dielectric(np.array([-3.5, -3, -2.5, 0, 0.5, 1]), np.zeros(1), np.zeros(1))
+    assert along.ravel() == pytest.approx([1, 1.05, 1.1, 1.1, 1.025, 0.95]) and traces.speed == 1500
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (RING + DISC + "edge = 0.5", "the shape's least width, which is 0.4"),
+        (RING + DISC.replace("3", '"conductor"') + "edge = 0.1", "cannot have a soft edge"),
+        (RING + DISC.replace("0.2", "1.8") + "edge = 0.5", "lies inside target 1"),
+        ("turning = true\n" + SPHERE, "no receivers"),
+        ("turning = true\ndirections = [0, 0, 1]\nreceivers = [0, 0, 3]\n" + SPHERE, "along the z axis"),
+        ("receivers = { from = [1, 0, 0], to = [1, 1, 0], count = [3, 3] }\n" + SPHERE, "at different z"),
+        ("speed = 0\n" + SPHERE, "speed must be"),
+    ],
+)
+def test_a_wrong_soft_edge_or_detector_is_refused(read, content, words):
+    with pytest.raises(InputError, match=re.escape(words)):
+        read(content)
+
+
 def test_a_fan_of_plane_waves_and_a_towed_pair(read):
     scene = read("directions = { count = 3, angles = [90, 180] }\nreceivers = [[0, -2]]\n" + DISC)
     np.testing.assert_allclose(scene.directions, [[0, 1], [-(0.5**0.5), 0.5**0.5], [-1, 0]], atol=1e-12)
@@ -151,7 +179,7 @@ def test_voxels_come_from_a_file_beside_the_scene(read, tmp_path):
         (RING + 'source_polarisations = "tangent"', "only on rings and lines"),
         (RING + 'receiver_polarisations = "tangent"', "give both"),
         ("[receivers]\nradius = 2\ncount = 4\nsources = [3, 0]", "'sources' belongs to the scene"),
-        ("format = 3\nnew_key = 1", "upgrade femconvex"),
+        ("format = 4\nnew_key = 1", "upgrade femconvex"),
     ],
     ids=lambda value: value[:30] if "=" not in value else "",
 )

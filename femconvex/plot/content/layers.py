@@ -196,7 +196,7 @@ def _true_layer(result: Result, truth: Scene | NDArray) -> Layer:
     c = 1 + contrast.real
     if any(map(is_conductor, shapes)):
         c[np.isinf(truth.dielectric(*axes))] = np.inf
-    if any(isinstance(shape, Voxels) for shape in shapes):
+    if any(isinstance(shape, Voxels) or shape.edge for shape in shapes):
         return _true_image(result, c, contrast.imag)
     hints = [
         Hint(in_voxels(result, s.centre), np.ptp(s.bounds(), axis=0) / steps, complex(s.c, s.loss))

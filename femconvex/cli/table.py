@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Sequence
 
 from femconvex.imaging.result import Result, Target
-from femconvex.plot import wording
+from femconvex.plot import units, wording
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.traces import Traces
 
@@ -28,12 +28,12 @@ def format_result(result: Result) -> str:
     model = _headed("Assumed", result.assumptions)
     targets = [
         textwrap.wrap(wording.kind_of_answer(result), _WIDTH),
-        _table(result.targets, result.length_unit),
+        _tables(result, result.targets),
     ]
     alternatives = [
         [
             f"Alternative {number} fits about as well (misfit {alternative.misfit:.3f}):",
-            *_table(alternative.targets, result.length_unit),
+            *_tables(result, alternative.targets),
         ]
         for number, alternative in enumerate(result.alternatives, 1)
     ]
@@ -51,15 +51,22 @@ def _headed(heading: str, text: str) -> list[str]:
     )
 
 
-def _table(targets: Sequence[Target], unit: str) -> list[str]:
+def _tables(result: Result, targets: Sequence[Target]) -> list[str]:
+    """That of c, and below it that in physical units if they are known."""
     if not targets:
         return []
-    columns = wording.target_columns(targets, unit)
+    columns = wording.target_columns(result, targets)
     # Left out where they say nothing, to keep the lines short.
-    if set(columns["kind"]) == {"dielectric"}:
+    if set(columns["kind"]) <= {"dielectric", "fluid"}:
         del columns["kind"]
     elif columns["max c"] == columns["c"]:
         del columns["max c"]
+    if physical := units.columns(result, targets):
+        return [*_table(columns), "", *textwrap.wrap(units.background(result), _WIDTH), *_table(physical)]
+    return _table(columns)
+
+
+def _table(columns: dict[str, list[str]]) -> list[str]:
     padded = [
         [cell.rjust(max(map(len, [heading, *cells]))) for cell in (heading, *cells)]
         for heading, cells in columns.items()

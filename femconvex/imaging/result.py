@@ -1,9 +1,13 @@
 """What an inversion returns, in the user's units and coordinates."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from numpy.typing import NDArray
+
+from femconvex.backgrounds.material import Material
+from femconvex.scan.measurement import Measurement
+from femconvex.scan.traces import Traces
 
 Verdict = Literal["explained", "unexplained", "no target", "not checked"]
 Point = tuple[float, ...]
@@ -24,6 +28,11 @@ class Target:
         model: The kind of model that describes it, such as "ellipsoid", "level set" or "map".
         loss: The imaginary part of its c. 0 for a conductor.
         kind: "conductor" for metal, and whatever else the field cannot enter.
+        speed: Of sound in it, in m/s. This and the rest are None for a conductor, for another kind of wave,
+            or if the scan does not know its background's speed.
+        permittivity, conductivity: For microwaves: relative to the vacuum, and in S/m.
+        refractive_index: For light.
+        attenuation: For sound and light, in dB/cm. It needs the unit of length too.
     """
 
     centre: Point
@@ -35,6 +44,11 @@ class Target:
     model: str = "image"
     loss: float = 0.0
     kind: Literal["dielectric", "conductor"] = "dielectric"
+    speed: float | None = None
+    permittivity: float | None = None
+    conductivity: float | None = None
+    refractive_index: float | None = None
+    attenuation: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,3 +137,24 @@ class Result:
     c_uncertainty: NDArray | None = None
     model: Literal["map", "bodies"] | None = None
     background: dict[str, Any] = field(default_factory=lambda: {"kind": "uniform"})
+
+
+def in_units_of(scan: Measurement | Traces, result: Result) -> Result:
+    """With the scan's unit of length, and if it knows its background, with the targets' physical values."""
+    result = replace(result, length_unit=scan.length_unit)
+    if scan.speed is None:
+        return result
+    material = Material.at(scan.speed, float(scan.k[0] + scan.k[-1]) / 2, scan.length_unit)
+
+    def converted(target: Target) -> Target:
+        if target.kind == "conductor":
+            return target
+        values = (each(float(target.c), float(target.loss)) for each in (material.value, material.damping))
+        return replace(target, **dict(zip(material.names, values, strict=True)))
+
+    return replace(
+        result,
+        background=result.background | material.described(),
+        targets=tuple(map(converted, result.targets)),
+        alternatives=tuple(replace(a, targets=tuple(map(converted, a.targets))) for a in result.alternatives),
+    )

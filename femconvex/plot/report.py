@@ -8,7 +8,7 @@ from typing import Any
 
 from femconvex.imaging.result import Result, Target
 from femconvex.io.atomic import atomic_write
-from femconvex.plot import files, wording
+from femconvex.plot import files, units, wording
 
 _PICTURES = {
     files.MAP: (
@@ -27,7 +27,7 @@ _PICTURES = {
 _PICTURES_IN_2D = _PICTURES | {
     files.SLICES: ("Profiles", "c along x and y through the centre of each target.")
 }
-_UNCERTAINTY = "The uncertainty is the half-width of a 95 % interval for c at each point."
+_UNCERTAINTY = "The uncertainty is the half-width of a 95 % interval at each point."
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: white; max-width: 68rem;
        margin: 2rem auto; padding: 0 1rem; }
@@ -96,10 +96,16 @@ def _target_table(result: Result, targets: Sequence[Target]) -> str:
         heading.replace("^2)", "²)").replace("^3)", "³)"): [
             "–" if cell == "-" else cell.replace(" x ", " × ") for cell in cells
         ]
-        for heading, cells in wording.target_columns(targets, result.length_unit).items()
+        for heading, cells in wording.target_columns(result, targets).items()
     }
     columns["model"] = [target.model for target in targets]
-    return _table(zip(*columns.values(), strict=True), list(columns))
+    parts = [_table(zip(*columns.values(), strict=True), list(columns))]
+    if physical := units.columns(result, targets):
+        parts += [
+            _text("p", units.background(result)),
+            _table(zip(*physical.values(), strict=True), list(physical)),
+        ]
+    return "\n".join(parts)
 
 
 def _targets(result: Result) -> str:
@@ -153,6 +159,9 @@ def write_report(result: Result, directory: Path, title: str) -> Path:
     if result.c_uncertainty is not None:
         name = files.MAP if result.z is None else files.SLICES
         pictures = pictures | {name: (pictures[name][0], f"{pictures[name][1]} {_UNCERTAINTY}")}
+    if medium := units.drawn_in(result):
+        name, scale = files.MAP if result.z is None else files.VIEW, units.headings(medium)[0]
+        pictures = pictures | {name: (pictures[name][0], f"{pictures[name][1]} The scale gives the {scale}.")}
     figures = [
         _figure(directory / name, *words) for name, words in pictures.items() if (directory / name).is_file()
     ]

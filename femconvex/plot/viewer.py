@@ -180,7 +180,7 @@ class Viewer:
             voxel = nearest_voxel(self._result, place)
             value = complex(layer.c[voxel], 0 if layer.loss is None else layer.loss[voxel])
             text = f"at {wording.point(place, self._result.length_unit)}\n"
-            text += wording.material(value, layer.continuous)
+            text += wording.material(value, layer.continuous or layer.medium is not None)
             if unsure := self._layers.overlays(layer).get("uncertainty"):
                 text += f"\n95 % half-width {unsure.values[voxel]:.2g}"
         self._write("pointer", text, (0.02, 0.62))

@@ -6,12 +6,16 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from femconvex.backgrounds.material import Material
 from femconvex.imaging.result import Result, Target
+from femconvex.plot import units
 from femconvex.plot.content.voxels import image_box
 from femconvex.scan.antennas import Antennas
 
 # Pictures leave out a smaller loss, which a fit gives to lossless targets too. The tables hold it.
 VISIBLE_LOSS = 0.02
+# Air in the thinnest of solids has about this c. Soft tissue that is faster than water has far more.
+_DENSEST_VOID = 0.75
 
 
 def is_logarithmic(result: Result) -> bool:
@@ -45,12 +49,15 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def material(value: complex, in_map: bool = False) -> str:
-    """What an object with this c + i loss is. In a map, a c below 1 is only a region like any other."""
+def material(value: complex, in_map: bool = False, medium: Material | None = None) -> str:
+    """What an object with this c + i loss is, in the units of the ``medium`` around it if that is given."""
     if math.isinf(value.real):
         return "conductor"
+    void = "void, " * is_void(value.real, in_map, medium)
+    if medium is not None:
+        return void + units.label(medium, value.real, value.imag, value.imag >= VISIBLE_LOSS)
     loss = f" + {figure(value.imag, in_map)}i" if value.imag >= VISIBLE_LOSS else ""
-    return f"{'void, ' * _is_void(value.real, in_map)}c = {figure(value.real, in_map)}{loss}"
+    return f"{void}c = {figure(value.real, in_map)}{loss}"
 
 
 def figure(value: float, in_map: bool) -> str:
@@ -58,13 +65,22 @@ def figure(value: float, in_map: bool) -> str:
     return f"{value:z.{2 + in_map}f}"
 
 
-def interval(target: Target) -> str:
+def interval(target: Target, medium: Material | None = None) -> str:
     """Empty if it has none."""
+    if medium is not None:
+        return units.interval(medium, target)
     return " to ".join(figure(end, target.model == "map") for end in target.c_interval or ())
 
 
-def _is_void(c: float, in_map: bool) -> bool:
-    return not in_map and round(float(c), 2) < 1
+def is_void(c: float, in_map: bool, medium: Material | None) -> bool:
+    """Whether a body may be a hole. For sound a low c is a faster material, and a map has only regions."""
+    return not in_map and c <= _DENSEST_VOID and (medium is None or medium.wave != "sound")
+
+
+def _kind(target: Target, medium: Material | None) -> str:
+    if target.kind == "dielectric" and medium is not None and medium.wave == "sound":
+        return "fluid"
+    return "void" if is_void(target.c, target.model == "map", medium) else target.kind
 
 
 def geometry(result: Result) -> str:
@@ -113,7 +129,7 @@ def kind_of_answer(result: Result) -> str:
     sentences = ["The answer is a map, in which c may vary from point to point."]
     if result.c_uncertainty is not None:
         typical, largest = np.median(result.c_uncertainty), result.c_uncertainty.max()
-        sentences.append(f"Its 95 % half-width is typically {typical:.2g}, and at most {largest:.2g}.")
+        sentences.append(f"The 95 % half-width of c is typically {typical:.2g}, and at most {largest:.2g}.")
     if result.targets:
         sentences.append("Its targets are its distinct regions, each with its typical c.")
     return " ".join(sentences)
@@ -146,8 +162,9 @@ def caveat(result: Result) -> str:
     return f"{verdict} {result.caution}".strip()
 
 
-def target_columns(targets: Sequence[Target], unit: str) -> dict[str, list[str]]:
+def target_columns(result: Result, targets: Sequence[Target]) -> dict[str, list[str]]:
     """The table of targets, by heading. It is ASCII but for the unit."""
+    unit, medium = result.length_unit, Material.of(result.background)
     # Three figures of the smallest target's size, whatever the unit.
     size, dimension = min(max(target.extent) for target in targets), len(targets[0].centre)
     decimals = max(0, 2 - math.floor(math.log10(size))) if 0 < size < math.inf else 3
@@ -163,7 +180,7 @@ def target_columns(targets: Sequence[Target], unit: str) -> dict[str, list[str]]
         }
         return {
             "#": str(number),
-            "kind": "void" if _is_void(target.c, in_map) else target.kind,
+            "kind": _kind(target, medium),
             axis_label("centre", unit): ", ".join(f"{value:z.{decimals}f}" for value in target.centre),
             axis_label("extent", unit): " x ".join(f"{value:.{decimals}f}" for value in target.extent),
             measure: f"{volume:.0f}" if 100 <= volume < 1e7 else f"{volume:.3g}",

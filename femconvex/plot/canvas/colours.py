@@ -8,8 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, ListedColormap, Normalize, to_rgb
+from matplotlib.ticker import FixedFormatter
 from numpy.typing import NDArray
 
+from femconvex.backgrounds.material import Material
+from femconvex.plot import units
 from femconvex.plot.canvas.sheet import round_ticks
 
 BACKGROUND, METAL, LOSS = "#fbfaf7", "#737b85", "#1b7a43"
@@ -32,6 +35,15 @@ _OVERLAYS = {
 LEAST_CONTRAST = 0.01
 # On white, a surface any paler than this share of the scale would be lost.
 _PALEST_SURFACE = 0.2
+# The speed of sound has no bound as c falls to 0.
+_LEAST_MARKED = 0.1
+
+
+def marks_in(medium: Material, low: float, high: float, most: int = 7) -> tuple[list[float], list[str]]:
+    """Between those values of c: the c of each round value in the medium's units, and that value as text."""
+    ends = sorted(medium.value(max(c, _LEAST_MARKED)) for c in (low, high))
+    values = [a for a in round_ticks(most).tick_values(*ends) if ends[0] - 1e-6 <= a <= ends[1] + 1e-6]
+    return [medium.c_at(value) for value in values], [f"{value:.6g}" for value in values]
 
 
 @dataclass(frozen=True)
@@ -86,18 +98,19 @@ class Scale:
         evenly = (round(tick, 9) for tick in round_ticks(7).tick_values(self.low, self.high))
         return sorted([1.0, *(t for t in evenly if self.low <= t <= self.high and abs(t - 1) > 0.07 * span)])
 
-    def bar(self, images: Sequence[NDArray]) -> dict[str, Any]:
+    def _marks(self, medium: Material | None) -> dict[str, Any]:
+        """The bar's label and ticks: in c, or at round values in the medium's units."""
+        if medium is None or self.apart:
+            return {"label": self.label, "ticks": self.ticks(), "format": "%g"}
+        ticks, texts = marks_in(medium, self.low, self.high)
+        return {"label": units.headings(medium)[0], "ticks": ticks, "format": FixedFormatter(texts)}
+
+    def bar(self, images: Sequence[NDArray], medium: Material | None = None) -> dict[str, Any]:
         """Options of ``Sheet.colour_bar``. An end of the bar gets an arrow if these images pass it."""
         under = min(c.min() for c in images) < self.low - LEAST_CONTRAST
         over = Scale.around(*images).high > self.high + LEAST_CONTRAST
         ends = ("neither", "min", "max", "both")[under + 2 * over]
-        return {
-            "colours": self.colours,
-            "label": self.label,
-            "extend": ends,
-            "ticks": self.ticks(),
-            "format": "%g",
-        }
+        return {"colours": self.colours, "extend": ends, **self._marks(medium)}
 
 
 class Overlay(NamedTuple):
@@ -106,6 +119,18 @@ class Overlay(NamedTuple):
     name: str
     values: NDArray
     top: float
+    label: str = ""
+
+    def converted(self, c: NDArray, medium: Material | None) -> "Overlay":
+        """In the medium's units, where it has that ``c``. Its top is converted as in the background."""
+        if medium is None or (self.name == "loss" and medium.frequency is None):
+            return self
+        c, (value, damping) = np.where(np.isinf(c), 1, np.maximum(c, _LEAST_MARKED)), units.headings(medium)
+        if self.name == "loss":
+            return Overlay(self.name, medium.damping(c, self.values), medium.damping(1, self.top), damping)
+        widths = self.values * abs(medium.value(c + 1e-4) - medium.value(c)) / 1e-4
+        label = f"95 % half-width{' (m/s)' if medium.wave == 'sound' else f' of the {value}'}"
+        return Overlay(self.name, widths, float(widths.max()) or 1.0, label)
 
     @property
     def colours(self) -> ScalarMappable:
@@ -114,4 +139,9 @@ class Overlay(NamedTuple):
     def bar(self) -> dict[str, Any]:
         """Options of ``Sheet.colour_bar``."""
         ends = "max" if self.values.max() > self.top else "neither"
-        return {"colours": self.colours, "label": _OVERLAYS[self.name][0], "extend": ends, "format": "%g"}
+        return {
+            "colours": self.colours,
+            "label": self.label or _OVERLAYS[self.name][0],
+            "extend": ends,
+            "format": "%g",
+        }

@@ -1,15 +1,16 @@
 """The images that the pictures of a result compare."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from femconvex.backgrounds.material import Material
 from femconvex.errors import InputError
 from femconvex.imaging.result import Result
-from femconvex.plot import wording
+from femconvex.plot import units, wording
 from femconvex.plot.canvas.colours import LEAST_CONTRAST, Overlay, Scale
 from femconvex.plot.content.bodies import Body, Hint, find_bodies, hints_in
 from femconvex.plot.content.voxels import image_axes, in_voxels, nearest_voxel, voxel_size
@@ -36,6 +37,7 @@ class Layer:
         hints: Its objects if they are known, or else the least |c - 1| at the peak of one worth drawing.
         apart: It has a scale and colours of its own, since its values are not to be trusted.
         continuous: It shows a medium that varies from point to point, so its objects are only regions.
+        medium: The background, if labels and scales are to be in its units.
     """
 
     title: str
@@ -44,6 +46,7 @@ class Layer:
     hints: Sequence[Hint] | float
     apart: bool = False
     continuous: bool = False
+    medium: Material | None = None
 
     @cached_property
     def bodies(self) -> list[Body]:
@@ -55,18 +58,21 @@ class Layer:
     def label(self, body: Body) -> str:
         """Empty if the body is to have none."""
         if body.number:
-            return f"{body.number}: {wording.material(body.value, self.continuous)}"
+            return f"{body.number}: {wording.material(body.value, self.continuous, self.medium)}"
         if self.continuous:
             return ""  # its regions need not be those of the table
         if self.title == STAGE_ONE:
             # Only a value, since a pit may be a void or metal.
-            return f"c = {body.value.real:.2f}" if body in self.bodies[:_LABELLED_PEAKS] else ""
-        return wording.material(body.value)
+            return self._value(body.value.real) if body in self.bodies[:_LABELLED_PEAKS] else ""
+        return wording.material(body.value, medium=self.medium)
+
+    def _value(self, c: float) -> str:
+        return f"c = {c:.2f}" if self.medium is None or self.apart else units.label(self.medium, c, 0, False)
 
     @property
     def heading(self) -> str:
         """With the largest c, unless that is only the background's."""
-        if self.bodies and not any(1 < body.value.real < np.inf for body in self.bodies):
+        if self.medium or (self.bodies and not any(1 < body.value.real < np.inf for body in self.bodies)):
             return self.title
         return f"{self.title}: largest c = {np.max(self.c, initial=1, where=np.isfinite(self.c)):.2f}"
 
@@ -140,6 +146,12 @@ class Layers:
 
 
 def layers_of(result: Result, truth: Truth = None) -> Layers:
+    layers, medium = _layers_in_c(result, truth), units.drawn_in(result)
+    known, first = (layer and replace(layer, medium=medium) for layer in (layers.truth, layers.first))
+    return Layers(known, replace(layers.answer, medium=medium), first, layers.uncertainty)
+
+
+def _layers_in_c(result: Result, truth: Truth) -> Layers:
     hints = [
         Hint(in_voxels(result, t.centre), t.extent / voxel_size(result), complex(t.c, t.loss), number)
         for number, t in enumerate(result.targets, 1)

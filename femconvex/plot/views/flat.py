@@ -103,7 +103,11 @@ class Flat:
         regions = []
         for body in layer.bodies:
             text = layer.label(body) if only in (None, body.number) else ""
-            if intervals and body.number and (ends := wording.interval(self.result.targets[body.number - 1])):
+            if (
+                intervals
+                and body.number
+                and (ends := wording.interval(self.result.targets[body.number - 1], layer.medium))
+            ):
                 text += f"\n({ends})"
             regions.append((text, self._depth(body) > 0))
         label_regions(axes, regions, size)
@@ -115,7 +119,9 @@ class Flat:
 def key_to_colours(layers: Layers) -> str:
     """What the colour bar does not say."""
     metal = any(np.isinf(layer.c).any() for layer in layers.final)
-    below = any(body.value.real < 1 for layer in layers.final for body in layer.bodies)
+    least = min((body.value.real for layer in layers.final for body in layer.bodies), default=1)
     first = ", which stage one's image does not mark" if layers.first else ""
-    void = "" if layers.answer.continuous else ": a void"
-    return f" Grey is a conductor{first}." * metal + f" Blue is c below the background's{void}." * below
+    medium = layers.answer.medium
+    blue = "c below the background's" if medium is None else "where the wave is faster than in the background"
+    void = ": a void" * bool(wording.is_void(least, layers.answer.continuous, medium))
+    return f" Grey is a conductor{first}." * metal + f" Blue is {blue}{void}." * bool(least < 1)

@@ -63,6 +63,7 @@ def draw_slices(result: Result, layers: Layers, path: Path) -> None:
         path, len(rows), 3, (2.6, 2.6), bars=(2,), warning=wording.caveat(result), footnote=footnote
     ) as sheet:
         for row, (name, layer, voxel, shown, target) in enumerate(rows):
+            shown = shown.converted(layer.c, layer.medium) if isinstance(shown, Overlay) else shown
             cuts = [Flat(result, normal, voxel[normal]) for normal in (2, 1, 0)]
             for column, cut in enumerate(cuts):
                 position = wording.length(
@@ -75,5 +76,9 @@ def draw_slices(result: Result, layers: Layers, path: Path) -> None:
                     axes = cut.c_panel(sheet, (row, column), title, layer, shown)
                     cut.outline(axes, [] if layer is layers.first else layer.bodies)
                 cut.label(axes, layer, only=target)
-            bar = shown.bar() if isinstance(shown, Overlay) else shown.bar([cut.c_of(layer) for cut in cuts])
+            bar = (
+                shown.bar()
+                if isinstance(shown, Overlay)
+                else shown.bar([cut.c_of(layer) for cut in cuts], layer.medium)
+            )
             sheet.colour_bar(axes, **bar)

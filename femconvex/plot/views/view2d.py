@@ -9,9 +9,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
+from femconvex.backgrounds.material import Material
 from femconvex.imaging.result import Result
-from femconvex.plot import wording
-from femconvex.plot.canvas.colours import LOSS, METAL
+from femconvex.plot import units, wording
+from femconvex.plot.canvas.colours import LOSS, METAL, marks_in
 from femconvex.plot.canvas.sheet import drawing
 from femconvex.plot.content.layers import Layer, Layers, focus
 from femconvex.plot.content.setups import Setup
@@ -34,8 +35,8 @@ def draw_map(result: Result, layers: Layers, path: Path) -> None:
     overlay_places = places[len(others) : -1]
     width, height = np.ptp(image_box(result), axis=1)
     dashes = Line2D([], [], color="black", ls="--", lw=1, label="true outline")
-    footnote = "Labels give the typical c of each region. " * (answer.continuous and bool(result.targets))
-    footnote += "95 % intervals of c are in brackets." * any(target.c_interval for target in result.targets)
+    footnote = "Labels give the typical value of each region. " * (answer.continuous and bool(result.targets))
+    footnote += "95 % intervals are in brackets." * any(target.c_interval for target in result.targets)
     with drawing(
         path,
         2,
@@ -51,13 +52,14 @@ def draw_map(result: Result, layers: Layers, path: Path) -> None:
         if layers.truth:
             flat.outline(axes, layers.truth.bodies, colors="black", linestyles="dashed", linewidths=1.1)
         flat.label(axes, answer, size=11, intervals=True)
-        sheet.colour_bar(axes, **scale.bar([layer.c for layer in layers.every]))
+        sheet.colour_bar(axes, **scale.bar([layer.c for layer in layers.every], answer.medium))
         for place, layer in zip(places, others, strict=False):
             axes = flat.c_panel(sheet, place, layer.title, layer, scale)
             if layer is layers.truth:
                 flat.outline(axes, layer.bodies)
                 flat.label(axes, layer, size=7.5)
         for place, overlay in zip(overlay_places, overlays.values(), strict=True):
+            overlay = overlay.converted(answer.c, answer.medium)
             axes = flat.overlay_panel(sheet, place, f"{answer.title}: {overlay.name}", answer, overlay)
             sheet.colour_bar(axes, **overlay.bar())
         setup.draw(sheet, places[-1], span=(2 - places[-1][0], 1))
@@ -85,7 +87,8 @@ def draw_profiles(result: Result, layers: Layers, path: Path) -> None:
     key += [Patch(fc=METAL, alpha=0.45, label="conductor")] * bool(np.isinf(result.c).any())
     unit, coordinates = result.length_unit, image_axes(result)
     options = {"warning": wording.caveat(result), "footnote": targets_left_out(result), "key": key}
-    with drawing(path, len(rows), 2, (4.3, 1.7), **options) as sheet:
+    medium = layers.answer.medium
+    with drawing(path, len(rows), 2, (4.3, 1.7), bars=(0, 1) if medium else (), **options) as sheet:
         for row, (name, voxel, contrast) in enumerate(rows):
             for along, across in ((0, 1), (1, 0)):
                 x, index = coordinates[along], voxel[across]
@@ -103,6 +106,15 @@ def draw_profiles(result: Result, layers: Layers, path: Path) -> None:
                 axes.set(xlim=x[[0, -1]], ylim=(low, min(high, 1 + _PROFILE_RANGE * (contrast or np.inf))))
                 axes.grid(color="0.92", linewidth=0.6)
                 axes.set_axisbelow(True)
+                if medium:
+                    _add_scale(axes, medium)
+
+
+def _add_scale(axes: Axes, medium: Material) -> None:
+    """On the right, in the medium's units."""
+    right = axes.twinx()
+    right.set(ylim=axes.get_ylim(), ylabel=units.headings(medium)[0])
+    right.set_yticks(*marks_in(medium, *axes.get_ylim(), most=5))
 
 
 def _shade_metal(axes: Axes, x: NDArray, c: NDArray) -> None:

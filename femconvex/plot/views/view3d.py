@@ -66,8 +66,10 @@ def draw_view(result: Result, layers: Layers, path: Path) -> None:
                 flat.outline(above, layer.bodies)
             flat.label(above, layer)
             if places[1][1] in bars:
-                sheet.colour_bar(above, **scale.bar([each.c for each in shown if each.apart == layer.apart]))
+                images = [each.c for each in shown if each.apart == layer.apart]
+                sheet.colour_bar(above, **scale.bar(images, layer.medium))
             if loss := layers.overlays(layer).get("loss"):
+                loss = loss.converted(layer.c, layer.medium)
                 lossy = flat.overlay_panel(
                     sheet, places[2], f"{layer.title}: largest loss along z", layer, loss
                 )

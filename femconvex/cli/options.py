@@ -63,9 +63,10 @@ def add_inversion_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--method",
-        choices=("radiating", "logarithmic"),
-        help="stage one: radiating is contrast-source inversion, for any geometry (default); logarithmic is "
-        "the paper's system, for a planar scan, on a DOLFINx mesh",
+        choices=("radiating", "logarithmic", "linear"),
+        help="stage one: radiating is contrast-source inversion, for any geometry; logarithmic is the "
+        "paper's system on a DOLFINx mesh, for a planar scan or in transmission; linear is a quick Rytov or "
+        "Born image with no stage two (default: logarithmic through a large, soft object, else radiating)",
     )
     group.add_argument(
         "--minimiser",
@@ -83,14 +84,15 @@ def add_inversion_options(parser: argparse.ArgumentParser) -> None:
         "--carleman",
         type=float,
         metavar="LAMBDA",
-        help="strength of the Carleman weight; 0 turns it off (default: 0.2; 2 if logarithmic; 1.1 with "
-        "--paper-settings)",
+        help="strength of the Carleman weight; 0 turns it off (default: 0.2; if logarithmic, 2 on a plane "
+        "and 0.5 in transmission; 1.1 with --paper-settings)",
     )
     group.add_argument(
         "--assembly",
         choices=("tuned", "ufl"),
         default="tuned",
-        help="evaluate stage one with NumPy (default), or with FEniCSx from its UFL forms, which is slower",
+        help="evaluate stage one with NumPy (default), or with FEniCSx from its UFL forms, which is "
+        "slower. In transmission the logarithmic method always takes its UFL form",
     )
     group.add_argument(
         "--paper-settings",

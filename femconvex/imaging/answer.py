@@ -1,6 +1,8 @@
 """What a user gets of the best fit: its images, their uncertainty, its targets and the alternatives."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +34,18 @@ class Answer:
     targets: tuple[Target, ...]
     alternatives: tuple[Alternative, ...]
     judgement: verdict.Judgement
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    """The outcome of stage two. ``Intake.compare`` takes its ``scattered``, ``gains`` and ``predict``."""
+
+    kind: Literal["map", "bodies"]
+    answer: Answer
+    scattered: NDArray
+    gains: NDArray
+    predict: Callable[[Experiments], NDArray]
+    history: Sequence[float]
 
 
 def answer(selection: Selection, frame: Frame, axes: list[NDArray]) -> Answer:

@@ -16,6 +16,7 @@ from femconvex.scan.band import gain_between
 from femconvex.scan.compression import Layout, samples_of, trace_experiments, users_unit
 from femconvex.scan.experiments import Experiments
 from femconvex.scan.frame import Frame
+from femconvex.scan.hull import Hull
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.plane.compression import AtNodes, compress
 from femconvex.scan.plane.experiments import planar_experiments
@@ -24,6 +25,7 @@ from femconvex.scan.reciprocity import NEAREST, allowing_for, measured_error
 from femconvex.scan.region import Region
 from femconvex.scan.sampling import evenly
 from femconvex.scan.traces import Traces
+from femconvex.scan.transmission import transmission_in
 
 _FEWEST_SAMPLES = (5, 5, 3)
 _COMPARED_WAVENUMBERS, _COMPARED_SAMPLES = 25, 8000
@@ -40,7 +42,11 @@ class Intake:
         geometry: The fields of a ``Result`` that describe the scan.
         compare: Sets a model beside the user's samples. It takes the modelled scattered field at the gains,
             in the units of ``experiments.data``; the gain at each of their wavenumbers; and a ``Predict``.
-        planar: What the logarithmic method needs. None for traces.
+        planar: What the logarithmic method needs of a plane.
+        through: What it needs of traces in transmission: their samples, and the hull of the object. If those
+            samples are the ``experiments`` too, stage two fits a large map.
+        may_be_small: Whether contrast-source inversion is worth a try, should that large map fail.
+        cause: What to suspect if the scan stays unexplained.
     """
 
     frame: Frame
@@ -48,6 +54,13 @@ class Intake:
     geometry: dict[str, Any]
     compare: Callable[[NDArray, NDArray, Predict], Comparison]
     planar: tuple[Scan, AtNodes] | None = None
+    through: tuple[Experiments, Hull] | None = None
+    may_be_small: bool = False
+    cause: str = ""
+
+    @property
+    def is_large(self) -> bool:
+        return self.through is not None and self.through[0] is self.experiments
 
 
 def take_in(
@@ -113,13 +126,20 @@ def _traces(
 ) -> Intake:
     if settings.depth is not None:
         raise InputError("--depth is for a planar scan. For traces, give --region")
-    experiments, layout = trace_experiments(
-        Layout.of(traces, frame, background), frame, box, settings.noise_level
-    )
-    error = settings.instrument_error
-    if error is None:
-        error = measured_error(experiments, samples_of(experiments.region, NEAREST), traces.instrument_error)
-    experiments = allowing_for(experiments, error)
+    layout, error, through = Layout.of(traces, frame, background), settings.instrument_error, None
+    look = None if settings.method == "radiating" or settings.paper else transmission_in(layout)
+    if look and (settings.method == "logarithmic" or (look.is_soft and look.is_large)):
+        hull, known = look.hull(box), traces.instrument_error if error is None else error
+        through = look.experiments(hull, settings.noise_level, known), hull
+    if look and through and look.is_large and settings.model != "bodies":
+        experiments, layout = through[0], look.layout
+    else:
+        experiments, layout = trace_experiments(layout, frame, box, settings.noise_level)
+        if error is None:
+            error = measured_error(
+                experiments, samples_of(experiments.region, NEAREST), traces.instrument_error
+            )
+        experiments = allowing_for(experiments, error)
     geometry = {name: getattr(traces, name) for name in ("sources", "directions", "receivers")}
 
     def compare(fitted: NDArray, gains: NDArray, predict: Predict) -> Comparison:
@@ -137,7 +157,9 @@ def _traces(
         )
         return Comparison(x=None, y=None, k=traces.k[chosen], measured=measured, predicted=predicted)
 
-    return Intake(frame, experiments, geometry | {"plane": None, "source": None}, compare)
+    geometry |= {"plane": None, "source": None}
+    may_be_small, cause = (not look.is_surely_large, look.cause) if look else (False, "")
+    return Intake(frame, experiments, geometry, compare, None, through, may_be_small, cause)
 
 
 def _predicted(layout: Layout, chosen: NDArray, region: Region, predict: Predict) -> NDArray:

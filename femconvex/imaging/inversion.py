@@ -3,6 +3,7 @@
 import itertools
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -18,17 +19,21 @@ from femconvex.errors import InputError
 from femconvex.fem.parallel import on_every_rank
 from femconvex.hooks import Checkpoint, Progress, Saver, no_progress
 from femconvex.imaging import verdict
-from femconvex.imaging.answer import answer
+from femconvex.imaging.answer import Refined, answer
 from femconvex.imaging.image import Convexified
 from femconvex.imaging.intake import Intake, take_in
+from femconvex.imaging.large.answer import large_map
 from femconvex.imaging.misfit import Misfit
 from femconvex.imaging.result import Result
 from femconvex.imaging.selection import select
 from femconvex.imaging.settings import InversionSettings
 from femconvex.imaging.starts.contrast_source import driver as radiating
+from femconvex.imaging.starts.linear import born_image
 from femconvex.imaging.state import restored, stored
 from femconvex.imaging.targets import targets_in_image
+from femconvex.models.image import Image
 from femconvex.scan.experiments import Experiments
+from femconvex.scan.frame import Frame
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.traces import Traces
 from femconvex.waves.model import Detail, Problem, Work
@@ -37,6 +42,7 @@ from femconvex.waves.model import Detail, Problem, Work
 import dolfinx
 
 _VOXEL_SIZE, _MOST_VOXELS_A_SIDE = 0.025, {2: 600, 3: 160}
+_VOXEL_SIZE_IF_LARGE = {2: 0.08, 3: 0.2}
 
 
 def invert(
@@ -59,16 +65,38 @@ def invert(
             state.update(update)
             checkpoint.save(state)
 
-    # The matrices are small: threads only slow them, and make the ranks' rounding differ.
-    with threadpool_limits(1):
-        intake = on_every_rank(comm, lambda: take_in(measurement, settings))
+    def attempt(settings: InversionSettings) -> tuple[Result, Intake]:
+        begun, intake = time.perf_counter(), on_every_rank(comm, lambda: take_in(measurement, settings))
         first = _convexify(intake, settings, comm, progress, state, save)
-        result = replace(unrefined(intake, first, settings, comm), length_unit=measurement.length_unit)
-        seconds = {"convexify": time.perf_counter() - started}
+        result, seconds = unrefined(intake, first, settings, comm), {"convexify": time.perf_counter() - begun}
         if settings.refine:
             result = refined(result, intake, first, settings, comm, progress, state, save)
-            seconds["refine"] = time.perf_counter() - started - seconds["convexify"]
-    return replace(result, **comm.bcast({"seconds": time.perf_counter() - started, "stage_seconds": seconds}))
+            seconds["refine"] = time.perf_counter() - begun - seconds["convexify"]
+        return replace(result, stage_seconds=comm.bcast(seconds)), intake
+
+    if settings.method == "linear":
+        settings = replace(settings, refine=False)
+    # A checkpoint goes on with the method that it began with.
+    if settings.method is None and any(name.startswith("radiating/") for name in state):
+        settings = replace(settings, method="radiating")
+    # The matrices are small: threads only slow them, and make the ranks' rounding differ.
+    with threadpool_limits(1):
+        result, intake = attempt(settings)
+        if (
+            result.verdict == "unexplained"
+            and intake.is_large
+            and intake.may_be_small
+            and not settings.method
+        ):
+            state.clear()
+            with suppress(InputError):
+                other = attempt(replace(settings, method="radiating"))[0]
+                result = other if other.verdict == "explained" else result
+    if result.verdict == "unexplained" and intake.cause:
+        result = replace(result, notes=(intake.cause, *result.notes))
+    return replace(
+        result, length_unit=measurement.length_unit, seconds=comm.bcast(time.perf_counter() - started)
+    )
 
 
 def _convexify(
@@ -79,12 +107,19 @@ def _convexify(
     state: Mapping[str, NDArray],
     save: Saver,
 ) -> Convexified:
+    if intake.through is not None:
+        from femconvex.imaging.starts.transmission import driver as transmission
+
+        return transmission.convexify(*intake.through, settings, comm, progress, state, save)
+    if settings.method == "linear":
+        return on_every_rank(comm, lambda: born_image(intake.experiments))
     # A checkpoint of format 1 goes on with the method that it began with.
     if not (settings.paper or settings.method == "logarithmic" or "convexify/step" in state):
         return radiating.convexify(intake.experiments, settings, comm, progress, state, save)
     if intake.planar is None or intake.experiments.components > 1:
         raise InputError(
-            "the logarithmic method needs a scalar field on a plane grid: use --method radiating"
+            "the logarithmic method needs a scalar field on a plane grid, or on rows of receivers in the "
+            "shadow of the object: use --method radiating"
         )
     from femconvex.imaging.starts.logarithmic import driver as logarithmic
 
@@ -93,9 +128,8 @@ def _convexify(
 
 
 def _axes(intake: Intake) -> list[NDArray]:
-    return intake.experiments.region.voxel_centres(
-        _VOXEL_SIZE, _MOST_VOXELS_A_SIDE[intake.experiments.dimension]
-    )
+    spacing = _VOXEL_SIZE_IF_LARGE[intake.experiments.dimension] if intake.is_large else _VOXEL_SIZE
+    return intake.experiments.region.voxel_centres(spacing, _MOST_VOXELS_A_SIDE[intake.experiments.dimension])
 
 
 def unrefined(intake: Intake, first: Convexified, settings: InversionSettings, comm: MPI.Comm) -> Result:
@@ -142,23 +176,17 @@ def refined(
     steps, frame, experiments = itertools.count(1), intake.frame, intake.experiments
     progress("refining", 0, None)
     problem = Problem(experiments, comm, Work(comm), tick=lambda: progress("refining", next(steps), None))
-    resumed = restored(state, experiments.region)
-    selection = select(problem, first.image, settings.model, resumed, lambda fit: save(stored(fit.medium)))
-    fit, medium, found = selection.best, selection.best.medium, answer(selection, frame, _axes(intake))
+    if intake.through and intake.is_large:
+        fit = large_map(problem, intake.through[1], first.image, frame, _axes(intake), state, save)
+    else:
+        fit = _searched(problem, first.image, settings.model, frame, _axes(intake), state, save)
+    found = fit.answer
     notes = ["A clearly different model fits the data about as well: see the alternatives."] * bool(
         found.alternatives
     )
-
-    def predict(other: Experiments) -> NDArray:
-        if not medium.parameters.size:
-            return 0 * other.data
-        misfit = Misfit(Problem(other, comm, Work(comm), Detail.FINE), medium)
-        misfit.evaluate(medium)
-        return misfit.scattered
-
     return replace(
         result,
-        model=medium.kind,
+        model=fit.kind,
         c=found.c[..., :: frame.side],
         c_uncertainty=None if found.uncertainty is None else found.uncertainty[..., :: frame.side],
         loss=found.loss[..., :: frame.side],
@@ -169,9 +197,33 @@ def refined(
         targets=found.targets,
         alternatives=found.alternatives,
         notes=(*found.judgement.notes, *notes, *experiments.notes),
-        comparison=intake.compare(fit.fields.sum(axis=0), fit.gains, predict),
+        comparison=intake.compare(fit.scattered, fit.gains, fit.predict),
         history={**result.history, "waveform fit": list(fit.history)},
     )
+
+
+def _searched(
+    problem: Problem,
+    image: Image,
+    kind: str | None,
+    frame: Frame,
+    axes: list[NDArray],
+    state: Mapping[str, NDArray],
+    save: Saver,
+) -> Refined:
+    resumed, comm = restored(state, problem.experiments.region), problem.comm
+    selection = select(problem, image, kind, resumed, lambda fit: save(stored(fit.medium)))
+    fit, medium = selection.best, selection.best.medium
+
+    def predict(other: Experiments) -> NDArray:
+        if not medium.parameters.size:
+            return 0 * other.data
+        misfit = Misfit(Problem(other, comm, Work(comm), Detail.FINE), medium)
+        misfit.evaluate(medium)
+        return misfit.scattered
+
+    found = answer(selection, frame, axes)
+    return Refined(medium.kind, found, fit.fields.sum(axis=0), fit.gains, predict, fit.history)
 
 
 def _versions() -> dict[str, Any]:

@@ -21,8 +21,9 @@ class InversionSettings:
         noise_level: Root-mean-square noise of one sample, relative to the field. None estimates it.
         depth: Least and greatest distance of the targets from the plane, in the scan's length unit.
         paper: Run stage one with the paper's literal settings. It implies the logarithmic method.
-        method: Stage one. None takes "radiating", which is contrast-source inversion.
-            "logarithmic" is the paper's system, for planar scans.
+        method: Stage one. "radiating" is contrast-source inversion. "logarithmic" is the paper's system, for
+            a planar scan or for traces in transmission. None takes that for a large, soft object in
+            transmission, and otherwise "radiating". "linear" gives a quick image, with no stage two.
         minimiser: For stage one; "gradient" is the paper's Algorithm 1. None takes the method's own.
         region: The box to search: (x min, x max, y min, y max), and in 3D z min and z max too.
             None finds it from the data.
@@ -37,7 +38,7 @@ class InversionSettings:
     noise_level: float | None = None
     depth: tuple[float, float] | None = None
     paper: bool = False
-    method: Literal["radiating", "logarithmic"] | None = None
+    method: Literal["radiating", "logarithmic", "linear"] | None = None
     minimiser: Literal["gradient", "lbfgs", "gauss-newton"] | None = None
     region: tuple[float, ...] | None = None
     instrument_error: float | None = None
@@ -54,9 +55,9 @@ class InversionSettings:
             len(self.depth) == 2 and 0 <= self.depth[0] < self.depth[1] < math.inf
         ):
             raise InputError(f"the depth range is {self.depth}: give distances with 0 <= MIN < MAX")
-        if self.method not in (None, "radiating", "logarithmic"):
-            raise InputError(f"the method is {self.method!r}: give 'radiating' or 'logarithmic'")
-        if self.paper and self.method == "radiating":
+        if self.method not in (None, "radiating", "logarithmic", "linear"):
+            raise InputError(f"the method is {self.method!r}: give 'radiating', 'logarithmic' or 'linear'")
+        if self.paper and self.method in ("radiating", "linear"):
             raise InputError("the paper's settings belong to the logarithmic method: drop one of the two")
         if self.minimiser not in (None, "gradient", "lbfgs", "gauss-newton"):
             raise InputError(
@@ -68,7 +69,7 @@ class InversionSettings:
             )
         if self.model not in (None, "map", "bodies"):
             raise InputError(f"the model is {self.model!r}: give 'map' or 'bodies'")
-        if self.model is not None and not self.refine:
+        if self.model is not None and (not self.refine or self.method == "linear"):
             raise InputError("the model is a choice of stage two, which is turned off: drop one of the two")
         if self.region is not None:
             self._check_region(self.region)

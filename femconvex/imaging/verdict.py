@@ -1,10 +1,12 @@
 """Whether a fit explains the data, what to suspect if it does not, and what the model leaves out."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import NDArray
 
 from femconvex.imaging.evidence import Fit
 from femconvex.imaging.fit import fit as fitted
@@ -23,7 +25,7 @@ from femconvex.waves.model import Problem
 _SHAPE_ERROR = 0.02
 _LARGEST_MISFIT = 1.15
 # With less noise than this share of the scattered field, the misfit is measured against that share.
-_NOISE_FLOOR = 0.02
+NOISE_FLOOR = 0.02
 # Noise of this share of the field would hide any target.
 _DEAFENING = 0.5
 # What is left over holds a target if a ball apart from the others takes this share of it.
@@ -31,16 +33,17 @@ _HOLDS_A_TARGET = 0.2
 # An interval whose ends are further apart than this factor does not determine c.
 _UNDETERMINED = 1.5
 # One in so many experiments is held out from a map, which may miss this share of their scattered field.
-_FOLDS, _HELD_OUT_ERROR = 5, 0.1
+FOLDS, HELD_OUT_ERROR = 5, 0.1
 # A map is no material if c or the loss lies this many standard deviations below 0.
 _IMPOSSIBLE = 5.0
-# A map with a larger ``_looseness`` explains nothing, since quite different ones fit as well.
+# A map whose uncertainty is a larger share of it explains nothing, since quite different ones fit as well.
 _LOOSEST = 0.5
 _CAUSES = (
     "Check the positions of the sources and the receivers, the order of the samples, the units and the time "
     "convention. The cause may also be a target beside the aperture or outside the region searched (see "
     "--region), or one that the model leaves out: for sound, a rigid body or a contrast of density."
 )
+UNSOLVED = "The forward solver did not converge for this model, which is too resonant to be trusted."
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ def misfit(fit: Fit) -> float:
         a.size.max() * abs(1 + a.contrast) ** 0.5 > 1 for a in fit.medium
     ):
         noise += experiments.unresolved
-    return float(np.sqrt((experiments.rest + fit.chi2) / max(noise, _NOISE_FLOOR**2 * fit.signal)))
+    return float(np.sqrt((experiments.rest + fit.chi2) / max(noise, NOISE_FLOOR**2 * fit.signal)))
 
 
 def judge(selection: Selection, targets: Sequence[Target], deviations: Sequence[Image] = ()) -> Judgement:
@@ -79,38 +82,18 @@ def judge(selection: Selection, targets: Sequence[Target], deviations: Sequence[
     found = bool(medium.parameters.size)
     # The samples alone would pass a wrong model, since noise swamps a weak field in each. These data do not.
     if (fit.is_far and found) or fit.excess > 5 * fit.chance + allowed**2 * fit.signal:
-        share = np.sqrt(fit.excess / max(fit.likelihood.signal, fit.excess))
-        faults += [
-            f"The model leaves {share:.0%} of the scattered field unexplained, beyond the noise.",
-            _CAUSES,
-        ]
-    elif isinstance(medium, Map) and not _is_passive(medium, deviations):
-        faults += ["The map needs a material that amplifies, or has a negative c.", _CAUSES]
+        faults += left_over(fit.excess, fit.likelihood.signal)
     elif isinstance(medium, Map):
-        missed, passes = held_out_error(selection.problem, fit)
-        sentence = (
-            f"Fitted without a fifth of the data, the map predicts them to {missed:.1%} beyond the noise."
-        )
-        notes += [sentence] * passes
-        faults += [f"{sentence} So it fits the data without explaining them.", _CAUSES] * (not passes)
-        if (looseness := _looseness(medium, deviations[0])) > _LOOSEST:
-            faults.append(
-                f"The data fit this map but do not determine it: its uncertainty is {looseness:.0%} of "
-                "c - 1. It may have ghosts. More views or a wider band would help."
-            )
-        if not targets:
-            faults.append(
-                "The data hold more than noise, but nothing in the map stands out from its uncertainty."
-            )
+        contrast = medium.contrast(deviations[0].axes).values
+        held_out = partial(held_out_error, selection.problem, fit)
+        faults, notes = judge_map(contrast, [each.values for each in deviations], held_out, targets)
     elif _holds_a_target(selection):
         faults.append("What is left of the data seems to hold another target, which could not be fitted.")
     faults += _faults_of_the_scan(fit, bool(faults))
     if experiments.missed or (isinstance(medium, Bodies) and not medium.lies_in(experiments.region)):
         faults.append("A target lies outside the region searched. Give another with --region or --depth.")
     if not fit.solved:
-        faults.append(
-            "The forward solver did not converge for this model, which is too resonant to be trusted."
-        )
+        faults.append(UNSOLVED)
     if experiments.unresolved > 0.1 * experiments.rest_count:
         notes.append("Part of the field varies too sharply with frequency to be fitted, and counts as noise.")
     if fit.is_far and faults:
@@ -126,16 +109,48 @@ def judge(selection: Selection, targets: Sequence[Target], deviations: Sequence[
     return Judgement(verdict, misfit(fit), allowed, list(dict.fromkeys(faults + notes)))
 
 
+def left_over(excess: float, signal: float) -> list[str]:
+    """What to say of a fit whose χ² exceeds the noise by too much."""
+    share = np.sqrt(excess / max(signal, excess))
+    return [f"The model leaves {share:.0%} of the scattered field unexplained, beyond the noise.", _CAUSES]
+
+
+def judge_map(
+    contrast: NDArray,
+    deviations: Sequence[NDArray],
+    held_out: Callable[[], tuple[float, bool]],
+    targets: Sequence[Target],
+) -> tuple[list[str], list[str]]:
+    """The faults of a map that fits, and its notes. ``held_out`` gives what ``held_out_error`` does."""
+    pairs = zip((1 + contrast.real, contrast.imag), deviations, strict=False)
+    if any((values < -_IMPOSSIBLE * deviation - 1e-9).any() for values, deviation in pairs):
+        return ["The map needs a material that amplifies, or has a negative c.", _CAUSES], []
+    missed, passes = held_out()
+    sentence = f"Fitted without a fifth of the data, the map predicts them to {missed:.1%} beyond the noise."
+    fault = f"{sentence} So it fits the data without explaining them. There may be too few views."
+    faults = [fault, _CAUSES] * (not passes)
+    if (looseness := 1.96 * np.linalg.norm(deviations[0]) / (np.linalg.norm(contrast) + 1e-30)) > _LOOSEST:
+        faults.append(
+            f"The data fit this map but do not determine it: its uncertainty is {looseness:.0%} of "
+            "c - 1. It may have ghosts. More views or a wider band would help."
+        )
+    if not targets:
+        faults.append(
+            "The data hold more than noise, but nothing in the map stands out from its uncertainty."
+        )
+    return faults, [sentence] * passes
+
+
 def held_out_error(problem: Problem, best: Fit) -> tuple[float, bool]:
     """Fit again without some experiments: the share of their field that is missed, and whether that passes.
 
     A map fits almost anything, so only data that it has not seen can show it wrong. Collective.
     """
     experiments, held, soundings = problem.experiments, [], []
-    alone = len(experiments.k) * len(experiments.soundings[0].sources) < _FOLDS
+    alone = len(experiments.k) * len(experiments.soundings[0].sources) < FOLDS
     for number, each in enumerate(experiments.soundings):
         sources = np.repeat(np.arange(len(each.spans)), [span.stop - span.start for span in each.spans])
-        held.append(((np.arange(len(sources)) if alone else sources + number) + 3) % _FOLDS == 0)
+        held.append(((np.arange(len(sources)) if alone else sources + number) + 3) % FOLDS == 0)
         kept = 1.0 - held[-1]
         mixes = [
             scipy.sparse.diags_array(kept[span]) @ mix
@@ -153,20 +168,8 @@ def held_out_error(problem: Problem, best: Fit) -> tuple[float, bool]:
     ]
     excess = np.linalg.norm(misfit.residual[rows]) ** 2 - variances.sum()
     signal = np.linalg.norm(best.fields.sum(axis=0)[rows]) ** 2 + 1e-30
-    allowed = (_HELD_OUT_ERROR**2 + experiments.instrument_error**2) * signal + 3 * best.chance / _FOLDS**0.5
+    allowed = (HELD_OUT_ERROR**2 + experiments.instrument_error**2) * signal + 3 * best.chance / FOLDS**0.5
     return float(np.sqrt(max(excess, 0) / signal)), bool(excess <= allowed)
-
-
-def _looseness(medium: Map, deviation: Image) -> float:
-    """The 95 % half-width over the contrast, in norm."""
-    contrast = medium.contrast(deviation.axes).values
-    return float(1.96 * np.linalg.norm(deviation.values) / (np.linalg.norm(contrast) + 1e-30))
-
-
-def _is_passive(medium: Map, deviations: Sequence[Image]) -> bool:
-    contrast = medium.contrast(deviations[0].axes).values
-    pairs = zip((1 + contrast.real, contrast.imag), deviations, strict=False)
-    return all((values > -_IMPOSSIBLE * deviation.values - 1e-9).all() for values, deviation in pairs)
 
 
 def _faults_of_the_scan(fit: Fit, faulted: bool) -> list[str]:

@@ -1,13 +1,13 @@
 """The three minimisers that either stage one can run, all of them TAO's."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 from petsc4py import PETSc
 
 from femconvex.convexify.fixed_steps import FixedSteps
-from femconvex.convexify.minimise import NewtonSystem, Objective, gauss_newton
+from femconvex.convexify.minimise import Objective, gauss_newton
 from femconvex.convexify.tao import Iteration, Minimisation, Reason, Stop, run_tao
 from femconvex.errors import SolverError
 from femconvex.fem.options import prefixed_options
@@ -67,13 +67,12 @@ def descend(
             evaluate, objective.precondition, 1 / _largest_curvature(objective, x), halving=True
         )
         run = steps.run(x, limit, stop, report)
+    elif preconditioned:
+        run = lbfgs(evaluate, objective.precondition, x, max_iterations=limit, stop=stop, on_iteration=report)
     else:
-        configure = partial(_start_from_preconditioner, objective, x) if preconditioned else None
         # TAO does not hand its prefix on to the matrix of L-BFGS.
-        with prefixed_options("", {} if preconditioned else _LBFGS):
-            run = run_tao(
-                "lmvm", evaluate, x, max_iterations=limit, configure=configure, stop=stop, on_iteration=report
-            )
+        with prefixed_options("", _LBFGS):
+            run = run_tao("lmvm", evaluate, x, max_iterations=limit, stop=stop, on_iteration=report)
     return checked(run).reason
 
 
@@ -96,17 +95,26 @@ class Watched:
         return self.values[-1]
 
 
-def _start_from_preconditioner(objective: Objective, x: PETSc.Vec, tao: PETSc.TAO) -> None:
-    """L-BFGS's first Hessian is one whose inverse is the preconditioner."""
-    system = NewtonSystem(objective)
-    first = PETSc.Mat().createPython((x.getSizes(), x.getSizes()), system, comm=x.comm)
-    first.setUp()
-    tao.setLMVMH0(first)
-    first.destroy()
-    solver = tao.getLMVMH0KSP()
-    solver.setType("preonly")
-    solver.getPC().setType("python")
-    solver.getPC().setPythonContext(system)
+def lbfgs(
+    evaluate: Callable[[PETSc.Vec, PETSc.Vec], float],
+    precondition: Callable[[PETSc.Vec, PETSc.Vec], None],
+    x: PETSc.Vec,
+    **options: Any,
+) -> Minimisation:
+    """Its first Hessian is one whose inverse is the preconditioner. The options are those of ``run_tao``."""
+    inverse = SimpleNamespace(apply=lambda _, residual, out: precondition(residual, out))
+
+    def configure(tao: PETSc.TAO) -> None:
+        first = PETSc.Mat().createPython((x.getSizes(), x.getSizes()), SimpleNamespace(), comm=x.comm)
+        first.setUp()
+        tao.setLMVMH0(first)
+        first.destroy()
+        solver = tao.getLMVMH0KSP()
+        solver.setType("preonly")
+        solver.getPC().setType("python")
+        solver.getPC().setPythonContext(inverse)
+
+    return run_tao("lmvm", evaluate, x, configure=configure, **options)
 
 
 def _largest_curvature(objective: Objective, x: PETSc.Vec) -> float:

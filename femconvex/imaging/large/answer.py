@@ -1,0 +1,163 @@
+"""A large map from stage one's image to its verdict: fit without some views, test on them, then fit all."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+
+import numpy as np
+import scipy.fft
+import scipy.signal
+from numpy.typing import NDArray
+
+from femconvex.hooks import Saver
+from femconvex.imaging import verdict
+from femconvex.imaging.answer import Answer, Refined
+from femconvex.imaging.large.fit import Estimate, LargeFit
+from femconvex.imaging.large.misfit import LatticeMisfit
+from femconvex.imaging.targets import targets_in_map
+from femconvex.models.image import Image
+from femconvex.scan.experiments import Experiments
+from femconvex.scan.frame import Frame
+from femconvex.scan.hull import Hull
+from femconvex.scan.region import grid_points
+from femconvex.waves.lattice import Lattice
+from femconvex.waves.model import Problem
+
+logger = logging.getLogger(__name__)
+
+# The nodes in a wavelength inside the medium. A lattice of more nodes than this takes the second number.
+_NODES, _MANY_NODES = (3.8, 3.0), 50_000
+# With the smooth prior, and with the one that keeps edges.
+_MOST_ROUNDS = {False: 8, True: 4}
+# A round is undone unless it lowers the χ² of the views held out by this share.
+_CLEARLY = 0.03
+_SAMPLES = 6
+# The share of the scattered field that the lattice may get wrong.
+_LATTICE_ERROR = 0.03
+
+
+def lattice_for(hull: Hull, image: Image) -> Lattice:
+    """Around the hull, with sides that are quick to transform."""
+    (lower, upper), index = hull.bounds(), np.clip(1 + np.quantile(image.values.real, 0.99), 1, 4) ** 0.5
+    spacing = 1 / index / _NODES[int(np.prod((upper - lower) * _NODES[0]) > _MANY_NODES)]
+    shape = np.array([scipy.fft.next_fast_len(int(side / spacing) + 3) for side in upper - lower])
+    return Lattice(spacing, tuple((lower + upper) / 2 / spacing - (shape - 1) / 2), tuple(shape.tolist()))
+
+
+def started(problem: Problem, hull: Hull, lattice: Lattice, start: Estimate) -> LargeFit:
+    """Collective."""
+    inside = (hull.depth(grid_points(lattice.axes())) > 0).reshape(lattice.shape)
+    return LargeFit(LatticeMisfit(problem.experiments, lattice, problem.comm), inside, start, problem.tick)
+
+
+def large_map(
+    problem: Problem,
+    hull: Hull,
+    image: Image,
+    frame: Frame,
+    axes: list[NDArray],
+    state: Mapping[str, NDArray],
+    save: Saver,
+) -> Refined:
+    """Collective. It goes on from a checkpoint's ``state`` if that holds such a map."""
+    lattice, experiments = lattice_for(hull, image), problem.experiments
+    values = image.on(lattice.axes()).values
+    start = _restored(state) or Estimate(np.array([values.real, values.imag]))
+    fit = started(problem, hull, lattice, start)
+    if "large/held out" in state:
+        held_out = float(state["large/held out"][0]), bool(state["large/held out"][1])
+    else:
+        held_out = cross_validated(fit, save)
+        save({**_stored(fit.estimate), "large/held out": np.array(held_out)})
+    fit.use(np.ones(len(experiments.data), bool))
+    fit.round(reweigh=False)
+
+    def predict(other: Experiments) -> NDArray:
+        misfit = LatticeMisfit(other, lattice, problem.comm)
+        misfit.evaluate(fit.estimate.contrast)
+        return misfit.scattered
+
+    found, gain = _answer(fit, held_out, frame, axes), fit.misfit.gain
+    return Refined(
+        "map", found, gain * fit.misfit.scattered, np.full(len(experiments.k), gain), predict, fit.history
+    )
+
+
+def _stored(estimate: Estimate) -> dict[str, NDArray]:
+    return {f"large/{name}": np.asarray(value) for name, value in asdict(estimate).items()}
+
+
+def _restored(state: Mapping[str, NDArray]) -> Estimate | None:
+    if "large/parts" not in state:
+        return None
+    edges, weights, determined = (
+        state[f"large/{name}"].tolist() for name in ("edges", "weights", "determined")
+    )
+    return Estimate(state["large/parts"], edges, tuple(weights), determined)
+
+
+def cross_validated(fit: LargeFit, save: Saver) -> tuple[float, bool]:
+    """Fit without one source in five, under each prior in turn, for as long as that predicts those better.
+
+    Returns the share of their scattered field that is missed beyond the noise, and whether that passes.
+    """
+    misfit, sources = fit.misfit, np.unique(fit.misfit.sources)
+    held = np.isin(misfit.sources, sources[min(verdict.FOLDS, len(sources)) // 2 :: verdict.FOLDS])
+
+    def missed() -> float:
+        return float(np.linalg.norm(misfit.residual[held]) ** 2)
+
+    fit.use(~held)
+    for edges in (False, True)[fit.estimate.edges :]:
+        for _ in range(_MOST_ROUNDS[edges]):
+            before, to_beat = fit.estimate, missed()
+            fit.estimate = replace(before, edges=edges)
+            held_back = fit.round()
+            logger.debug("The views held out have a χ² of %.3f a datum.", missed() / held.sum())
+            if not held_back and missed() > (1 - _CLEARLY) * to_beat:
+                fit.move_to(before)
+                break
+            save(_stored(fit.estimate))
+    excess, signal = missed() - held.sum(), np.linalg.norm(misfit.scattered[held]) ** 2 + 1e-30
+    allowed = (verdict.HELD_OUT_ERROR**2 + misfit.experiments.instrument_error**2) * signal
+    return float(np.sqrt(max(excess, 0) / signal)), bool(excess <= allowed + _chance(misfit, int(held.sum())))
+
+
+def _chance(misfit: LatticeMisfit, count: int) -> float:
+    """How far the χ² of so many samples of noise, whose level is an estimate, may exceed their number."""
+    return 4 * count * float(1 / count + 1 / misfit.experiments.noise_count) ** 0.5
+
+
+def _answer(fit: LargeFit, held_out: tuple[float, bool], frame: Frame, axes: list[NDArray]) -> Answer:
+    misfit, experiments, nodes = fit.misfit, fit.misfit.experiments, fit.misfit.lattice.axes()
+    deviations = [each.deviation(_SAMPLES, fit.blur / 2) for each in fit.posteriors]
+    contrast, half_width = Image(nodes, fit.estimate.contrast), Image(nodes, 1.96 * deviations[0])
+    targets = targets_in_map(frame, contrast, half_width)
+    count, signal = len(experiments.data), float(np.linalg.norm(misfit.scattered) ** 2)
+    allowed = float(np.hypot(_LATTICE_ERROR, experiments.instrument_error))
+    if misfit.chi2 - count > _chance(misfit, count) + allowed**2 * signal:
+        whole = float(np.linalg.norm(experiments.data) ** 2) - count
+        faults, notes = verdict.left_over(misfit.chi2 - count, whole), list[str]()
+    else:
+        faults, notes = verdict.judge_map(fit.estimate.contrast, deviations, lambda: held_out, targets)
+    faults += [verdict.UNSOLVED] * (not misfit.solved)
+    noise = max(count + experiments.instrument_error**2 * signal, verdict.NOISE_FLOOR**2 * signal)
+    judgement = verdict.Judgement(
+        "unexplained" if faults else "explained", float(np.sqrt(misfit.chi2 / noise)), allowed, faults + notes
+    )
+    values = refined_image(contrast).on(axes).values
+    # Outside the hull nothing was found, to about the least of the deviations.
+    least = half_width.values[half_width.values > 0].min(initial=np.inf)
+    uncertainty = np.maximum(half_width.on(axes).values, least)
+    return Answer(
+        np.maximum(1 + values.real, 0), np.maximum(values.imag, 0), uncertainty, targets, (), judgement
+    )
+
+
+def refined_image(image: Image) -> Image:
+    """At half the spacing, by its spectrum, so that linear interpolation loses little."""
+    values = image.values
+    for axis, count in enumerate(values.shape):
+        values = scipy.signal.resample(values, 2 * count, axis=axis)
+    axes = [a[0] + step / 2 * np.arange(2 * len(a)) for a, step in zip(image.axes, image.steps, strict=True)]
+    return replace(image, axes=axes, values=values)

@@ -1,0 +1,138 @@
+"""The fit of a large map: rounds of TAO's L-BFGS, each under a prior that is taken from the map so far."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from femconvex.convexify.tao import Reason, Stop
+from femconvex.imaging.large.misfit import LatticeMisfit
+from femconvex.imaging.large.posterior import LatticePosterior, LatticePrior
+from femconvex.imaging.starts.descent import lbfgs
+
+logger = logging.getLogger(__name__)
+
+_STEPS_A_ROUND = 5
+# A round ends early at a step that gains less than this share of what the round has gained.
+_LEAST_GAIN = 0.01
+# In wavelengths, and as a share of the lattice's width: over how much the prior's variances are averaged.
+_BLUR, _BLUR_SHARE = 0.4, 0.015
+# The noise is an upper estimate. A fit may find it to be smaller, down to this share of its variance.
+_LEAST_VARIANCE = 0.05
+# Far from the data the residual is no noise but the error of a linearisation, and counts for up to this many
+# times less. So the large scales are fitted first, which keeps the fit from skipping a cycle.
+_CAUTION = 50.0
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A map as its two ``parts``, c - 1 and the loss, and the settings of its prior.
+
+    Attributes:
+        weights: α for each part.
+        determined: How many combinations of the parts the data determine.
+    """
+
+    parts: NDArray
+    edges: bool = False
+    weights: tuple[float, ...] = (1.0, 0.01)
+    determined: float = 0.0
+
+    @property
+    def contrast(self) -> NDArray:
+        return self.parts[0] + 1j * self.parts[1]
+
+
+class LargeFit:
+    """Of χ²/ν + R(m), where ν is the variance that the residual shows. All methods are collective.
+
+    Every rank holds the whole ``estimate``, which is 0 outside the nodes that are ``inside``.
+    """
+
+    def __init__(
+        self, misfit: LatticeMisfit, inside: NDArray, start: Estimate, tick: Callable[[], None]
+    ) -> None:
+        self.misfit, self.history, self._inside, self._tick = misfit, list[float](), inside, tick
+        self.blur = _BLUR / misfit.lattice.spacing + _BLUR_SHARE * float(np.mean(misfit.lattice.shape))
+        self._caution = _CAUTION
+        self.move_to(replace(start, parts=start.parts * inside))
+
+    def move_to(self, estimate: Estimate) -> None:
+        self.estimate, self._gradient = estimate, None
+        self.misfit.evaluate(estimate.contrast)
+
+    def use(self, used: NDArray) -> None:
+        """Fit those data from now on."""
+        self.misfit.using(used)
+        self._symbol, self._gradient = self.misfit.symbol(), None
+
+    def round(self, reweigh: bool = True) -> bool:
+        """A few steps. Returns whether caution held them back, so that another round may gain more."""
+        count, before = np.count_nonzero(self.misfit.used), self.misfit.chi2
+        variance = max(before / max(count - self.estimate.determined / 2, count / 5), _LEAST_VARIANCE)
+        caution = float(np.clip(variance, 1, self._caution))
+        self._variance = variance * caution
+        self._renew_prior(reweigh)
+        self._descend()
+        if self.misfit.chi2 > 0.7 * before:
+            self._caution = max(caution / 4, 1)
+        logger.debug("χ² is %.3f a datum, with α = %s", self.misfit.chi2 / count, self.estimate.weights)
+        return caution > 2
+
+    def _renew_prior(self, reweigh: bool) -> None:
+        estimate = self.estimate
+        prior = LatticePrior(estimate.contrast, self._inside, estimate.edges, self.blur)
+        self.posteriors = [
+            LatticePosterior(prior, self._symbol / self._variance, a) for a in estimate.weights
+        ]
+        if reweigh:
+            triples = zip(self.posteriors, estimate.parts, self._slopes(), strict=True)
+            determined = sum(each.weigh(part, slope / self._variance) for each, part, slope in triples)
+            weights = tuple(each.weight for each in self.posteriors)
+            self.estimate = replace(estimate, weights=weights, determined=determined)
+
+    def _slopes(self) -> NDArray:
+        """Of χ², by the parts."""
+        if self._gradient is None:
+            gradient = self.misfit.gradient()
+            self._gradient = np.array([gradient.real, gradient.imag]) * self._inside
+        return self._gradient
+
+    def _descend(self) -> None:
+        shape, values = self.estimate.parts.shape, list[float]()
+        x = PETSc.Vec().createWithArray(self.estimate.parts.flatten(), comm=MPI.COMM_SELF)
+
+        def visit(point: PETSc.Vec) -> NDArray:
+            if not np.array_equal(parts := point.array_r.reshape(shape), self.estimate.parts):
+                self.move_to(replace(self.estimate, parts=parts.copy()))
+            return self.estimate.parts
+
+        def value_and_gradient(point: PETSc.Vec, gradient: PETSc.Vec) -> float:
+            # The solver's own error can keep a line search from ending.
+            if len(values) > _STEPS_A_ROUND + 1:
+                raise Stop(Reason.STALLED)
+            parts = visit(point)
+            pulls = np.array([each.pull(part) for each, part in zip(self.posteriors, parts, strict=True)])
+            gradient.array[:] = (self._slopes() / self._variance + pulls).ravel()
+            values.append(self.misfit.chi2 / self._variance + float(np.vdot(parts, pulls)) / 2)
+            return values[-1]
+
+        def precondition(residual: PETSc.Vec, out: PETSc.Vec) -> None:
+            pairs = zip(self.posteriors, residual.array_r.reshape(shape), strict=True)
+            out.array[:] = np.ravel([each.solve(load) for each, load in pairs])
+
+        def after_step(step: int, point: PETSc.Vec) -> None:
+            self.history.append(self.misfit.chi2 / np.count_nonzero(self.misfit.used))
+            self._tick()
+            if min(values[:-1]) - values[-1] < _LEAST_GAIN * (values[0] - values[-1]):
+                raise Stop(Reason.SMALL_DECREASE)
+
+        try:
+            lbfgs(value_and_gradient, precondition, x, max_iterations=_STEPS_A_ROUND, on_iteration=after_step)
+            visit(x)
+        finally:
+            x.destroy()

@@ -1,0 +1,126 @@
+"""χ² of a contrast on one lattice, and its gradient by the adjoint. The ranks share the sources."""
+
+import numpy as np
+import scipy.fft
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from femconvex.fem.direct import summed
+from femconvex.fem.parallel import on_every_rank
+from femconvex.limits import require_memory
+from femconvex.scan.experiments import Experiments, Sounding
+from femconvex.waves.lattice import Lattice
+from femconvex.waves.lippmann_schwinger import total_fields
+from femconvex.waves.medium import Medium, Response
+from femconvex.waves.radiation import Radiation
+
+_MAX_ITERATIONS = 300
+# Of the total field and of the adjoint one.
+_TOLERANCE, _ADJOINT_TOLERANCE = 1e-3, 2e-2
+# So many values of the fields are solved for at once, which keeps them in a core's cache.
+_AT_ONCE = 60_000
+
+
+class _Fields:
+    """Of some sources at one wavenumber."""
+
+    def __init__(self, sounding: Sounding, lattice: Lattice) -> None:
+        self.sounding, self.radiation = sounding, Radiation(sounding, lattice)
+        self._lattice, self._potential = lattice, sounding.background.potential(lattice, sounding.k, 1)
+        self.incident = sounding.incident(np.ix_(*lattice.axes()))[:, 0]
+        self.total = self.incident.copy()
+
+    def _solve(self, incident: NDArray, fields: NDArray, tolerance: float) -> None:
+        """In place, from the fields given."""
+        rows = np.flatnonzero(incident.any(axis=1))
+        for some in np.array_split(rows, min(len(rows), len(rows) * incident.shape[1] // _AT_ONCE + 1) or 1):
+            if len(some) and self._response.weight.any():
+                fields[some], solved = total_fields(
+                    self._potential, self._response, incident[some], fields[some], tolerance, _MAX_ITERATIONS
+                )
+                self.solved &= solved
+
+    def scattered(self, contrast: NDArray) -> NDArray:
+        self._response = Response(Medium(self._lattice, contrast, np.zeros(len(contrast))), self.sounding.k)
+        self.solved = True
+        if not np.isfinite(self.total).all():
+            self.total = self.incident.copy()
+        self._solve(self.incident, self.total, _TOLERANCE)
+        return self.radiation.heard(self._response(self.total))
+
+    def adjoint(self, weights: NDArray) -> NDArray:
+        """The derivative of weights · scattered field by the contrast."""
+        wave = self.radiation.back_projected(weights)
+        self._solve(wave, adjoint := wave.copy(), _ADJOINT_TOLERANCE)
+        return self._lattice.cell * np.einsum("sn,sn->n", self.total, adjoint).astype(complex)
+
+
+class LatticeMisfit:
+    """χ² = ‖data - scattered field‖² at the best gain. All calls are collective.
+
+    It counts the data that are ``used``. The attributes refer to the contrast last evaluated.
+    """
+
+    def __init__(self, experiments: Experiments, lattice: Lattice, comm: MPI.Comm) -> None:
+        self.experiments, self.lattice, self.comm = experiments, lattice, comm
+        self._mine, self._rows, sources = list[_Fields](), list[NDArray](), list[NDArray]()
+        for sounding in experiments.soundings:
+            counts = [span.stop - span.start for span in sounding.spans]
+            sources.append(np.repeat(np.arange(len(counts)), counts))
+        self.sources = np.concatenate(sources)
+        """The source of each datum."""
+        self.used = np.ones(len(self.sources), bool)
+
+        def prepare() -> None:
+            count = sum(len(each.sources) for each in experiments.soundings) / comm.size
+            require_memory(40 * count * lattice.size, "the fields of all the sources in the object")
+            for n, (sounding, span) in enumerate(zip(experiments.soundings, experiments.spans, strict=True)):
+                chosen = np.unique(sources[n])[(comm.rank + n) % comm.size :: comm.size]
+                if len(chosen):
+                    self._mine.append(
+                        _Fields(sounding.with_sources(chosen).without_idle_receivers(), lattice)
+                    )
+                    self._rows.append(span.start + np.flatnonzero(np.isin(sources[n], chosen)))
+
+        on_every_rank(comm, prepare)
+
+    def evaluate(self, contrast: NDArray) -> float:
+        scattered = np.zeros(len(self.used), complex)
+        for fields, rows in zip(self._mine, self._rows, strict=True):
+            scattered[rows] = fields.scattered(contrast.ravel())
+        self.scattered = summed(self.comm, scattered)
+        self.solved = self.comm.allreduce(all(each.solved for each in self._mine), op=MPI.LAND)
+        return self.using(self.used)
+
+    def using(self, used: NDArray) -> float:
+        """χ² of those data alone, which the gradient then refers to as well."""
+        self.used, experiments = used, self.experiments
+        left, field = experiments.data - self.scattered, experiments.unit_gain + self.scattered
+        change = np.vdot(field[used], left[used]) / np.vdot(field[used], field[used])
+        self.gain, self.residual = 1 + change, left - change * field
+        self.chi2 = float(np.linalg.norm(self.residual[used]) ** 2)
+        return self.chi2
+
+    def gradient(self) -> NDArray:
+        """By the contrast's real part, plus i times that by its imaginary part."""
+        weights = self.gain * self.residual.conj() * self.used
+        own = [fields.adjoint(weights[rows]) for fields, rows in zip(self._mine, self._rows, strict=True)]
+        total = summed(self.comm, sum(own, np.zeros(self.lattice.size, complex)))
+        return -2 * total.conj().reshape(self.lattice.shape)
+
+    def symbol(self) -> NDArray:
+        """The spectrum of χ²'s Hessian at the middle of an empty lattice, as ``rfftn`` orders it.
+
+        A soft medium hardly changes which wavenumbers the data see, and they are much the same everywhere.
+        """
+        shape, spread = self.lattice.shape, np.zeros(self.lattice.size)
+        middle = np.ravel_multi_index([n // 2 for n in shape], shape)
+        for fields, rows in zip(self._mine, self._rows, strict=True):
+            moments = fields.incident * (np.arange(self.lattice.size) == middle)
+            wave = fields.radiation.back_projected(fields.radiation.heard(moments).conj() * self.used[rows])
+            spread += np.einsum("sn,sn->n", fields.incident, wave).real
+        spread = 2 * self.lattice.cell**2 * summed(self.comm, spread).reshape(shape)
+        # A window that falls to 0 keeps the spectrum from ringing below 0.
+        radii = np.sqrt(sum((a * 2 / len(a.ravel()) - 1) ** 2 for a in np.ix_(*map(np.arange, shape))))
+        window = np.cos(np.pi / 2 * np.minimum(radii, 1)) ** 2
+        return np.maximum(scipy.fft.rfftn(scipy.fft.ifftshift(spread * window)).real, 0)

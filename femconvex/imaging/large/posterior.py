@@ -1,0 +1,122 @@
+"""The prior of a map on a lattice, and its posterior with a convolution for the Hessian of the data.
+
+The penalty is that of ``models.map_prior``: (1/2α) Σ |D m|²/v + |m|²/v₀, with local variances from the
+present map. No matrix is stored. Solves are by conjugate gradients, and traces by random probes.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+from scipy import ndimage
+from scipy.sparse.linalg import LinearOperator, cg
+
+# No local variance is below this share of a typical one: of the map's values, its curvature and its slope.
+_LEAST_OF_VALUES, _LEAST_OF_CURVATURE, _LEAST_OF_SLOPE = 0.003, 0.02, 0.003
+_EDGE_POWER = 0.9
+_TOLERANCE, _MOST_STEPS = 1e-2, 100
+_WEIGHT_STEPS = 2
+
+
+def _gradient(m: NDArray) -> NDArray:
+    return np.array([np.roll(m, -1, axis) - m for axis in range(m.ndim)])
+
+
+def _divergence(flux: NDArray) -> NDArray:
+    """The transpose of ``_gradient``."""
+    return sum((np.roll(each, 1, axis) - each for axis, each in enumerate(flux)), np.zeros(()))
+
+
+def _laplacian(m: NDArray) -> NDArray:
+    return ndimage.laplace(m, mode="wrap")
+
+
+class LatticePrior:
+    """At α = 1. The slowly varying variances are averaged over ``blur`` nodes."""
+
+    def __init__(self, contrast: NDArray, inside: NDArray, edges: bool, blur: float) -> None:
+        self.inside = inside
+        self._inner: Callable[[NDArray], NDArray] = np.asarray if edges else _laplacian
+        squares = (abs(_gradient(self._inner(contrast))) ** 2).sum(axis=0)
+        self._of_values = _weights(abs(contrast) ** 2, blur, _LEAST_OF_VALUES, 1.0)
+        self._of_slopes = (
+            _weights(squares, 0.5, _LEAST_OF_SLOPE, _EDGE_POWER)
+            if edges
+            else _weights(squares, blur, _LEAST_OF_CURVATURE, 1.0)
+        )
+        waves = np.ix_(*map(scipy.fft.fftfreq, contrast.shape[:-1]), scipy.fft.rfftfreq(contrast.shape[-1]))
+        order = sum(4 * np.sin(np.pi * each) ** 2 for each in waves) ** (1 if edges else 3)
+        values, slopes = (np.exp(np.log(each[inside]).mean()) for each in (self._of_values, self._of_slopes))
+        self.symbol = values + slopes * order
+
+    def __call__(self, m: NDArray) -> NDArray:
+        """Its precision times a map."""
+        return self._of_values * m + self._inner(_divergence(self._of_slopes * _gradient(self._inner(m))))
+
+    def probe(self, rng: np.random.Generator) -> NDArray:
+        """A random map whose covariance is the precision."""
+        values, *slopes = rng.standard_normal((self.inside.ndim + 1, *self.inside.shape))
+        return self._of_values**0.5 * values + self._inner(
+            _divergence(self._of_slopes**0.5 * np.array(slopes))
+        )
+
+
+def _weights(squares: NDArray, blur: float, least: float, power: float) -> NDArray:
+    local = ndimage.gaussian_filter(squares, blur, mode="constant") + 1e-20
+    floor = least * np.vdot(local, local) / local.sum()
+    return 1 / (floor * (1 + local / floor) ** power)
+
+
+class LatticePosterior:
+    """Of one real map, which is 0 outside the prior's ``inside``.
+
+    ``symbol`` is the spectrum of the data's precision, and ``weight`` is α.
+    """
+
+    def __init__(self, prior: LatticePrior, symbol: NDArray, weight: float) -> None:
+        self._prior, self._symbol, self.weight, self._inside = prior, symbol, weight, prior.inside
+
+    def _filtered(self, m: NDArray, symbol: NDArray) -> NDArray:
+        spectrum = scipy.fft.rfftn(m.astype(np.float32))
+        spectrum *= symbol
+        return scipy.fft.irfftn(spectrum, m.shape) * self._inside
+
+    def pull(self, m: NDArray) -> NDArray:
+        """The gradient of the penalty."""
+        return self._prior(m) * self._inside / self.weight
+
+    def solve(self, load: NDArray) -> NDArray:
+        """The covariance times a map."""
+        shape, inverse = load.shape, 1 / (self._symbol + self._prior.symbol / self.weight)
+        precision, guess = (
+            LinearOperator((load.size,) * 2, lambda a, f=f: f(a.reshape(shape)).ravel(), dtype=float)
+            for f in (
+                lambda m: self._filtered(m, self._symbol) + self.pull(m),
+                lambda m: self._filtered(m, inverse),
+            )
+        )
+        load = (load * self._inside).ravel()
+        return cg(precision, load, rtol=_TOLERANCE, maxiter=_MOST_STEPS, M=guess)[0].reshape(shape)
+
+    def weigh(self, m: NDArray, gradient: NDArray) -> float:
+        """Move α toward the greatest evidence, by MacKay's rule, given the data's gradient at the map m.
+
+        Returns how many combinations of the map the data determine.
+        """
+        probe = self._filtered(np.random.default_rng(0).standard_normal(m.shape), self._symbol**0.5)
+        for _ in range(_WEIGHT_STEPS):
+            best = m - self.solve(gradient + self.pull(m))
+            determined = max(float(np.vdot(probe, self.solve(probe))), 1.0)
+            wanted = float(np.vdot(best, self._prior(best))) / determined
+            self.weight = float(np.clip(wanted, max(self.weight / 10, 1e-6), self.weight * 10))
+        return determined
+
+    def deviation(self, count: int, blur: float) -> NDArray:
+        """The standard deviation, from that many samples of the posterior, averaged over ``blur`` nodes."""
+        rng, squares = np.random.default_rng(0), np.zeros(self._inside.shape)
+        for _ in range(count):
+            of_data = self._filtered(rng.standard_normal(squares.shape), self._symbol**0.5)
+            squares += self.solve(of_data + self._prior.probe(rng) / self.weight**0.5) ** 2
+        share = ndimage.gaussian_filter(1.0 * self._inside, blur) + 1e-9
+        return np.sqrt(ndimage.gaussian_filter(squares / count, blur) / share) * self._inside

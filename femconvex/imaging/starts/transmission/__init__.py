@@ -1,0 +1,1 @@
+"""The logarithmic stage one in transmission, with the source as the parameter of the equation."""

@@ -69,7 +69,11 @@ def columns(result: Result, targets: Sequence[Target]) -> dict[str, list[str]]:
     """The table of those targets in these units, by heading. Empty if it would only repeat that of c."""
     material = Material.of(result.background)
     numbered = [(str(number), each) for number, each in enumerate(targets, 1) if each.kind != "conductor"]
-    if material is None or not numbered or (_is_air(material) and not any(a.loss for _, a in numbered)):
+    if (
+        material is None
+        or not numbered
+        or (_is_air(material) and not any(round(a.loss, 2) for _, a in numbered))
+    ):
         return {}
     value, damping = headings(material)
     table = {
@@ -78,5 +82,6 @@ def columns(result: Result, targets: Sequence[Target]) -> dict[str, list[str]]:
         "95 % interval": [interval(material, each) or "-" for _, each in numbered],
     }
     if material.frequency:
-        table[damping] = [f"{material.damping(each.c, each.loss):z.3g}" for _, each in numbered]
+        # A lossless fit leaves rounding error in its loss.
+        table[damping] = [f"{material.damping(each.c, round(each.loss, 9)):z.3g}" for _, each in numbered]
     return table

@@ -4,7 +4,7 @@ Whatever lies in the region sends out few distinct waves. So the field at a few 
 it at all the others, and what the traces hold beyond that is noise.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +19,7 @@ from femconvex.scan.antennas import Antennas
 from femconvex.scan.band import Band, gain_between, over_band
 from femconvex.scan.experiments import FEW_PAIRS, Experiments, Sounding
 from femconvex.scan.frame import Frame
+from femconvex.scan.noise import energy, is_disordered, joint_noise, most_variance, surer
 from femconvex.scan.region import Region
 from femconvex.scan.sampling import evenly
 from femconvex.scan.survey import search_region
@@ -34,12 +35,12 @@ _LEAST_NOISE = 2e-3
 # Fewer numbers than this measure no noise.
 _FEWEST_SPARE, _FEWEST_SPARE_AT_ONE_K = 30, 150
 _FEWEST_SAMPLES = 40
+# The noise that traces show only together is sought in so many of them.
+_MOST_JOINT = 600
 # In χ². A gain less sure than this is left to the fit.
 _SURE_GAIN = 25
 # No change of the gain moves the incident wave by more than this many times the field that was measured.
 _LOUDEST_GAIN = 5.0
-# A larger share of the scattered field than any instrument gets wrong.
-_DISORDER = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,9 +168,14 @@ def _compressed(
         spares.append((band.rough, band.rough_share * np.count_nonzero(np.isfinite(band.rough[0]))))
     left_out = spares if len(band.k) < len(layout.k) else spares[:1]
 
+    scarce = sum(counts) < len(soundings) * _FEWEST_SPARE_AT_ONE_K / 4
+    if scarce and band.rough is None and not noise_level:
+        joint = [_joint(layout, band, n, weights, points) for n in filled]
+        rests, counts = zip(*map(surer, zip(rests, counts, strict=True), joint), strict=True)
+        spares = [(np.stack(rests, axis=-1), float(sum(counts)))]
     usable = [(spare, count) for spare, count in spares if count >= _FEWEST_SPARE]
     faintest = np.stack([each for each, _ in faint], axis=-1), float(sum(count for _, count in faint))
-    if sum(counts) < len(soundings) * _FEWEST_SPARE_AT_ONE_K / 4 and faintest[1] >= _FEWEST_SPARE:
+    if scarce and faintest[1] >= _FEWEST_SPARE:
         usable.append(faintest)
     if not usable and not noise_level:
         raise InputError(
@@ -177,18 +183,18 @@ def _compressed(
             "add more of either, or give --noise-level"
         )
     # A scattered field that is left out counts as noise, so the least estimate is the truest, but for chance.
-    best = min(usable, key=lambda pair: _most_variance(*pair), default=None)
+    best = min(usable, key=lambda pair: most_variance(*pair), default=None)
     change = 0j if best is None else gain_between(*best[0])
     field_power = float(np.nanmean(abs(fields.sum(axis=0)) ** 2))
     # If hardly any of the incident wave is left out, what is left of the scattered field passes for any gain.
     if np.nanmean(abs(change * fields[1]) ** 2) > _LOUDEST_GAIN**2 * field_power:
         change = 0j
-    variance = 0.0 if best is None else _energy(best[0], change) / best[1]
+    variance = 0.0 if best is None else energy(best[0], change) / best[1]
     if best is not None and abs(change) ** 2 * np.nansum(abs(best[0][1]) ** 2) < _SURE_GAIN * variance:
         change = 0j
     variances = np.full(len(soundings), noise_level**2 * field_power if noise_level else variance)
     if not noise_level and min(counts) >= _FEWEST_SPARE_AT_ONE_K:
-        each = np.array([_energy(rest, change) / count for rest, count in zip(rests, counts, strict=True)])
+        each = np.array([energy(rest, change) / count for rest, count in zip(rests, counts, strict=True)])
         variances = each * min(1, variance / np.average(each, weights=counts) * 1.1)
     noise = float(np.sqrt(variances.mean() / field_power))
     scattered_power = float(np.nanmean(abs(fields[0] - change * fields[1]) ** 2))
@@ -218,7 +224,7 @@ def _compressed(
         noise_count=np.inf if noise_level or best is None else best[1],
         disordered=band.rough is None
         and best is not None
-        and _is_disordered(whitened, (best[0][0] - change * best[0][1]) / variances**0.5, best[1]),
+        and is_disordered(whitened, (best[0][0] - change * best[0][1]) / variances**0.5, best[1]),
     )
     spare = (
         np.zeros(len(weights))
@@ -228,22 +234,13 @@ def _compressed(
     return experiments, gain, spare / weights**2 / np.maximum(np.isfinite(fields[0]).sum(axis=1), 1)
 
 
-def _is_disordered(soundings: Sequence[Sounding], noise: NDArray, count: float) -> bool:
-    """Whether much of the ``noise`` (traces, k) is alike from one wavenumber to the next, as a wave is."""
-    noise = np.nan_to_num(noise)
-    chance = (np.linalg.norm(noise, axis=0)[1:] * np.linalg.norm(noise, axis=0)[:-1]) ** 0.5
-    chance *= np.linalg.norm(noise) / count**0.5
-    alike = abs((noise[:, 1:] * noise[:, :-1].conj()).sum(axis=0)) - chance
-    scattered = sum(np.linalg.norm(each.data) ** 2 - len(each.data) for each in soundings)
-    return bool(alike.sum() > max(2.5 * np.linalg.norm(chance), _DISORDER**2 * scattered))
-
-
-def _most_variance(spare: NDArray, count: float) -> float:
-    return _energy(spare, gain_between(*spare)) / count * (1 + 6 / count**0.5)
-
-
-def _energy(spare: NDArray, excess_gain: complex) -> float:
-    return float(np.nansum(abs(spare[0] - excess_gain * spare[1]) ** 2))
+def _joint(layout: Layout, band: Band, index: int, weights: NDArray, points: NDArray) -> tuple[NDArray, int]:
+    """The noise that the traces of the first sources show together at one node, and its count."""
+    values = band.values[:, :, index]
+    rows = np.concatenate(list(layout.by_source(np.isfinite(values[0]))))[:_MOST_JOINT]
+    antennas, noise = (layout.sources[layout.sent[rows]], layout.receivers[layout.heard[rows]]), 0 * values
+    noise[:, rows], count = joint_noise(band.k[index], *antennas, weights[rows], values[:, rows], points)
+    return noise, count
 
 
 def samples_of(region: Region, nearest: float = _NEAREST_SOURCE) -> NDArray:

@@ -1,6 +1,6 @@
 """The accuracy of the inversion and of its controls, on the paper's tests and on random scenes.
 
-Run: python -m benchmarks.accuracy. Each core inverts its own cases, on one rank.
+Run: python -m benchmarks.accuracy. Each job inverts its own cases, on one rank.
 """
 
 import argparse
@@ -217,10 +217,11 @@ def main():
     parser.add_argument(
         "--controls", type=int, default=20, help="how many random scenes get the controls too"
     )
+    parser.add_argument("--jobs", type=int, help="how many cases run at once (default: one a core)")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()!r}: choose from {', '.join(PARTS)}")
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(args.jobs, mp_context=multiprocessing.get_context("spawn")) as pool:
         for part in args.parts or PARTS:
             print(f"\n## {PARTS[part].capitalize()}\n", flush=True)
             seeds = range(

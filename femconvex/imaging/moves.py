@@ -87,10 +87,14 @@ class Moves:
     def free_map(self, best_bodies: Callable[[], Fit[Bodies]]) -> Iterator[Map]:
         """From the best bodies if they are separate dielectrics near the data, or else from the image.
 
-        A map is dear, so there is none if it starts further from the data than an empty medium is.
+        A map is dear, so there is none if it starts further from the data than an empty medium is, or if
+        the bodies and the image agree on a target that is too strong for it.
         """
         bodies = best_bodies()
         image, parts = self._image, bodies.medium.parts
+        strong = [(a, shaped) for a, shaped in self._shaped if _is_strong(shaped)]
+        if any(_is_strong(part) and _lies_on(part, *each) for part in parts for each in strong):
+            return
         near = bool(parts) and not bodies.is_far
         corners = [[axis[end] for axis in image.axes] for end in (0, -1)]
         corners += [corner for part in parts * near for corner in part.bounds()]
@@ -112,7 +116,10 @@ class Moves:
             self._additions(fit),
             [fit.medium.parts[n] for n in np.argsort(fit.strengths)],
         )
+        unclaimed = self._unclaimed(fit) if exploring and fit.room > BODY_COMPLEXITY else iter(())
         yield from _first(self._removals(fit, likely=True))
+        if not has_t_matrices(self._problem.coarse, fit.medium):
+            yield from _first(unclaimed)
         if fit.is_far:
             yield from _first(additions)
         if weakest_first:
@@ -121,8 +128,8 @@ class Moves:
         if not exploring:
             return
         yield from self._bumps(fit)
-        rounds = [self._replacements(fit, part) for part in reversed(weakest_first)]
-        rounds += [self._simplifications(fit), self._corners(fit)]
+        rounds = [self._rings(fit), *(self._replacements(fit, part) for part in reversed(weakest_first))]
+        rounds += [unclaimed, self._simplifications(fit), self._corners(fit)]
         if fit.room > BODY_COMPLEXITY or not fit.medium.are_apart:
             rounds += [additions, self._splits(fit), self._outlines(fit)]
         yield from _in_turn(rounds)
@@ -150,6 +157,19 @@ class Moves:
             balls = [a for a in balls if not fit.is_far or _is_apart(a.body, fit.medium)]
             for ball in _leading(balls):
                 yield fit.medium.changed([], self._loose(ball, fit))
+
+    def _unclaimed(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
+        """With a piece of the image that has no part, in place of the weakest part that has no piece.
+
+        Behind a strong target a ball is sought in the wrong wave, but stage one had the right one.
+        """
+        weakest_first = (fit.medium.parts[n] for n in np.argsort(fit.strengths)[:-1])
+        strays = [a for a in weakest_first if not any(_lies_on(a, *each) for each in self._shaped)]
+        for piece, shaped in self._shaped:
+            if fit.medium.parts and not any(_lies_on(a, piece, shaped) for a in fit.medium):
+                yield fit.medium.changed(
+                    strays[:1], shaped if piece.is_wide else outlines.ellipsoid_like(piece)
+                )
 
     def _bumps(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
         """One smooth bump, for a body whose soft edge the faint parts around it may stand for."""
@@ -196,12 +216,12 @@ class Moves:
         if not fit.is_far:
             yield from outlines.merged(fit.medium)
         for part in fit.medium:
-            if isinstance(part, LevelSet) and (bodies := outlines.as_bodies(part)):
-                yield fit.medium.changed([part], *bodies)
+            if isinstance(part, LevelSet):
+                yield from (fit.medium.changed([part], *each) for each in outlines.as_bodies(part))
 
     def _splits(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
-        """The longest part first. A body may have swollen over two targets."""
-        for part in sorted(fit.medium, key=lambda part: -part.size.max()):
+        """A body may have swollen over two targets."""
+        for part in _widest_first(fit):
             if pair := outlines.halves(part):
                 yield fit.medium.changed([part], *(self._loose(half, fit) for half in pair))
 
@@ -217,12 +237,17 @@ class Moves:
                 blocks = (fit.medium.changed([part], part.as_block(turn)) for turn in (0, np.pi / 4))
                 yield from (each for each in blocks if has_t_matrices(self._problem.coarse, each))
 
+    def _rings(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
+        """No slope of the misfit leads from a solid part to a hollow one."""
+        for part in _widest_first(fit):
+            if ring := outlines.hollowed(part):
+                yield fit.medium.changed([part], ring)
+
     def _outlines(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
-        """A piece of the image for the parts on it, and a free outline, solid or hollow, for a large part."""
+        """A piece of the image for the parts on it, and a free outline for a large part."""
         for piece, shaped in self._shaped:
-            points = np.c_[piece.points, shaped.middle].T
-            near = [a for a in fit.medium if np.linalg.norm(points - a.middle, axis=1).min() < SAME_PLACE]
-            if not near or (isinstance(shaped, LevelSet) and all(isinstance(a, Body) for a in near)):
+            near = [a for a in fit.medium if _lies_on(a, piece, shaped)]
+            if near and not isinstance(shaped, Body) and all(isinstance(a, Body) for a in near):
                 yield fit.medium.changed(near, shaped)
         for number in np.argsort(-fit.strengths):
             part = fit.medium.parts[number]
@@ -252,6 +277,19 @@ def _in_turn(rounds: list[Iterator[Bodies]]) -> Iterator[Bodies]:
         if (candidate := next(candidates := rounds.pop(0), None)) is not None:
             yield candidate
             rounds.append(candidates)
+
+
+def _is_strong(part: Part) -> bool:
+    return part.conductor or abs(part.contrast) > _MAP_START
+
+
+def _lies_on(part: Part, piece: Piece, shaped: Part) -> bool:
+    return bool(np.linalg.norm(np.c_[piece.points, shaped.middle].T - part.middle, axis=1).min() < SAME_PLACE)
+
+
+def _widest_first(fit: Fit[Bodies]) -> list[Part]:
+    """The parts whose shape may be of the wrong kind. An outline near the data has found its own."""
+    return sorted((a for a in fit.medium if fit.is_far or isinstance(a, Body)), key=lambda a: -a.size.max())
 
 
 def _is_apart(ball: Body, others: Bodies) -> bool:

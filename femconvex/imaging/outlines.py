@@ -9,17 +9,20 @@ from scipy import ndimage
 from femconvex.imaging.image import Piece
 from femconvex.models.bodies import Bodies
 from femconvex.models.body import Body
-from femconvex.models.image import Image, closed
+from femconvex.models.image import Image
 from femconvex.models.level_set import LevelSet, Plate
 from femconvex.models.part import LOSS, TOUCHING, Part, gap
+from femconvex.models.tube import Tube
 from femconvex.scan.region import Region
 
 # A mask is a body if the ellipsoid with its moments shares this much of it.
 _ROUND = 0.72
 # A conductor starts as a body up to this size, and otherwise thicker than its image by this share of it.
 _SMALL_METAL, _UNLIT = 0.9, 0.05
-# The widest gap that is tried closed, and the widest neck that is tried cut.
-_JOINED, _NECK = 0.3, 0.22
+# The widest gap that is tried closed.
+_JOINED = 0.3
+# The necks of an outline that are tried cut, in shares of its greatest width.
+_NECKS, _MOST_LOBES = np.array([0, 0.4, 0.5, 0.6, 0.7]), 4
 # A shorter part is not split or given a free outline: the data hardly show more than a body's shape.
 _LARGE = 0.6
 # Of a smaller part the data fix only the product of its volume and its contrast.
@@ -74,11 +77,9 @@ def outlined(part: Part) -> Part:
 
 
 def freed(part: Part) -> Iterator[Part]:
-    """A flat part as a ring, a weak one as a smooth bump, and a large one with a free outline."""
-    if part.covers(part.middle) and part.size[:2].min() > max([_LARGE - _POINT / 2, *2 * part.size[2:]]):
-        yield hollowed(part)
-    if part.may_be_soft and part.model != "smooth bump" and (body := _round(_mask_of(part), _material(part))):
-        yield body.softened()
+    """A weak part as a smooth bump, and a large one with a free outline."""
+    if part.may_be_soft and part.model != "smooth bump":
+        yield from (a.softened() for a in [_round(_mask_of(part), _material(part))] if isinstance(a, Body))
     if part.size.max() > _LARGE:
         yield outlined(part)
 
@@ -95,13 +96,15 @@ def renewed(medium: Bodies) -> Bodies:
     return medium if parts == medium.parts else Bodies(parts)
 
 
-def hollowed(part: Part) -> Part:
-    """A ring with its outline and its mass."""
+def hollowed(part: Part) -> Tube | None:
+    """A ring with about its size and its mass, if it is wide and flat."""
+    if isinstance(part, Tube) or part.size[:2].min() < max([_LARGE - _POINT / 2, *1.5 * part.size[2:]]):
+        return None
     mask, contrast = _mask_of(part), _material(part)
-    x, y = np.ix_(*mask.axes)[:2]
-    hole = np.hypot((x - part.middle[0]) / part.size[0], (y - part.middle[1]) / part.size[1]) < 0.26
-    denser = contrast.real > 0 and not part.conductor
-    return _outlined(Image(mask.axes, mask.values & ~hole), 1.4 * contrast if denser else contrast) or part
+    offsets = mask.points(mask.values) - part.middle[:, None]
+    radii = np.linalg.norm(offsets, axis=0)
+    points = part.middle[:, None] + 0.92 * offsets[:, radii > np.quantile(radii, 0.3)]
+    return Tube.like(points, 1.4 * contrast if contrast.real > 0 and not part.conductor else contrast)
 
 
 def halves(part: Part) -> list[Body]:
@@ -118,16 +121,20 @@ def halves(part: Part) -> list[Body]:
     return [Body.ball(a.centre, min(a.radius, reach), _material(part)).freeing(a.stretch) for a in pair]
 
 
-def as_bodies(part: Part) -> tuple[Body, ...]:
-    """One for each of its islands, with or without their necks, if they are few and round. Otherwise none."""
-    mask = _mask_of(part)
-    for inside in (mask.values, ~closed(~mask.values, mask.steps, _NECK)):
-        labels, count = ndimage.label(inside)
-        islands = [Image(mask.axes, labels == n + 1) for n in range(count)]
-        bodies = tuple(filter(None, (_round(a, _material(part)) for a in islands)))
-        if 0 < len(bodies) == count <= 3:
-            return bodies
-    return ()
+def as_bodies(part: Part) -> Iterator[tuple[Part, ...]]:
+    """One for each of its lobes, if they are few and round, with ever wider necks between them cut."""
+    mask, counts = _mask_of(part), set()
+    depth = ndimage.distance_transform_edt(mask.values, mask.steps)
+    for neck in _NECKS * depth.max():
+        labels, count = ndimage.label(depth > neck)
+        if count <= _MOST_LOBES and count not in counts:
+            lobes = (
+                ndimage.distance_transform_edt(labels != n + 1, mask.steps) <= neck for n in range(count)
+            )
+            bodies = tuple(filter(None, (_round(Image(mask.axes, a), _material(part)) for a in lobes)))
+            if 0 < len(bodies) == count:
+                counts.add(count)
+                yield bodies
 
 
 def merged(parts: Bodies) -> Iterator[Bodies]:
@@ -178,13 +185,19 @@ def _mask_of(part: Part) -> Image:
     return Image(cover.axes, cover.values > 0.5)
 
 
-def _round(mask: Image, contrast: complex) -> Body | None:
-    """The ellipsoid with a mask's moments, if the two are much alike."""
+def _round(mask: Image, contrast: complex) -> Part | None:
+    """The ellipsoid or the ring with a mask's moments, if the two are much alike."""
     if mask.values.sum() <= _FEW_POINTS:
         return None
-    body = Body.ellipsoid(mask.points(mask.values), contrast)
-    cover = body.cover(list(mask.axes), 0.005)
-    return body if cover[mask.values].sum() > _ROUND * max(cover.sum(), mask.values.sum()) else None
+
+    def likeness(part: Part) -> float:
+        cover = part.cover(list(mask.axes), 0.005)
+        return cover[mask.values].sum() / max(cover.sum(), mask.values.sum())
+
+    body = Body.ellipsoid(points := mask.points(mask.values), contrast)
+    hollow = Image(mask.axes, mask.values * 1.0).on([np.array([a]) for a in body.centre]).values.item() < 0.5
+    best = max([body, Tube.like(points, contrast)][: 1 + hollow], key=likeness)
+    return best if likeness(best) > _ROUND else None
 
 
 def _outlined(mask: Image, contrast: complex) -> LevelSet | None:

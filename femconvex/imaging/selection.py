@@ -257,7 +257,10 @@ class _Search:
                 self._try(plainer, parent)
             return
         better, new = found.beats(self.best), not any(repeats(found, each) for each in self._fits)
-        sideways = len(found.fields) <= len(parent.fields) and not candidate.is_distributed
+        plainer_than_parent = found.medium.parameters.size < parent.medium.parameters.size
+        sideways = (
+            plainer_than_parent or len(found.fields) <= len(parent.fields)
+        ) and not candidate.is_distributed
         self._keep(found, follow=better or (new and (sideways or found.beats(parent))))
         if better:
             logger.debug("the best so far")

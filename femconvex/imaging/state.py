@@ -13,11 +13,12 @@ from femconvex.models.level_set import LevelSet, Plate
 from femconvex.models.map import Map
 from femconvex.models.parametrisation import Parametrisation
 from femconvex.models.part import Part
+from femconvex.models.tube import Tube
 from femconvex.scan.region import Region
 from femconvex.waves.lattice import Lattice
 
 # Stored by position: add new kinds at the end.
-_KINDS: tuple[type[Part], ...] = (Body, LevelSet, Plate)
+_KINDS: tuple[type[Part], ...] = (Body, LevelSet, Plate, Tube)
 
 
 def stored(medium: Parametrisation) -> dict[str, NDArray]:

@@ -17,7 +17,7 @@ from femconvex.scan.frame import Frame
 
 # What the curvature of the misfit cannot see, as a share of c - 1: corners that a round body lacks,
 # the lattice's error, detail below the knots, and a bump's profile. It is a bias, so it adds to the rest.
-_LEAST_DEVIATION = {"plate": 0.06, "level set": 0.08, "smooth bump": 0.2}
+_LEAST_DEVIATION = {"ring": 0.04, "plate": 0.06, "level set": 0.08, "smooth bump": 0.2}
 # A flat body may stand for a thinner and stronger plate of any outline, the more so the flatter it is.
 _BODY_DEVIATION, _FLAT_BODY_DEVIATION = 0.03, 0.25
 # An electric field is singular at edges, which a lattice resolves poorly.
@@ -25,6 +25,8 @@ _ELECTRIC_DEVIATION = 0.05
 # The posterior has longer tails than its curvature shows.
 _WIDENING = 1.3
 _LEAST_SHARE = 0.1
+# Two pieces meet if this share of the smaller one's volume lies within reach of the other.
+_LEAST_CONTACT = 0.003
 
 
 def _described(frame: Frame, piece: Piece, model: str, metal: bool) -> Target:
@@ -113,9 +115,13 @@ def _continues(a: Piece, first: Target, b: Piece, second: Target) -> bool:
         return False
     shared = np.count_nonzero(Image(b.image.axes, b.inside * 1.0).on(a.image.axes).values[a.inside] > 0.5)
     nested = first.kind == "dielectric" and shared * a.image.steps.prod() > min(a.volume, b.volume) / 2
+    gaps = KDTree(a.points.T).query(b.points.T, distance_upper_bound=2 * TOUCHING)[0]
     # A wave hardly enters a narrow gap in metal.
-    reach = TOUCHING * (2 if first.kind == "conductor" else 1)
-    return not nested and KDTree(a.points.T).query(b.points.T, distance_upper_bound=reach)[0].min() < np.inf
+    if first.kind == "conductor":
+        return bool(gaps.min() < np.inf)
+    # Round targets that nearly touch at a point are still two.
+    contact = np.count_nonzero(gaps < TOUCHING) * b.image.steps.prod()
+    return not nested and contact > _LEAST_CONTACT * min(a.volume, b.volume)
 
 
 def _as_one(frame: Frame, group: list[tuple[Piece, Target]]) -> Target:

@@ -16,6 +16,8 @@ from femconvex.waves.model import Detail, Problem
 from femconvex.waves.t_matrices import has_t_matrices
 
 _RENEWALS = 3
+# A renewal that lowers the score by less than this is the last: in the search, and on fine lattices.
+_WORTH_RENEWING = {False: 15.0, True: 1.0}
 # A part that touches another, with less than this share of that one's field, only mends its shape.
 _MENDING_SHARE = 0.06
 
@@ -52,7 +54,7 @@ def _fit_and_renew(
         if problem.detail is Detail.COARSE and not has_t_matrices(problem, medium):
             break
         before, found = found, fit(problem, medium, found.history, rival, deadline)
-        if passive and not found.beats(before):
+        if passive and found.score(before) > before.score(before) - _WORTH_RENEWING[problem.fine]:
             return min(before, found, key=lambda each: each.score(before))
     return found
 

@@ -18,6 +18,8 @@ _COEFFICIENT_STEP = 1.5
 # An outline's prior is centred on its start, which came from the data too, the more so in 3D.
 # A gap in a dielectric makes two targets of one, so the data must call for it.
 _RARITY, _ISLAND_RARITY = {2: 50.0, 3: 200.0}, 20.0
+# Those odds grow with the length of an outline that has more free knots than this.
+_PLAIN_KNOTS = {2: 150, 3: 1000}
 # A wave cannot pass a gap in metal this narrow, nor the thinnest wall.
 _NARROW, _SKIN = 0.4, 0.05
 
@@ -48,7 +50,10 @@ class LevelSet(Part):
 
     @property
     def rarity(self) -> float:
-        return _RARITY[len(self.knots.shape)] + _ISLAND_RARITY * (self.islands - 1) * (not self.conductor)
+        d = len(self.knots.shape)
+        return _RARITY[d] * max(self.free.sum() / _PLAIN_KNOTS[d], 1) + _ISLAND_RARITY * (
+            self.islands - 1
+        ) * (not self.conductor)
 
     def solid(self, cover: Image) -> NDArray:
         """A conductor also has its thinnest walls, and no narrow gaps."""

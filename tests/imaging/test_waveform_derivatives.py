@@ -14,6 +14,7 @@ from femconvex.models.body import SOFTNESS, Body
 from femconvex.models.image import Image
 from femconvex.models.level_set import LevelSet, Plate
 from femconvex.models.map import Map
+from femconvex.models.tube import Tube
 from femconvex.waves.lattice import Lattice
 from femconvex.waves.model import Problem, Work
 from femconvex.waves.t_matrices import TMatrices
@@ -44,6 +45,9 @@ def make_part(kind, dimension=3):
         nudge = np.r_[np.zeros(6), np.linspace(-0.1, 0.15, 12), 0.05]
         return body.moved_to((body.parameters + nudge)[body.free])
     cover = body.sampled()
+    if kind is Tube:
+        points = cover.points(abs(cover.values - 0.5) < 0.5)
+        return Tube.like(points[:, points[0] + points[-1] < 0.7], body.contrast)
     return kind.around(Image(cover.axes, cover.values > 0.5), body.contrast)
 
 
@@ -137,7 +141,8 @@ def test_hadamards_formula_gives_the_slope_for_a_conductor_in_an_electric_field(
 
 
 @pytest.mark.parametrize(
-    ("kind", "dimension"), [(Body, 3), (Body, 2), (LevelSet, 3), (LevelSet, 2), (Plate, 3)]
+    ("kind", "dimension"),
+    [(Body, 3), (Body, 2), (LevelSet, 3), (LevelSet, 2), (Plate, 3), (Tube, 3), (Tube, 2)],
 )
 def test_a_parts_slopes_are_the_derivatives_of_its_cover(kind, dimension):
     medium = Bodies((part := make_part(kind, dimension),))
@@ -169,7 +174,7 @@ def test_the_gauss_newton_hessian_is_the_square_of_the_residuals_slope(dimension
 
 def test_every_kind_of_medium_survives_a_checkpoint_that_held_the_other_kind():
     problem = problem_of(3)
-    bodies = Bodies((*map(make_part, (Body, LevelSet, Plate)), ball(3, np.inf)))
+    bodies = Bodies((*map(make_part, (Body, LevelSet, Plate, Tube)), ball(3, np.inf)))
     axes, state = problem.experiments.region.voxel_centres(0.07, 30), {}
     for medium in (bodies, bump(problem, 1 + 0.2j).with_edges(True), bodies):
         state |= stored(medium)

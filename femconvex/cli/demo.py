@@ -11,7 +11,12 @@ from femconvex.imaging.settings import InversionSettings
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-MEASUREMENT_FILE = "measurement.npz"
+    from femconvex.imaging.result import Result
+    from femconvex.scan.measurement import Measurement
+    from femconvex.scan.traces import Traces
+    from femconvex.waves.scene import Scene
+
+MEASUREMENT_FILE, METHODS_FILE = "measurement.npz", "methods.png"
 
 _DEFAULT_NOISE = {
     "ellipsoid": 0.1,
@@ -19,6 +24,7 @@ _DEFAULT_NOISE = {
     "letter-y": 0.1,
     "ring-array": 0.03,
     "radar": 0.05,
+    "tissue": 0.03,
     "cauchy": 0.05,
 }
 _EPILOG = """\
@@ -28,6 +34,7 @@ demos:
   letter-y   the same for its letter Y with c = 2
   ring-array a rod inside foam and a metal bar, in 2D, inside a ring of antennas
   radar      the electric field of a lossy brick and a metal ball behind a plane
+  tissue     ultrasound through soft tissue, beside the linear image and least squares from zero
   cauchy     the paper's quasi-linear equation on a square, solved by FEniCSx from noisy boundary data
 
 example:
@@ -40,7 +47,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, metavar="DIR", help="the result folder (default: out/NAME)"
     )
-    add_noise_options(parser, default="0.1 for the paper's targets, 0.03 for ring-array, else 0.05")
+    add_noise_options(
+        parser, default="0.1 for the paper's targets, 0.03 for ring-array and tissue, else 0.05"
+    )
     add_inversion_options(parser)
 
 
@@ -91,3 +100,24 @@ def _image_target(args: argparse.Namespace, comm: "MPI.Comm") -> None:
     job.deliver(result)
     truths = ", ".join(f"{target.c:g}" for target in scene.targets)
     on_root(comm, lambda: print(f"The true c is {truths}. The simulated scan is {scan}."))
+    if args.name == "tissue" and not args.no_plots:
+        _compare_methods(scene, measurement, result, args.output / METHODS_FILE, comm)
+
+
+def _compare_methods(
+    scene: "Scene", scan: "Measurement | Traces", result: "Result", path: Path, comm: "MPI.Comm"
+) -> None:
+    from femconvex.cli.progress import progress_display
+    from femconvex.fem.parallel import on_root
+    from femconvex.imaging.inversion import invert, without_stage_one
+    from femconvex.plot.views.side_by_side import draw_side_by_side
+
+    on_root(comm, lambda: print("\nTwo other methods now get the same scan.", flush=True))
+    with progress_display(comm.rank) as progress:
+        results = {
+            "Linear image": invert(scan, InversionSettings(method="linear"), comm=comm, progress=progress),
+            "Least squares from zero": without_stage_one(scan, comm, progress),
+            "femconvex": result,
+        }
+    on_root(comm, lambda: draw_side_by_side(scene, results, path))
+    on_root(comm, lambda: print(f"They are side by side in {path}."))

@@ -46,6 +46,7 @@ class Refined:
     gains: NDArray
     predict: Callable[[Experiments], NDArray]
     history: Sequence[float]
+    noise_level: float
 
 
 def answer(selection: Selection, frame: Frame, axes: list[NDArray]) -> Answer:

@@ -24,7 +24,7 @@ from femconvex.imaging.image import Convexified
 from femconvex.imaging.intake import Intake, take_in
 from femconvex.imaging.large.answer import large_map
 from femconvex.imaging.misfit import Misfit
-from femconvex.imaging.result import Result
+from femconvex.imaging.result import Result, in_units_of
 from femconvex.imaging.selection import select
 from femconvex.imaging.settings import InversionSettings
 from femconvex.imaging.starts.contrast_source import driver as radiating
@@ -35,6 +35,7 @@ from femconvex.models.image import Image
 from femconvex.scan.experiments import Experiments
 from femconvex.scan.frame import Frame
 from femconvex.scan.measurement import Measurement
+from femconvex.scan.region import FEWEST_A_SIDE
 from femconvex.scan.traces import Traces
 from femconvex.waves.model import Detail, Problem, Work
 
@@ -94,9 +95,20 @@ def invert(
                 result = other if other.verdict == "explained" else result
     if result.verdict == "unexplained" and intake.cause:
         result = replace(result, notes=(intake.cause, *result.notes))
-    return replace(
-        result, length_unit=measurement.length_unit, seconds=comm.bcast(time.perf_counter() - started)
-    )
+    return in_units_of(measurement, replace(result, seconds=comm.bcast(time.perf_counter() - started)))
+
+
+def without_stage_one(
+    measurement: Measurement | Traces, comm: MPI.Comm | None = None, progress: Progress = no_progress
+) -> Result:
+    """A control: stage two from an empty image, which is least squares from zero. Collective."""
+    settings, comm = InversionSettings(), comm or MPI.COMM_WORLD
+    with threadpool_limits(1):
+        intake = on_every_rank(comm, lambda: take_in(measurement, settings))
+        axes = intake.experiments.region.voxel_centres(1.0, FEWEST_A_SIDE)
+        blank = Convexified(Image(axes, np.zeros([len(axis) for axis in axes], complex)), [], {}, "")
+        result = unrefined(intake, blank, settings, comm)
+        return refined(result, intake, blank, settings, comm, progress, {}, lambda state: None)
 
 
 def _convexify(
@@ -192,6 +204,7 @@ def refined(
         loss=found.loss[..., :: frame.side],
         verdict=found.judgement.verdict,
         misfit=found.judgement.misfit,
+        noise_level=fit.noise_level,
         allowed_error=found.judgement.allowed_error,
         caution=verdict.caution(found.targets),
         targets=found.targets,
@@ -223,7 +236,15 @@ def _searched(
         return misfit.scattered
 
     found = answer(selection, frame, axes)
-    return Refined(medium.kind, found, fit.fields.sum(axis=0), fit.gains, predict, fit.history)
+    return Refined(
+        medium.kind,
+        found,
+        fit.fields.sum(axis=0),
+        fit.gains,
+        predict,
+        fit.history,
+        problem.experiments.noise_level,
+    )
 
 
 def _versions() -> dict[str, Any]:

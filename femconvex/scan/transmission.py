@@ -14,6 +14,7 @@ from femconvex.scan.compression import Layout
 from femconvex.scan.experiments import Experiments, Sounding
 from femconvex.scan.hull import Hull, shadow_hulls
 from femconvex.scan.region import Region, grid_points
+from femconvex.scan.roughness import differences, independent, noise_in, runs_in
 from femconvex.scan.sampling import evenly
 
 # In wavelengths. An object with a narrower shadow is left to contrast-source inversion, and one with a wider
@@ -24,10 +25,7 @@ _SOFT = 0.35
 # Neighbouring samples of the scattered field whose difference has more of its power than this are unrelated.
 # So are those of receivers that are more wavelengths apart than the second number.
 _UNRELATED, _SPARSEST = 1.2, 1.6
-_FEWEST_RUNS, _MOST_VIEWS, _MOST_WAVENUMBERS = 50, 64, 8
-_FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1])
-# The noise is read from this share of the differences, the smallest, as those in the shadow hold signal too.
-_QUIET = 0.3
+_FEWEST_RUNS, _MOST_WAVENUMBERS = 50, 8
 # No sample is trusted to less than this share of the field.
 _LEAST_NOISE = 2e-3
 # Room around the shadow's hull for the faint rim of the object: in wavelengths, and as a share of its width.
@@ -41,8 +39,7 @@ class Transmission:
     Attributes:
         layout: With the gain divided out.
         core, shadow: The hulls of the object's deep shadow, and of its faint one.
-        runs: (n, 5), traces of one source whose receivers are next to each other in a row.
-        spacing: Between such receivers, in wavelengths.
+        spacing: Between neighbouring receivers, in wavelengths.
         deflection: The root-mean-square sine of the angle of scattering. Infinite if the receivers are too
             far apart to show it.
     """
@@ -50,7 +47,6 @@ class Transmission:
     layout: Layout
     core: Hull
     shadow: Hull
-    runs: NDArray
     spacing: float
     deflection: float
 
@@ -94,14 +90,17 @@ class Transmission:
         self, hull: Hull, noise_level: float | None, instrument_error: float = 0.0
     ) -> Experiments:
         """The samples as they are, each over its noise, at a few of the wavenumbers."""
-        layout, soundings, levels = self.layout, list[Sounding](), []
+        layout, soundings, levels, count = self.layout, list[Sounding](), [], 0.0
         filled = np.flatnonzero(np.isfinite(layout.fields[0]).any(axis=0))
-        for index in filled[evenly(len(filled), _MOST_WAVENUMBERS)]:
-            fields = layout.fields[:, :, index]
-            power = _power(fields)
-            variances = noise_level**2 * power if noise_level else _variances(fields, self.runs)
-            levels.append(np.nanmean(variances + 0 * power) / np.nanmean(power))
-            weights = np.maximum(variances, _LEAST_NOISE**2 * power) ** -0.5
+        for index in filled[::-1][evenly(len(filled), _MOST_WAVENUMBERS)][::-1]:
+            samples, weights = _samples(layout, index), np.zeros(len(layout.sent))
+            if len(runs := runs_in(samples)) < _FEWEST_RUNS:
+                continue
+            power, count = _power(samples), count + independent(runs)
+            variances = noise_level**2 * power if noise_level else _variances(samples, runs)
+            levels.append(variances.mean() / power.mean())
+            rows = np.concatenate(list(layout.by_source(np.isfinite(layout.fields[0, :, index]))))
+            weights[rows] = np.maximum(variances, _LEAST_NOISE**2 * power) ** -0.5
             soundings += layout.soundings(np.array([index]), weights)
         places = layout.receivers.places
         places = places if layout.sources.plane_waves else np.r_[places, layout.sources.places]
@@ -110,7 +109,7 @@ class Transmission:
             soundings,
             Region(lower, upper, places),
             noise_level=float(np.sqrt(np.mean(levels))),
-            noise_count=np.inf if noise_level else _QUIET * len(self.runs) / 5,
+            noise_count=np.inf if noise_level else count,
             instrument_error=instrument_error,
             notes=(f"Of the {len(filled)} frequencies, {len(soundings)} were used, evenly spread.",)
             * (len(soundings) < len(filled)),
@@ -119,37 +118,29 @@ class Transmission:
 
 def transmission_in(layout: Layout) -> Transmission | None:
     """None for an electric field, or if no rows of receivers lie in the shadow of an object."""
-    top = np.flatnonzero(np.isfinite(layout.fields[0]).any(axis=0))[-1:]
-    usable = abs(layout.fields[1, :, top[0]]) > 0
-    if layout.sources.components > 1 or len(runs := _runs(layout, usable)) < _FEWEST_RUNS:
+    top = np.flatnonzero(np.isfinite(layout.fields[0]).any(axis=0))[-1]
+    if layout.sources.components > 1 or len(runs := runs_in(_samples(layout, top))) < _FEWEST_RUNS:
         return None
     scattered, incident = layout.fields
     heard = abs(incident) > 0
-    gain = _usual(1 + scattered[heard] / incident[heard])
-    if not gain:
+    if not (gain := _usual(1 + scattered[heard] / incident[heard])):
         return None
     layout = replace(layout, fields=np.array([(scattered + incident) / gain - incident, incident]))
-    fields, pairs = layout.fields[:, :, top[0]], runs[:, 2:4]
-    noise = float(np.mean(_variances(fields, runs)[pairs] / abs(fields[1, pairs]) ** 2))
-    if (shadows := shadow_hulls(layout.soundings(top, np.ones(len(usable)))[0], noise**0.5)) is None:
+    samples, pairs = _samples(layout, top), runs[:, :2]
+    noise = float(np.mean(_variances(samples, runs)[pairs] / abs(samples.unit_gain[pairs]) ** 2))
+    if (shadows := shadow_hulls(samples, noise**0.5)) is None:
         return None
-    ratios, places = fields[0, pairs] / fields[1, pairs], layout.receivers.places[layout.heard[pairs]]
+    ratios = samples.data[pairs] / samples.unit_gain[pairs]
+    places = samples.receivers.places[np.concatenate([mix.indices for mix in samples.mixes])[pairs]]
     spacing = float(np.linalg.norm(places[:, 0] - places[:, 1], axis=1).mean())
     change = max(np.mean(abs(np.diff(ratios)) ** 2) - 2 * noise, 0) / np.mean(abs(ratios) ** 2)
     followed = change < _UNRELATED and spacing < _SPARSEST
-    deflection = change**0.5 / (layout.k[top[0]] * spacing) if followed else np.inf
-    return Transmission(layout, *shadows, runs, spacing, float(deflection))
+    deflection = change**0.5 / (samples.k * spacing) if followed else np.inf
+    return Transmission(layout, *shadows, spacing, float(deflection))
 
 
-def _runs(layout: Layout, usable: NDArray) -> NDArray:
-    runs, views = [np.zeros((0, 5), int)], [rows for rows in layout.by_source(usable) if len(rows) >= 5]
-    for rows in (views[n] for n in evenly(len(views), _MOST_VIEWS)):
-        tree = KDTree(places := layout.receivers.places[layout.heard[rows]])
-        spacings, neighbours = (each[:, 1] for each in tree.query(places, 2))
-        steps = np.arange(-2, 3)[:, None] * (places[neighbours] - places)[:, None]
-        gaps, members = tree.query(places[:, None] + steps)
-        runs.append(rows[members[gaps.max(axis=1) < 0.45 * spacings]])
-    return np.concatenate(runs)
+def _samples(layout: Layout, index: int) -> Sounding:
+    return layout.soundings(np.array([index]), np.ones(len(layout.sent)))[0]
 
 
 def _usual(ratios: NDArray) -> complex:
@@ -162,20 +153,15 @@ def _usual(ratios: NDArray) -> complex:
     return complex(ratios[crowds[(distances[:, -1] / (np.hypot(*centres.T) + 1e-300)).argmin()]].mean())
 
 
-def _power(fields: NDArray) -> NDArray:
-    """Of each sample, but not so low in a null that the sample would count for too much."""
-    return np.maximum(abs(fields.sum(axis=0)) ** 2, 0.1 * abs(fields[1]) ** 2) + 1e-300
+def _power(samples: Sounding) -> NDArray:
+    """Of each, but not so low in a null that the sample would count for too much."""
+    power = np.maximum(abs(samples.data + samples.unit_gain) ** 2, 0.1 * abs(samples.unit_gain) ** 2)
+    return power + 1e-12 * power.mean()
 
 
-def _variances(fields: NDArray, runs: NDArray) -> NDArray:
-    """Of each sample's noise, which is the same in all or in proportion to each one's field."""
-    runs = runs[np.isfinite(fields[0, runs]).all(axis=1)]
-    squares = abs((fields[0, runs] / fields[1, runs]) @ _FOURTH_DIFFERENCE) ** 2 + 1e-300
-    if not len(runs):
-        return np.full(fields.shape[1], np.nanmean(abs(fields[0]) ** 2))
-
-    def scaled(shape: NDArray) -> NDArray:
-        return squares / ((shape[runs] / abs(fields[1, runs]) ** 2) @ _FOURTH_DIFFERENCE**2)
-
-    shape = min(np.ones(fields.shape[1]), _power(fields), key=lambda each: np.log(scaled(each)).var())
-    return shape * np.quantile(scaled(shape), _QUIET) / -np.log1p(-_QUIET)
+def _variances(samples: Sounding, runs: NDArray) -> NDArray:
+    """Of each one's noise, which is the same in all or in proportion to each one's field."""
+    shapes = np.ones(len(samples.data)), _power(samples)
+    scaled = [differences(samples.data, samples.unit_gain, shape, runs) for shape in shapes]
+    best = int(np.log(scaled).var(axis=1).argmin())
+    return shapes[best] * noise_in(scaled[best])

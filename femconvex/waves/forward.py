@@ -13,7 +13,7 @@ from femconvex.scan.antennas import Antennas
 from femconvex.waves.conductor import Conductor
 from femconvex.waves.green import Potential
 from femconvex.waves.lattice import STENCIL, Lattice, clusters
-from femconvex.waves.lippmann_schwinger import total_fields
+from femconvex.waves.lippmann_schwinger import by_gmres, total_fields
 from femconvex.waves.medium import SKIN_DEPTH, Medium, Responses, surface_tensor
 from femconvex.waves.scene import Scene, is_conductor, painted
 from femconvex.waves.shapes import Shape
@@ -40,8 +40,11 @@ class Sweep:
     def __init__(self, scene: Scene, sources: Antennas, gap: float, spacing: float | None = None) -> None:
         self._sources, self._components = sources, sources.components
         self.media: list[Medium | Conductor] = []
+        self._solve: Callable[..., tuple[NDArray, bool]] = total_fields
         for members, box in clusters([np.array(target.bounds()) for target in scene.targets], _APART):
             targets = [scene.targets[number] for number in members]
+            if _is_large_and_weak(targets, box, scene.wavenumbers[-1], sources):
+                self._solve = by_gmres
             h = spacing or _spacing(targets, box, scene.wavenumbers[-1], gap, sources)
             margin = min(1.5 * h, gap / 2)
             counts = np.maximum(np.ceil((np.ptp(box, axis=0) + 2 * margin) / h) + 1, STENCIL)
@@ -94,7 +97,7 @@ class Sweep:
         start = self._recycled_start(potential, response, incident) if self._recent else incident
         fields, block = np.empty_like(incident), _SOLVED_AT_ONCE // incident.shape[1] + 1
         for some in (slice(first, first + block) for first in range(0, count, block)):
-            fields[some], converged = total_fields(
+            fields[some], converged = self._solve(
                 potential, response, incident[some], start[some], _TOLERANCE, _MAX_ITERATIONS
             )
             if not converged:
@@ -120,14 +123,20 @@ class Sweep:
         return np.array(starts)
 
 
+def _is_large_and_weak(targets: list[Shape], box: NDArray, k: float, sources: Antennas) -> bool:
+    weak = sources.components == 1 and all(np.max(abs(a.c - 1 + 1j * a.loss)) <= _WEAK for a in targets)
+    return weak and bool(
+        np.prod(k * np.ptp(box, axis=0)) > (2 * np.pi * _LARGE[box.shape[1]]) ** box.shape[1]
+    )
+
+
 def _spacing(targets: list[Shape], box: NDArray, k: float, gap: float, sources: Antennas) -> float:
     """Finer than any that an inversion takes. In 2D that is cheap, and the electric field needs it."""
     densest = max(0.0 if is_conductor(each) else np.max(abs(each.c + 1j * each.loss)) for each in targets)
     per_wavelength = max(28, (8 if sources.components == 1 else 13) * np.sqrt(densest))
     spacing = 2 * np.pi / k / per_wavelength / (1.5 if sources.dimension == 2 else 1)
-    d, is_weak = sources.dimension, all(np.max(abs(a.c - 1 + 1j * a.loss)) <= _WEAK for a in targets)
-    size = np.ptp(box, axis=0).prod() ** (1 / d)
-    if sources.components == 1 and is_weak and k * size > 2 * np.pi * _LARGE[d]:
+    if _is_large_and_weak(targets, box, k, sources):
+        d, size = sources.dimension, np.ptp(box, axis=0).prod() ** (1 / sources.dimension)
         coarsest = 2 * np.pi / k / (_LEAST_PER_WAVELENGTH[d] * np.sqrt(max(densest, 1)))
         spacing = min(size / _SIDE[d], coarsest)
     thinnest = min(np.ptp(target.bounds(), axis=0).min() for target in targets)

@@ -31,7 +31,7 @@ def total_fields(
     many right-hand sides at once.
     """
     if isinstance(response, Responses) and not response.is_symmetric:
-        return _by_gmres(potential, response, incident, start, float(np.min(tolerance)), max_iterations)
+        return by_gmres(potential, response, incident, start, float(np.min(tolerance)), max_iterations)
     weight = response.weight
 
     def energy(a: NDArray) -> NDArray:
@@ -82,15 +82,19 @@ def total_fields(
     return fields * scales, solved
 
 
-def _by_gmres(
+def by_gmres(
     potential: Callable[[NDArray], NDArray],
-    response: Responses,
+    response: Response | Responses,
     incident: NDArray,
     start: NDArray,
     tolerance: float,
     max_iterations: int,
 ) -> tuple[NDArray, bool]:
-    """For a ``Conductor`` among other media. Its response is symmetric only for fields that are waves."""
+    """As ``total_fields``, where that would stall or is wrong.
+
+    It stalls in a weak medium many wavelengths across. The response of a ``Conductor`` among other media is
+    symmetric only for fields that are waves.
+    """
     shape = (incident.shape[1],) * 2
     operator = LinearOperator(shape, lambda u: u - potential(response(u[None]))[0], dtype=np.complex64)
     options = {"rtol": max(tolerance, 3e-4), "restart": _RESTART, "maxiter": max_iterations // _RESTART + 1}

@@ -78,9 +78,8 @@ def large_map(
         return misfit.scattered
 
     found, gain = _answer(fit, held_out, frame, axes), fit.misfit.gain
-    return Refined(
-        "map", found, gain * fit.misfit.scattered, np.full(len(experiments.k), gain), predict, fit.history
-    )
+    gains, noise = np.full(len(experiments.k), gain), experiments.noise_level * fit.misfit.noise() ** 0.5
+    return Refined("map", found, gain * fit.misfit.scattered, gains, predict, fit.history, noise)
 
 
 def _stored(estimate: Estimate) -> dict[str, NDArray]:
@@ -118,14 +117,18 @@ def cross_validated(fit: LargeFit, save: Saver) -> tuple[float, bool]:
                 fit.move_to(before)
                 break
             save(_stored(fit.estimate))
-    excess, signal = missed() - held.sum(), np.linalg.norm(misfit.scattered[held]) ** 2 + 1e-30
+    signal = float(np.linalg.norm(misfit.scattered[held]) ** 2) + 1e-30
+    excess, chance = _excess(misfit, held)
     allowed = (verdict.HELD_OUT_ERROR**2 + misfit.experiments.instrument_error**2) * signal
-    return float(np.sqrt(max(excess, 0) / signal)), bool(excess <= allowed + _chance(misfit, int(held.sum())))
+    return float(np.sqrt(max(excess, 0) / signal)), excess <= allowed + chance
 
 
-def _chance(misfit: LatticeMisfit, count: int) -> float:
-    """How far the χ² of so many samples of noise, whose level is an estimate, may exceed their number."""
-    return 4 * count * float(1 / count + 1 / misfit.experiments.noise_count) ** 0.5
+def _excess(misfit: LatticeMisfit, rows: NDArray) -> tuple[float, float]:
+    """The χ² of those data beyond their estimated noise, and the most that chance gives."""
+    count = np.count_nonzero(rows)
+    noise = float(count * misfit.noise())
+    chance = 4 * noise * float(1 / count + 1 / misfit.experiments.noise_count) ** 0.5
+    return float(np.linalg.norm(misfit.residual[rows]) ** 2) - noise, chance
 
 
 def _answer(fit: LargeFit, held_out: tuple[float, bool], frame: Frame, axes: list[NDArray]) -> Answer:
@@ -133,15 +136,15 @@ def _answer(fit: LargeFit, held_out: tuple[float, bool], frame: Frame, axes: lis
     deviations = [each.deviation(_SAMPLES, fit.blur / 2) for each in fit.posteriors]
     contrast, half_width = Image(nodes, fit.estimate.contrast), Image(nodes, 1.96 * deviations[0])
     targets = targets_in_map(frame, contrast, half_width)
-    count, signal = len(experiments.data), float(np.linalg.norm(misfit.scattered) ** 2)
+    noise, signal = len(experiments.data) * misfit.noise(), float(np.linalg.norm(misfit.scattered) ** 2)
     allowed = float(np.hypot(_LATTICE_ERROR, experiments.instrument_error))
-    if misfit.chi2 - count > _chance(misfit, count) + allowed**2 * signal:
-        whole = float(np.linalg.norm(experiments.data) ** 2) - count
-        faults, notes = verdict.left_over(misfit.chi2 - count, whole), list[str]()
+    excess, chance = _excess(misfit, misfit.used)
+    if excess > chance + allowed**2 * signal:
+        faults, notes = verdict.left_over(excess, float(np.linalg.norm(experiments.data) ** 2) - noise), []
     else:
         faults, notes = verdict.judge_map(fit.estimate.contrast, deviations, lambda: held_out, targets)
     faults += [verdict.UNSOLVED] * (not misfit.solved)
-    noise = max(count + experiments.instrument_error**2 * signal, verdict.NOISE_FLOOR**2 * signal)
+    noise = max(noise + experiments.instrument_error**2 * signal, verdict.NOISE_FLOOR**2 * signal)
     judgement = verdict.Judgement(
         "unexplained" if faults else "explained", float(np.sqrt(misfit.chi2 / noise)), allowed, faults + notes
     )

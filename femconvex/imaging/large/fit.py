@@ -21,8 +21,8 @@ _STEPS_A_ROUND = 5
 _LEAST_GAIN = 0.01
 # In wavelengths, and as a share of the lattice's width: over how much the prior's variances are averaged.
 _BLUR, _BLUR_SHARE = 0.4, 0.015
-# The noise is an upper estimate. A fit may find it to be smaller, down to this share of its variance.
-_LEAST_VARIANCE = 0.05
+# The share of the scattered field that no fit should try to explain.
+_LEAST_ERROR = 0.01
 # Far from the data the residual is no noise but the error of a linearisation, and counts for up to this many
 # times less. So the large scales are fitted first, which keeps the fit from skipping a cycle.
 _CAUTION = 50.0
@@ -73,8 +73,9 @@ class LargeFit:
     def round(self, reweigh: bool = True) -> bool:
         """A few steps. Returns whether caution held them back, so that another round may gain more."""
         count, before = np.count_nonzero(self.misfit.used), self.misfit.chi2
-        variance = max(before / max(count - self.estimate.determined / 2, count / 5), _LEAST_VARIANCE)
-        caution = float(np.clip(variance, 1, self._caution))
+        floor = _LEAST_ERROR**2 * float(np.mean(abs(self.misfit.experiments.data) ** 2))
+        variance = max(before / max(count - self.estimate.determined / 2, count / 5), floor)
+        caution = float(np.clip(variance / (self.misfit.noise() + floor), 1, self._caution))
         self._variance = variance * caution
         self._renew_prior(reweigh)
         self._descend()

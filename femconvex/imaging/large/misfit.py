@@ -1,5 +1,7 @@
 """χ² of a contrast on one lattice, and its gradient by the adjoint. The ranks share the sources."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.fft
 from mpi4py import MPI
@@ -9,16 +11,15 @@ from femconvex.fem.direct import summed
 from femconvex.fem.parallel import on_every_rank
 from femconvex.limits import require_memory
 from femconvex.scan.experiments import Experiments, Sounding
+from femconvex.scan.roughness import differences, noise_in, runs_in
 from femconvex.waves.lattice import Lattice
-from femconvex.waves.lippmann_schwinger import total_fields
+from femconvex.waves.lippmann_schwinger import by_gmres
 from femconvex.waves.medium import Medium, Response
 from femconvex.waves.radiation import Radiation
 
-_MAX_ITERATIONS = 300
+_MAX_ITERATIONS = 150
 # Of the total field and of the adjoint one.
-_TOLERANCE, _ADJOINT_TOLERANCE = 1e-3, 2e-2
-# So many values of the fields are solved for at once, which keeps them in a core's cache.
-_AT_ONCE = 60_000
+_TOLERANCE, _ADJOINT_TOLERANCE = 1e-3, 3e-2
 
 
 class _Fields:
@@ -32,13 +33,12 @@ class _Fields:
 
     def _solve(self, incident: NDArray, fields: NDArray, tolerance: float) -> None:
         """In place, from the fields given."""
-        rows = np.flatnonzero(incident.any(axis=1))
-        for some in np.array_split(rows, min(len(rows), len(rows) * incident.shape[1] // _AT_ONCE + 1) or 1):
-            if len(some) and self._response.weight.any():
-                fields[some], solved = total_fields(
-                    self._potential, self._response, incident[some], fields[some], tolerance, _MAX_ITERATIONS
-                )
-                self.solved &= solved
+        for row in np.flatnonzero(incident.any(axis=1))[:, None]:
+            # In single precision the solver's norms could leave its range.
+            scale = abs(incident[row]).max()
+            arguments = incident[row] / scale, fields[row] / scale, tolerance, _MAX_ITERATIONS
+            found, solved = by_gmres(self._potential, self._response, *arguments)
+            fields[row], self.solved = scale * found, self.solved and solved
 
     def scattered(self, contrast: NDArray) -> NDArray:
         self._response = Response(Medium(self._lattice, contrast, np.zeros(len(contrast))), self.sounding.k)
@@ -100,6 +100,18 @@ class LatticeMisfit:
         self.gain, self.residual = 1 + change, left - change * field
         self.chi2 = float(np.linalg.norm(self.residual[used]) ** 2)
         return self.chi2
+
+    @cached_property
+    def _runs(self) -> NDArray:
+        pairs = zip(self.experiments.soundings, self.experiments.spans, strict=True)
+        return np.concatenate([span.start + runs_in(sounding) for sounding, span in pairs])
+
+    def noise(self) -> float:
+        """The variance of a datum's noise. The residual shows it better than the data did, which gave 1."""
+        if np.isinf(self.experiments.noise_count):
+            return 1.0
+        scaled = differences(self.residual, self.experiments.unit_gain, np.ones(len(self.used)), self._runs)
+        return min(noise_in(scaled), 1.0)
 
     def gradient(self) -> NDArray:
         """By the contrast's real part, plus i times that by its imaginary part."""

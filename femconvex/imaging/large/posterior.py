@@ -15,6 +15,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 # No local variance is below this share of a typical one: of the map's values, its curvature and its slope.
 _LEAST_OF_VALUES, _LEAST_OF_CURVATURE, _LEAST_OF_SLOPE = 0.003, 0.02, 0.003
 _EDGE_POWER = 0.9
+# A contrast that gives an empty map its prior.
+_FAINTEST = 1e-5
 _TOLERANCE, _MOST_STEPS = 1e-2, 100
 _WEIGHT_STEPS = 2
 
@@ -63,7 +65,7 @@ class LatticePrior:
 
 
 def _weights(squares: NDArray, blur: float, least: float, power: float) -> NDArray:
-    local = ndimage.gaussian_filter(squares, blur, mode="constant") + 1e-20
+    local = ndimage.gaussian_filter(squares, blur, mode="constant") + _FAINTEST**2
     floor = least * np.vdot(local, local) / local.sum()
     return 1 / (floor * (1 + local / floor) ** power)
 

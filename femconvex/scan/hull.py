@@ -20,6 +20,8 @@ _MOST_VIEWS, _MOST_PASSES = 16, 3
 _DEEP, _FAINT, _ABOVE_NOISE = 0.3, 0.08, 8.0
 # A point is in either if these shares of the views that see it say so. A delay of 2π casts no shadow.
 _SHADED = (0.7, 0.9)
+# A ray shows the directions within this angle of those across it.
+_ANGLE_SHOWN = np.radians(15)
 # In wavelengths, the room between the hull and the antennas.
 _CLEARANCE = 0.6
 
@@ -120,6 +122,19 @@ class View:
 def views_of(sounding: Sounding) -> NDArray:
     """The numbers of the sources that have enough receivers to make a ``View``."""
     return np.flatnonzero([mix.shape[0] >= 2 * sounding.sources.dimension for mix in sounding.mixes])
+
+
+def unseen_share(sounding: Sounding, points: NDArray, weights: NDArray) -> float:
+    """The share of the directions in which no ray shows how the medium varies, as a mean over the points.
+
+    A ray shows only what varies across it.
+    """
+    directions, views = spread_directions(points.shape[1], _FACES[points.shape[1]]), views_of(sounding)
+    seen = np.zeros((len(points), len(directions)), bool)
+    for view in (View(sounding, number) for number in views[evenly(len(views), 4 * _MOST_VIEWS)]):
+        across = abs(rays(view.source, points) @ directions.T) < np.sin(_ANGLE_SHOWN)
+        seen |= across & view.sees(points)[:, None]
+    return float(np.average(1 - seen.mean(axis=1), weights=weights))
 
 
 def shadow_hulls(sounding: Sounding, noise: float) -> tuple[Hull, Hull] | None:

@@ -25,6 +25,8 @@ _SOFT = 0.35
 # Neighbouring samples of the scattered field whose difference has more of its power than this are unrelated.
 # So are those of receivers that are more wavelengths apart than the second number.
 _UNRELATED, _SPARSEST = 1.2, 1.6
+# More noise than this share of the wave is taken for a field that changes too fast between the receivers.
+_NOISIEST = 0.25
 _FEWEST_RUNS, _MOST_WAVENUMBERS = 50, 8
 # No sample is trusted to less than this share of the field.
 _LEAST_NOISE = 2e-3
@@ -128,13 +130,13 @@ def transmission_in(layout: Layout) -> Transmission | None:
     layout = replace(layout, fields=np.array([(scattered + incident) / gain - incident, incident]))
     samples, pairs = _samples(layout, top), runs[:, :2]
     noise = float(np.mean(_variances(samples, runs)[pairs] / abs(samples.unit_gain[pairs]) ** 2))
-    if (shadows := shadow_hulls(samples, noise**0.5)) is None:
+    if (shadows := shadow_hulls(samples, min(noise**0.5, _NOISIEST))) is None:
         return None
     ratios = samples.data[pairs] / samples.unit_gain[pairs]
     places = samples.receivers.places[np.concatenate([mix.indices for mix in samples.mixes])[pairs]]
     spacing = float(np.linalg.norm(places[:, 0] - places[:, 1], axis=1).mean())
     change = max(np.mean(abs(np.diff(ratios)) ** 2) - 2 * noise, 0) / np.mean(abs(ratios) ** 2)
-    followed = change < _UNRELATED and spacing < _SPARSEST
+    followed = change < _UNRELATED and spacing < _SPARSEST and noise < _NOISIEST**2
     deflection = change**0.5 / (samples.k * spacing) if followed else np.inf
     return Transmission(layout, *shadows, spacing, float(deflection))
 

@@ -11,7 +11,8 @@ from femconvex.scan.experiments import Sounding
 from femconvex.waves.lattice import Lattice
 
 # The receivers' waves are kept at all the nodes if they are at most so many values.
-_MOST_VALUES = 3e7
+# Or if a lattice that holds the receivers, at so many values a node, would be no smaller.
+_MOST_VALUES, _VALUES_A_NODE = 3e7, 20
 # By dimension, the nodes along each axis from which a field is interpolated.
 _STENCIL = {2: 10, 3: 8}
 
@@ -30,7 +31,7 @@ class Radiation:
         places = receivers.places / lattice.spacing - lattice.first
         before = np.maximum(np.ceil(stencil / 2 - places.min(axis=0)), 0).astype(int)
         shape = before + np.maximum(np.ceil(places.max(axis=0) + stencil / 2 + 1), lattice.shape).astype(int)
-        if values <= max(_MOST_VALUES, 20 * shape.prod(dtype=float)) or receivers.components > 1:
+        if values <= max(_MOST_VALUES, _VALUES_A_NODE * shape.prod(dtype=float)) or receivers.components > 1:
             require_memory(8.0 * values, "the receivers' waves in the object")
             waves = receivers.waves(sounding.k, np.ix_(*lattice.axes())).reshape(len(receivers), -1)
             self._waves = waves * np.float32(sounding.k**2)

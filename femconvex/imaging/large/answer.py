@@ -8,6 +8,7 @@ import numpy as np
 import scipy.fft
 import scipy.signal
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from femconvex.hooks import Saver
 from femconvex.imaging import verdict
@@ -18,8 +19,9 @@ from femconvex.imaging.targets import targets_in_map
 from femconvex.models.image import Image
 from femconvex.scan.experiments import Experiments
 from femconvex.scan.frame import Frame
-from femconvex.scan.hull import Hull
+from femconvex.scan.hull import Hull, unseen_share
 from femconvex.scan.region import grid_points
+from femconvex.scan.sampling import evenly
 from femconvex.waves.lattice import Lattice
 from femconvex.waves.model import Problem
 
@@ -31,7 +33,8 @@ _NODES, _MANY_NODES = (3.8, 3.0), 50_000
 _MOST_ROUNDS = {False: 8, True: 4}
 # A round is undone unless it lowers the χ² of the views held out by this share.
 _CLEARLY = 0.03
-_SAMPLES = 6
+# The map's error, against the contrast around it, is about this times the share of directions unseen.
+_PER_UNSEEN = 0.7
 # The share of the scattered field that the lattice may get wrong.
 _LATTICE_ERROR = 0.03
 
@@ -133,7 +136,8 @@ def _excess(misfit: LatticeMisfit, rows: NDArray) -> tuple[float, float]:
 
 def _answer(fit: LargeFit, held_out: tuple[float, bool], frame: Frame, axes: list[NDArray]) -> Answer:
     misfit, experiments, nodes = fit.misfit, fit.misfit.experiments, fit.misfit.lattice.axes()
-    deviations = [each.deviation(_SAMPLES, fit.blur / 2) for each in fit.posteriors]
+    deviations = fit.deviations()
+    deviations[0] = np.hypot(deviations[0], _missing(experiments, Image(nodes, fit.estimate.parts[0])))
     contrast, half_width = Image(nodes, fit.estimate.contrast), Image(nodes, 1.96 * deviations[0])
     targets = targets_in_map(frame, contrast, half_width)
     noise, signal = len(experiments.data) * misfit.noise(), float(np.linalg.norm(misfit.scattered) ** 2)
@@ -155,6 +159,19 @@ def _answer(fit: LargeFit, held_out: tuple[float, bool], frame: Frame, axes: lis
     return Answer(
         np.maximum(1 + values.real, 0), np.maximum(values.imag, 0), uncertainty, targets, (), judgement
     )
+
+
+def _missing(experiments: Experiments, contrast: Image) -> NDArray:
+    """About what the map lacks in the directions that no ray shows.
+
+    The posterior cannot tell, for its prior was made from a map that lacks the same.
+    """
+    squares = contrast.values**2
+    some = evenly(squares.size, 2003)
+    share = unseen_share(
+        experiments.soundings[-1], grid_points(contrast.axes)[some], squares.flat[some] + 1e-30
+    )
+    return _PER_UNSEEN * share * np.sqrt(ndimage.gaussian_filter(squares, np.mean(squares.shape) / 8))
 
 
 def refined_image(image: Image) -> Image:

@@ -11,12 +11,14 @@ from petsc4py import PETSc
 
 from femconvex.convexify.tao import Reason, Stop
 from femconvex.imaging.large.misfit import LatticeMisfit
-from femconvex.imaging.large.posterior import LatticePosterior, LatticePrior
+from femconvex.imaging.large.posterior import LatticePosterior, LatticePrior, without_gaps
 from femconvex.imaging.starts.descent import lbfgs
 
 logger = logging.getLogger(__name__)
 
-_STEPS_A_ROUND = 5
+_STEPS_A_ROUND, _SAMPLES = 5, 6
+# No step changes a node by more than this share of the largest contrast, or of a weak one.
+_LONGEST_STEP, _WEAK = 0.6, 0.02
 # A round ends early at a step that gains less than this share of what the round has gained.
 _LEAST_GAIN = 0.01
 # In wavelengths, and as a share of the lattice's width: over how much the prior's variances are averaged.
@@ -57,7 +59,7 @@ class LargeFit:
         self, misfit: LatticeMisfit, inside: NDArray, start: Estimate, tick: Callable[[], None]
     ) -> None:
         self.misfit, self.history, self._inside, self._tick = misfit, list[float](), inside, tick
-        self.blur = _BLUR / misfit.lattice.spacing + _BLUR_SHARE * float(np.mean(misfit.lattice.shape))
+        self._blur = _BLUR / misfit.lattice.spacing + _BLUR_SHARE * float(np.mean(misfit.lattice.shape))
         self._caution = _CAUTION
         self.move_to(replace(start, parts=start.parts * inside))
 
@@ -86,15 +88,20 @@ class LargeFit:
 
     def _renew_prior(self, reweigh: bool) -> None:
         estimate = self.estimate
-        prior = LatticePrior(estimate.contrast, self._inside, estimate.edges, self.blur)
-        self.posteriors = [
-            LatticePosterior(prior, self._symbol / self._variance, a) for a in estimate.weights
-        ]
+        self._prior = LatticePrior(estimate.contrast, self._inside, estimate.edges, self._blur)
+        self._posteriors = self._with_data(without_gaps(self._symbol, self._inside.shape))
         if reweigh:
-            triples = zip(self.posteriors, estimate.parts, self._slopes(), strict=True)
+            triples = zip(self._posteriors, estimate.parts, self._slopes(), strict=True)
             determined = sum(each.weigh(part, slope / self._variance) for each, part, slope in triples)
-            weights = tuple(each.weight for each in self.posteriors)
+            weights = tuple(each.weight for each in self._posteriors)
             self.estimate = replace(estimate, weights=weights, determined=determined)
+
+    def _with_data(self, symbol: NDArray) -> list[LatticePosterior]:
+        return [LatticePosterior(self._prior, symbol / self._variance, a) for a in self.estimate.weights]
+
+    def deviations(self) -> list[NDArray]:
+        """The standard deviation of each part, under the prior of the last round."""
+        return [each.deviation(_SAMPLES, self._blur / 2) for each in self._with_data(self._symbol)]
 
     def _slopes(self) -> NDArray:
         """Of χ², by the parts."""
@@ -116,14 +123,20 @@ class LargeFit:
             # The solver's own error can keep a line search from ending.
             if len(values) > _STEPS_A_ROUND + 1:
                 raise Stop(Reason.STALLED)
+            # A wild step would take the solver long, only to be refused.
+            change, size = abs(point.array_r - x.array_r).max(), abs(x.array_r).max()
+            if change > _LONGEST_STEP * max(size, _WEAK):
+                return np.inf
             parts = visit(point)
-            pulls = np.array([each.pull(part) for each, part in zip(self.posteriors, parts, strict=True)])
-            gradient.array[:] = (self._slopes() / self._variance + pulls).ravel()
+            pulls = np.array([each.pull(part) for each, part in zip(self._posteriors, parts, strict=True)])
             values.append(self.misfit.chi2 / self._variance + float(np.vdot(parts, pulls)) / 2)
+            # The line search refuses a higher value, and needs no gradient for that.
+            if values[-1] <= min(values):
+                gradient.array[:] = (self._slopes() / self._variance + pulls).ravel()
             return values[-1]
 
         def precondition(residual: PETSc.Vec, out: PETSc.Vec) -> None:
-            pairs = zip(self.posteriors, residual.array_r.reshape(shape), strict=True)
+            pairs = zip(self._posteriors, residual.array_r.reshape(shape), strict=True)
             out.array[:] = np.ravel([each.solve(load) for each, load in pairs])
 
         def after_step(step: int, point: PETSc.Vec) -> None:
@@ -133,7 +146,14 @@ class LargeFit:
                 raise Stop(Reason.SMALL_DECREASE)
 
         try:
-            lbfgs(value_and_gradient, precondition, x, max_iterations=_STEPS_A_ROUND, on_iteration=after_step)
+            lbfgs(
+                value_and_gradient,
+                precondition,
+                x,
+                max_iterations=_STEPS_A_ROUND,
+                petsc_options={"tao_ls_type": "armijo"},
+                on_iteration=after_step,
+            )
             visit(x)
         finally:
             x.destroy()

@@ -19,6 +19,8 @@ _EDGE_POWER = 0.9
 _FAINTEST = 1e-5
 _TOLERANCE, _MOST_STEPS = 1e-2, 100
 _WEIGHT_STEPS = 2
+# Of what the data typically see of a wavenumber, the share that a step expects of any.
+_LEAST_SEEN = 0.5
 
 
 def _gradient(m: NDArray) -> NDArray:
@@ -34,6 +36,22 @@ def _laplacian(m: NDArray) -> NDArray:
     return ndimage.laplace(m, mode="wrap")
 
 
+def _wavenumbers(shape: tuple[int, ...]) -> NDArray:
+    """The size of each, as differences see it and ``rfftn`` orders it."""
+    waves = np.ix_(*map(scipy.fft.fftfreq, shape[:-1]), scipy.fft.rfftfreq(shape[-1]))
+    return np.sqrt(sum(4 * np.sin(np.pi * each) ** 2 for each in waves))
+
+
+def without_gaps(symbol: NDArray, shape: tuple[int, ...]) -> NDArray:
+    """What the middle of the lattice does not see, another place may. A step must not count on those gaps.
+
+    Where the data see a wavenumber, their precision falls as one over it, as for straight rays.
+    """
+    sizes = np.maximum(_wavenumbers(shape), 2 * np.pi / min(shape))
+    levels = symbol * sizes
+    return np.maximum(symbol, _LEAST_SEEN * np.vdot(levels, levels) / levels.sum() / sizes)
+
+
 class LatticePrior:
     """At α = 1. The slowly varying variances are averaged over ``blur`` nodes."""
 
@@ -47,8 +65,7 @@ class LatticePrior:
             if edges
             else _weights(squares, blur, _LEAST_OF_CURVATURE, 1.0)
         )
-        waves = np.ix_(*map(scipy.fft.fftfreq, contrast.shape[:-1]), scipy.fft.rfftfreq(contrast.shape[-1]))
-        order = sum(4 * np.sin(np.pi * each) ** 2 for each in waves) ** (1 if edges else 3)
+        order = _wavenumbers(contrast.shape) ** (2 if edges else 6)
         values, slopes = (np.exp(np.log(each[inside]).mean()) for each in (self._of_values, self._of_slopes))
         self.symbol = values + slopes * order
 

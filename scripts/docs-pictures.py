@@ -12,6 +12,7 @@ import femconvex
 from femconvex.plot.viewer import Viewer
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
+FLAT = {"ring-array": "map.png", "tissue": "methods.png"}
 
 
 def keep(picture: Path, name: str) -> None:
@@ -22,9 +23,9 @@ def keep(picture: Path, name: str) -> None:
 
 
 with TemporaryDirectory() as scratch:
-    for demo in ("ellipsoid", "ring", "letter-y", "ring-array", "radar"):
+    for demo in ("ellipsoid", "ring", "letter-y", "ring-array", "radar", "tissue"):
         subprocess.run([sys.executable, "-m", "femconvex", "demo", demo, "-o", demo], cwd=scratch, check=True)
-        keep(Path(scratch, demo, "map.png" if demo == "ring-array" else "view3d.png"), f"demo-{demo}.png")
+        keep(Path(scratch, demo, FLAT.get(demo, "view3d.png")), f"demo-{demo}.png")
     for script in sorted((IMAGES.parents[1] / "demos" / "coefficients").glob("*.py")):
         subprocess.run([sys.executable, script], cwd=scratch, check=True)
         name = f"demo-{script.stem.replace('_', '-')}.png"

@@ -45,8 +45,9 @@ Image a medium from the microwaves or the sound that it scatters, with no first 
 
 {_TERMS}
 
-Stage one makes an image of c, by default by contrast-source inversion. Stage two fits a free map
-or a few bodies to the data. By default both run on NumPy, SciPy and PETSc/TAO. FEniCSx runs the
+Stage one makes an image of c. Through a large, soft object it is the paper's system, on FEniCSx
+('demo tissue'), and otherwise by default contrast-source inversion. Stage two fits a free map or a
+few bodies to the data. Those two run on NumPy, SciPy and PETSc/TAO. FEniCSx also runs the
 library's Carleman convexification ('demo cauchy') and '--assembly ufl'."""
 _EPILOG = """\
 examples:

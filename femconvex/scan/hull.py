@@ -18,6 +18,8 @@ _MOST_VIEWS, _MOST_PASSES = 16, 3
 # A point is in a view's deep or faint shadow if the refocused field is above these shares of its greatest.
 # That counts as at least so many times the noise.
 _DEEP, _FAINT, _ABOVE_NOISE = 0.3, 0.08, 8.0
+# Sparse receivers refocus to ghosts that are brighter than this, which no shadow is.
+_BRIGHTEST = 3.0
 # A point is in either if these shares of the views that see it say so. A delay of 2π casts no shadow.
 _SHADED = (0.7, 0.9)
 # A ray shows the directions within this angle of those across it.
@@ -173,7 +175,7 @@ def _shadows(sounding: Sounding, points: NDArray, free: NDArray, noise: float) -
         if (visible := free & view.sees(points)).any():
             refocused = view.refocused(sounding.k, points[visible])
             # The points may all miss a small object, which the receivers then show to be stronger.
-            greatest = max(refocused.max(), abs(view.ratios).max(), _ABOVE_NOISE * noise)
+            greatest = max(min(refocused.max(), _BRIGHTEST), abs(view.ratios).max(), _ABOVE_NOISE * noise)
             seen[visible] += 1
             shaded[:, visible] += refocused > np.c_[[_DEEP, _FAINT]] * greatest
     deep, faint = shaded >= np.c_[list(_SHADED)] * seen

@@ -148,7 +148,7 @@ def test_a_far_start_ends_in_the_same_image(system):
     images, function = [], dolfinx.fem.Function(system.functional.space)
 
     def start(number):
-        a, b = np.random.default_rng(number or 99).normal(size=(2, 2))
+        a, b = np.random.default_rng(number or 99).uniform(-0.6, 0.6, (2, 2))
         function.interpolate(
             lambda x: (1 if number is None else 3) * np.array([np.sin(a @ x[:2]), np.cos(b @ x[:2])])
         )

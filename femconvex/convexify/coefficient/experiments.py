@@ -9,6 +9,7 @@ by banded factorisations, and solves the Schur complement for c by conjugate gra
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -16,7 +17,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import LinearOperator, SuperLU, cg, splu
 
 # isort: split
 import basix
@@ -31,9 +32,12 @@ from femconvex.fem.direct import summed
 from femconvex.fem.fields import cell_nodes, cell_quadrature
 from femconvex.fem.forms import compile_form
 from femconvex.fem.hermite import hermite_space
+from femconvex.fem.matrices import from_blocks
 from femconvex.fem.parallel import on_every_rank
 
-_CG_TOLERANCE, _MOST_CG_STEPS = 1e-2, 60
+_CG_TOLERANCE, _MOST_CG_STEPS = 0.02, 60
+# Of what a change of c does to the equation, the fields typically cannot make up for this share.
+_LEFT_TO_C = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +58,10 @@ class Experiment:
 
 @dataclass(frozen=True)
 class Penalties:
-    """ε, and β for the real and the imaginary part of c. ``pull`` is about J's curvature in c."""
+    """ε, and β for the real and the imaginary part of c."""
 
     on_v: float
     on_c: tuple[float, float]
-    pull: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,23 +122,16 @@ class SharedCoefficient:
         places = self._dofs.ravel(), np.arange(self._dofs.size)
         self._gather = sparse.csr_array((np.ones(self._dofs.size), places), (self.size, self._dofs.size))
         self._readings = sparse.csr_array(readings(self.space))[:, self._order]
-        scalar = hermite_space(mesh)
-        u, w, nodes = (
-            ufl.TrialFunction(scalar),
-            ufl.TestFunction(scalar),
-            spaces.matching_nodes(scalar, self.space),
-        )
-        self._mass, stiffness = (
-            sparse.csr_array(
-                dolfinx.fem.assemble_matrix(compile_form(ufl.inner(a, b) * spaces.dx)).to_scipy()
-            )[np.ix_(nodes[self._order], nodes[self._order])]
-            for a, b in ((u, w), (ufl.grad(u), ufl.grad(w)))
-        )
-        self._smoothing = stiffness + self._mass / spaces.half_width(mesh) ** 2
-        self._first_guesses = [
-            splu(sparse.csc_array(self._penalties.pull * self._mass + beta * self._smoothing))
-            for beta in self._penalties.on_c
-        ]
+        self._smoothing = _h1_product(self.space)[np.ix_(self._order, self._order)]
+
+    @cached_property
+    def _first_guesses(self) -> list[SuperLU]:
+        """Factors of about the Schur complement, for each part of c."""
+        blocks = np.zeros((*self._dofs.shape, self._dofs.shape[1]))
+        for part in self._parts:
+            blocks += (part.by_c.conj().mT @ part.by_c).real
+        pull = from_blocks([(self._dofs, summed(self._comm, blocks) * _LEFT_TO_C / self._count)], self.size)
+        return [splu(sparse.csc_array(pull + beta * self._smoothing)) for beta in self._penalties.on_c]
 
     def vector(self, start: Callable[[int | None], NDArray] | None = None) -> PETSc.Vec:
         """Zero, or with the space's dofs that ``start`` gives for each experiment and, given None, for c."""
@@ -268,3 +264,11 @@ class SharedCoefficient:
 
     def _fill(self, out: PETSc.Vec, fields: list[NDArray], c: NDArray) -> None:
         self._blocks(out.array)[:] = np.reshape([*fields, *[c] * (self._comm.rank == 0)], (-1, self.size))
+
+
+def _h1_product(space: dolfinx.fem.FunctionSpace) -> sparse.csr_array:
+    """For one part of a function on the space, with the mesh's half-width for the unit of length."""
+    scalar, scale = hermite_space(space.mesh), dolfinx.fem.Constant(space.mesh, spaces.half_width(space.mesh))
+    u, w, nodes = ufl.TrialFunction(scalar), ufl.TestFunction(scalar), spaces.matching_nodes(scalar, space)
+    form = compile_form((ufl.inner(ufl.grad(u), ufl.grad(w)) + u * w / scale**2) * spaces.dx)
+    return sparse.csr_array(dolfinx.fem.assemble_matrix(form).to_scipy())[np.ix_(nodes, nodes)]

@@ -43,7 +43,7 @@ _MOST_WAVENUMBERS = 3
 _CARLEMAN = 0.5
 # The weights of the data and of the penalties, against that of the equation, for a hull of width 2.
 _ON_DATA, _ON_V, _ON_C, _ON_LOSS = 3.0, 1e-5, 1e-5, 1e-4
-_MOST_STEPS, _DECREASE_TOLERANCE = 12, 0.02
+_MOST_STEPS, _DECREASE_TOLERANCE = 15, 0.01
 _EVALUATIONS = 60
 # Samples of the image along a cell.
 _SPLIT = {2: 8, 3: 6}
@@ -71,7 +71,7 @@ class LogarithmicSystem:
         half, k = hull.width / 2, 2 * np.pi
         area = np.pi * hull.width ** (d - 1) / len(rim.points)
         own = [self._experiment(each, _ON_DATA * area / half) for each in data]
-        penalties = Penalties(_ON_V, (_ON_C * (k * half) ** 2, _ON_LOSS * (k * half) ** 2), 0.03 * k * k)
+        penalties = Penalties(_ON_V, (_ON_C * (k * half) ** 2, _ON_LOSS * (k * half) ** 2))
         self.functional = SharedCoefficient(problem, own, readings, self._inside, penalties, comm)
 
     def _G(self, x: Any, t: Any, v: Any, grad_v: Any, c: Any) -> Any:

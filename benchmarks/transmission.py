@@ -36,7 +36,8 @@ def phantom(seed, width, delay, dimension=2, loss=0.0):
         return np.sqrt(sum((a - b) ** 2 for a, b in zip(points, centre, strict=True)))
 
     angle = np.arctan2(points[1], points[0])
-    outline = 1 + sum(rng.uniform(0, 0.05) * np.cos(n * angle + rng.uniform(0, 7)) for n in (2, 3))
+    bulges = sum(rng.uniform(0, 0.05) * np.cos(n * angle + rng.uniform(0, 7)) for n in (2, 3))
+    outline = 1 + bulges * (np.hypot(*points[:2]) / distance(np.zeros(dimension))) ** 2
     edge = radius * (0.06 if dimension == 2 else 0.12)
     host = (1 - np.tanh((distance(np.zeros(dimension)) - 0.9 * radius * outline) / edge)) / 2
     spots = sum(

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
+from scipy.special import j0
 
 from femconvex.backgrounds.convolution import real_spectrum
 from femconvex.backgrounds.green import dipole_terms, green
@@ -15,6 +16,8 @@ _SINGULAR_WEIGHT = {3: 2.8372974794806, 2: 1.3105329259115}
 # The weights of a discrete Laplacian and its square, added to the scalar kernel. They are fourth order on
 # smooth densities, and cancel most of the error at a sharp surface or a resonance. Fitted to the series.
 _CORRECTIONS = {2: (-0.0043, -0.0034), 3: (-0.0063, -0.0022)}
+# A lattice is coarse from this k times its spacing on. It is tuned on a packet so many spacings wide.
+_COARSE, _PACKET = 1.0, 4
 
 
 @lru_cache(maxsize=8)
@@ -46,8 +49,31 @@ def _correction(dimension: int) -> NDArray:
     return (weights[0] * once + weights[1] * ndimage.laplace(once))[(slice(3, 6),) * dimension]
 
 
-def lattice_kernels(shape: tuple[int, ...], kh: float, components: int) -> dict[tuple[int, int], NDArray]:
-    """On a lattice of spacing 1, for each pair of components i ≤ j."""
+def _dispersion(dimension: int, kh: float) -> complex:
+    """What the kernel misses of the potential of a broad packet of waves with the wavenumber k.
+
+    A weak medium holds only such waves. On a coarse lattice, that error would change their speed.
+    """
+
+    def packet(r: NDArray) -> NDArray:
+        return np.exp(-((r / _PACKET) ** 2)) * (j0(kh * r) if dimension == 2 else np.sinc(kh * r / np.pi))
+
+    reach = 4 * _PACKET
+    offsets = np.ix_(*[np.arange(reach)] * dimension)
+    kernel = lattice_kernels((reach,) * dimension, kh, 1, tuned=False)[0, 0] / kh**2
+    mirrors = 2.0 ** sum((a > 0) * 1 for a in offsets)
+    summed = np.sum(mirrors * kernel * packet(np.sqrt(sum(a * a for a in offsets))))
+    # Squaring the radius smooths the singularity out.
+    roots, weights = np.polynomial.legendre.leggauss(200)
+    r = reach * ((roots + 1) / 2) ** 2
+    shells = 2 * np.pi * (dimension - 1) * r ** (dimension - 1) * weights * np.sqrt(r * reach)
+    return complex(shells @ (green(dimension, kh, r) * packet(r)) - summed)
+
+
+def lattice_kernels(
+    shape: tuple[int, ...], kh: float, components: int, tuned: bool = True
+) -> dict[tuple[int, int], NDArray]:
+    """On a lattice of spacing 1, for each pair of components i ≤ j. A coarse one is ``tuned`` to the wave."""
     d = len(shape)
     offsets = np.ix_(*(np.arange(n, dtype=np.float32) for n in shape))
     r = np.sqrt(np.asarray(sum(a * a for a in offsets)))
@@ -60,6 +86,8 @@ def lattice_kernels(shape: tuple[int, ...], kh: float, components: int) -> dict[
         kernel = green(d, kh, r)
         kernel.flat[0] = own
         kernel[(slice(3),) * d] += _correction(d)
+        if kh > _COARSE and tuned:
+            kernel.flat[0] += _dispersion(d, kh)
         return {(0, 0): kh * kh * kernel}
     across, radial = dipole_terms(d, kh, r)
     static = _electrostatic(d, 2 ** max(6, int(np.ceil(np.log2(2.5 * max(shape))))))

@@ -97,3 +97,17 @@ def test_a_plane_in_another_background_is_taken_in_as_traces():
     # The direct wave is that of the denser medium, so nothing but noise is left beside it.
     assert intake.experiments.noise_level == pytest.approx(0.02, rel=0.2)
     assert np.linalg.norm(intake.experiments.data) ** 2 == pytest.approx(intake.experiments.noise, rel=0.3)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_coarse_lattice_gives_a_weak_medium_its_true_delay(dimension):
+    k, forward = 2 * np.pi, []
+    for spacing in (0.32, 0.15):
+        lattice = Lattice.centred(np.full(dimension, -2.5), np.full(dimension, 2.5), spacing)
+        points = np.ix_(*lattice.axes())
+        contrast = 0.25 * np.exp(-sum(a * a for a in points)).ravel()
+        wave = np.broadcast_to(np.exp(1j * k * points[0]), lattice.shape).reshape(1, -1).astype(np.complex64)
+        response = Response(Medium(lattice, contrast, 0 * contrast), k)
+        total, _ = by_gmres(FREE_SPACE.potential(lattice, k, 1), response, wave, wave, 1e-4, 100)
+        forward.append(np.vdot(wave, response(total)))
+    assert forward[0] == pytest.approx(forward[1], rel=0.005)

@@ -125,6 +125,13 @@ class SharedCoefficient:
         self._smoothing = _h1_product(self.space)[np.ix_(self._order, self._order)]
 
     @cached_property
+    def _to_bands(self) -> sparse.csc_array:
+        """From the entries of the cells' matrices to those of the lower band, column by column."""
+        below, height = self._dofs[:, :, None] - self._dofs[:, None], self._bandwidth + 1
+        places = (self._dofs[:, None] * height + below)[below >= 0], np.flatnonzero(below >= 0)
+        return sparse.csc_array((np.ones(len(places[0]), complex), places), (height * self.size, below.size))
+
+    @cached_property
     def _first_guesses(self) -> list[SuperLU]:
         """Factors of about the Schur complement, for each part of c."""
         blocks = np.zeros((*self._dofs.shape, self._dofs.shape[1]))
@@ -226,9 +233,7 @@ class SharedCoefficient:
         # A point where cells meet adds zeros beyond the band.
         within = rest.row - rest.col <= self._bandwidth
         bands[(rest.row - rest.col)[within], rest.col[within]] = rest.data[within]
-        below = self._dofs[:, :, None] - self._dofs[:, None]
-        columns, blocks = np.broadcast_to(self._dofs[:, None], below.shape), part.by_v.conj().mT @ part.by_v
-        np.add.at(bands.T.ravel(), (columns * len(bands) + below)[below >= 0], blocks[below >= 0])
+        bands.T.ravel()[:] += self._to_bands @ (part.by_v.conj().mT @ part.by_v).ravel()
         return scipy.linalg.cholesky_banded(bands, overwrite_ab=True, lower=True, check_finite=False)
 
     def _slopes(self, fields: NDArray, c: NDArray, rows: list[NDArray], data: list, out: PETSc.Vec) -> float:

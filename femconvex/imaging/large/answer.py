@@ -31,8 +31,8 @@ logger = logging.getLogger(__name__)
 _NODES, _MANY_NODES = (3.8, 3.0), 50_000
 # With the smooth prior, and with the one that keeps edges.
 _MOST_ROUNDS = {False: 8, True: 4}
-# A round is undone unless it lowers the χ² of the views held out by this share.
-_CLEARLY = 0.03
+# A round is undone if it raises the χ² of the views held out. Another follows a fall by this share.
+_CLEARLY = 0.1
 # The map's error, against the contrast around it, is about this times the share of directions unseen.
 _PER_UNSEEN = 0.7
 # The share of the scattered field that the lattice may get wrong.
@@ -116,10 +116,11 @@ def cross_validated(fit: LargeFit, save: Saver) -> tuple[float, bool]:
             fit.estimate = replace(before, edges=edges)
             held_back = fit.round()
             logger.debug("The views held out have a χ² of %.3f a datum.", missed() / held.sum())
-            if not held_back and missed() > (1 - _CLEARLY) * to_beat:
+            if not held_back and missed() > to_beat:
                 fit.move_to(before)
-                break
             save(_stored(fit.estimate))
+            if not held_back and missed() > (1 - _CLEARLY) * to_beat:
+                break
     signal = float(np.linalg.norm(misfit.scattered[held]) ** 2) + 1e-30
     excess, chance = _excess(misfit, held)
     allowed = (verdict.HELD_OUT_ERROR**2 + misfit.experiments.instrument_error**2) * signal

@@ -12,6 +12,7 @@ from soft_scans import NOISE, error, scan_of, soft_scan, soft_scene
 import femconvex
 from femconvex import InputError, InversionSettings, Sphere, invert
 from femconvex.imaging.intake import take_in
+from femconvex.imaging.inversion import without_stage_one
 from femconvex.plot.views.side_by_side import draw_side_by_side
 from femconvex.waves.examples import ring_of
 
@@ -131,3 +132,9 @@ def test_borns_image_has_a_weak_rods_place_and_value():
 def test_borns_image_from_one_side_has_the_targets_place():
     found = invert(exact_scan(sphere_scene(c=1.5), 0.01), InversionSettings(method="linear"))
     assert found.targets[0].centre == pytest.approx((0.15, -0.1, -0.6), abs=0.2)
+
+
+def test_least_squares_from_zero_finds_a_medium_that_delays_by_under_half_a_period():
+    scene = soft_scene(10, targets=[Sphere(c=1.05, centre=(0.4, -0.2), radius=8, edge=4)])
+    control = without_stage_one(scan_of(scene))
+    assert not control.c_convexified.std() and error(scene, control, control.c) < 0.1

@@ -16,6 +16,9 @@ from femconvex.scan.antennas import detectors, lamp
 from femconvex.scan.incident import incident_wave
 from femconvex.scan.traces import listeners, senders
 from femconvex.waves.forward import Sweep
+from femconvex.waves.lattice import Lattice
+from femconvex.waves.lippmann_schwinger import by_gmres
+from femconvex.waves.medium import Medium, Response
 from femconvex.waves.series import ball_traces
 
 INDEX = 1.3
@@ -106,7 +109,8 @@ def test_a_coarse_lattice_gives_a_weak_medium_its_true_delay(dimension):
         lattice = Lattice.centred(np.full(dimension, -2.5), np.full(dimension, 2.5), spacing)
         points = np.ix_(*lattice.axes())
         contrast = 0.25 * np.exp(-sum(a * a for a in points)).ravel()
-        wave = np.broadcast_to(np.exp(1j * k * points[0]), lattice.shape).reshape(1, -1).astype(np.complex64)
+        phase = k * (np.cos(0.4) * points[0] + np.sin(0.4) * points[1])
+        wave = np.broadcast_to(np.exp(1j * phase), lattice.shape).reshape(1, -1).astype(np.complex64)
         response = Response(Medium(lattice, contrast, 0 * contrast), k)
         total, _ = by_gmres(FREE_SPACE.potential(lattice, k, 1), response, wave, wave, 1e-4, 100)
         forward.append(np.vdot(wave, response(total)))

@@ -137,8 +137,10 @@ def _excess(misfit: LatticeMisfit, rows: NDArray) -> tuple[float, float]:
 
 def _answer(fit: LargeFit, held_out: tuple[float, bool], frame: Frame, axes: list[NDArray]) -> Answer:
     misfit, experiments, nodes = fit.misfit, fit.misfit.experiments, fit.misfit.lattice.axes()
-    deviations = fit.deviations()
-    deviations[0] = np.hypot(deviations[0], _missing(experiments, Image(nodes, fit.estimate.parts[0])))
+    (real, loss), deviations, wavelength = fit.estimate.parts, fit.deviations(), 1 / misfit.lattice.spacing
+    # What makes the loss ring below 0, such as a wrong focus, puts as large an error into c.
+    ringing = ndimage.gaussian_filter(2 * np.minimum(loss, 0) ** 2, wavelength / 2)
+    deviations[0] = np.sqrt(deviations[0] ** 2 + ringing + _missing(experiments, Image(nodes, real)) ** 2)
     contrast, half_width = Image(nodes, fit.estimate.contrast), Image(nodes, 1.96 * deviations[0])
     targets = targets_in_map(frame, contrast, half_width)
     noise, signal = len(experiments.data) * misfit.noise(), float(np.linalg.norm(misfit.scattered) ** 2)
@@ -147,7 +149,9 @@ def _answer(fit: LargeFit, held_out: tuple[float, bool], frame: Frame, axes: lis
     if excess > chance + allowed**2 * signal:
         faults, notes = verdict.left_over(excess, float(np.linalg.norm(experiments.data) ** 2) - noise), []
     else:
-        faults, notes = verdict.judge_map(fit.estimate.contrast, deviations, lambda: held_out, targets)
+        # Ringing amplifies no wave. The mean loss over a wavelength does.
+        net = real + 1j * ndimage.gaussian_filter(loss, wavelength) * (loss != 0)
+        faults, notes = verdict.judge_map(net, deviations, lambda: held_out, targets)
     faults += [verdict.UNSOLVED] * (not misfit.solved)
     noise = max(noise + experiments.instrument_error**2 * signal, verdict.NOISE_FLOOR**2 * signal)
     judgement = verdict.Judgement(
@@ -155,7 +159,7 @@ def _answer(fit: LargeFit, held_out: tuple[float, bool], frame: Frame, axes: lis
     )
     values = refined_image(contrast).on(axes).values
     # Outside the hull nothing was found, to about the least of the deviations.
-    least = half_width.values[half_width.values > 0].min(initial=np.inf)
+    least = half_width.values[real != 0].min(initial=np.inf)
     uncertainty = np.maximum(half_width.on(axes).values, least)
     return Answer(
         np.maximum(1 + values.real, 0), np.maximum(values.imag, 0), uncertainty, targets, (), judgement

@@ -23,6 +23,8 @@ _LONGEST_STEP, _WEAK = 0.6, 0.02
 _LEAST_GAIN = 0.01
 # In wavelengths, and as a share of the lattice's width: over how much the prior's variances are averaged.
 _BLUR, _BLUR_SHARE = 0.4, 0.015
+# The least α of c and of the loss. The prior's variances are the map's own, so below 1 it erases the map.
+_LEAST_WEIGHTS = (1.0, 1e-6)
 # The share of the scattered field that no fit should try to explain.
 _LEAST_ERROR = 0.01
 # Far from the data the residual is no noise but the error of a linearisation, and counts for up to this many
@@ -88,11 +90,13 @@ class LargeFit:
 
     def _renew_prior(self, reweigh: bool) -> None:
         estimate = self.estimate
-        self._prior = LatticePrior(estimate.contrast, self._inside, estimate.edges, self._blur)
+        # An empty map says nothing of its prior.
+        like = estimate.contrast if estimate.parts.any() else _WEAK * self._inside
+        self._prior = LatticePrior(like, self._inside, estimate.edges, self._blur)
         self._posteriors = self._with_data(without_gaps(self._symbol, self._inside.shape))
         if reweigh:
-            triples = zip(self._posteriors, estimate.parts, self._slopes(), strict=True)
-            determined = sum(each.weigh(part, slope / self._variance) for each, part, slope in triples)
+            each = zip(self._posteriors, estimate.parts, self._slopes(), _LEAST_WEIGHTS, strict=True)
+            determined = sum(a.weigh(part, slope / self._variance, least) for a, part, slope, least in each)
             weights = tuple(each.weight for each in self._posteriors)
             self.estimate = replace(estimate, weights=weights, determined=determined)
 

@@ -15,8 +15,6 @@ from scipy.sparse.linalg import LinearOperator, cg
 # No local variance is below this share of a typical one: of the map's values, its curvature and its slope.
 _LEAST_OF_VALUES, _LEAST_OF_CURVATURE, _LEAST_OF_SLOPE = 0.003, 0.02, 0.003
 _EDGE_POWER = 0.9
-# A contrast that gives an empty map its prior.
-_FAINTEST = 1e-5
 _TOLERANCE, _MOST_STEPS = 1e-2, 100
 _WEIGHT_STEPS = 2
 # Of what the data typically see of a wavenumber, the share that a step expects of any.
@@ -82,7 +80,7 @@ class LatticePrior:
 
 
 def _weights(squares: NDArray, blur: float, least: float, power: float) -> NDArray:
-    local = ndimage.gaussian_filter(squares, blur, mode="constant") + _FAINTEST**2
+    local = ndimage.gaussian_filter(squares, blur, mode="constant") + 1e-20
     floor = least * np.vdot(local, local) / local.sum()
     return 1 / (floor * (1 + local / floor) ** power)
 
@@ -118,17 +116,17 @@ class LatticePosterior:
         load = (load * self._inside).ravel()
         return cg(precision, load, rtol=_TOLERANCE, maxiter=_MOST_STEPS, M=guess)[0].reshape(shape)
 
-    def weigh(self, m: NDArray, gradient: NDArray) -> float:
+    def weigh(self, m: NDArray, gradient: NDArray, least: float) -> float:
         """Move α toward the greatest evidence, by MacKay's rule, given the data's gradient at the map m.
 
-        Returns how many combinations of the map the data determine.
+        α stays above ``least``. Returns how many combinations of the map the data determine.
         """
         probe = self._filtered(np.random.default_rng(0).standard_normal(m.shape), self._symbol**0.5)
         for _ in range(_WEIGHT_STEPS):
             best = m - self.solve(gradient + self.pull(m))
             determined = max(float(np.vdot(probe, self.solve(probe))), 1.0)
             wanted = float(np.vdot(best, self._prior(best))) / determined
-            self.weight = float(np.clip(wanted, max(self.weight / 10, 1e-6), self.weight * 10))
+            self.weight = float(np.clip(wanted, max(self.weight / 10, least), self.weight * 10))
         return determined
 
     def deviation(self, count: int, blur: float) -> NDArray:

@@ -22,7 +22,7 @@ def draw_side_by_side(truth: Scene, results: Mapping[str, Result], path: Path) -
     for name, result in results.items():
         c = truth.dielectric(result.x, result.y)
         panels[f"{name}: {np.linalg.norm(result.c - c) / np.linalg.norm(c - 1):.1%}"] = result, result.c
-    scale, (across, up) = Scale.around(panels["Truth"][1]), image_box(last)
+    scale, (across, up) = Scale.around(panels["Truth"][1], last.c), image_box(last)
     size = _PANEL, _PANEL * float(np.ptp(up) / np.ptp(across))
     footnote = "A percentage is the error of c − 1 in L²."
     with drawing(path, 1, len(panels), size, bars={len(panels) - 1}, footnote=footnote) as sheet:

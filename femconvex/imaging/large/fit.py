@@ -24,12 +24,14 @@ _LEAST_GAIN = 0.01
 # In wavelengths, and as a share of the lattice's width: over how much the prior's variances are averaged.
 _BLUR, _BLUR_SHARE = 0.4, 0.015
 # The least α of c and of the loss. The prior's variances are the map's own, so below 1 it erases the map.
-_LEAST_WEIGHTS = (1.0, 1e-6)
+_LEAST_WEIGHTS = (1.0, 1e-4)
 # The share of the scattered field that no fit should try to explain.
 _LEAST_ERROR = 0.01
 # Far from the data the residual is no noise but the error of a linearisation, and counts for up to this many
 # times less. So the large scales are fitted first, which keeps the fit from skipping a cycle.
 _CAUTION = 50.0
+# But the whole scattered field keeps at least this χ², or the prior would rather have no map at all.
+_LEAST_INFORMATION = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +79,11 @@ class LargeFit:
     def round(self, reweigh: bool = True) -> bool:
         """A few steps. Returns whether caution held them back, so that another round may gain more."""
         count, before = np.count_nonzero(self.misfit.used), self.misfit.chi2
-        floor = _LEAST_ERROR**2 * float(np.mean(abs(self.misfit.experiments.data) ** 2))
+        power = float(np.mean(abs(self.misfit.experiments.data) ** 2))
+        floor = _LEAST_ERROR**2 * power
         variance = max(before / max(count - self.estimate.determined / 2, count / 5), floor)
-        caution = float(np.clip(variance / (self.misfit.noise() + floor), 1, self._caution))
+        most = min(self._caution, count * power / variance / _LEAST_INFORMATION)
+        caution = max(min(variance / (self.misfit.noise() + floor), most), 1)
         self._variance = variance * caution
         self._renew_prior(reweigh)
         self._descend()

@@ -113,6 +113,14 @@ class View:
         ahead = self.source.path(points) < self.source.path(self.receivers.places)[nearest]
         return ahead & (gaps <= 1.5 * self._spacings[nearest])
 
+    def among(self, points: NDArray, chosen: NDArray) -> NDArray:
+        """Whether each point's ray lies among those of the chosen ones, as a delay of 2π does in a shadow."""
+        if not chosen.any():
+            return chosen
+        across, axis = self._across(points), rays(self.source, points[chosen]).mean(axis=0)
+        across = across - np.outer(across @ axis, axis) / (axis @ axis)
+        return Hull.around(across[chosen]).depth(across) > -1e-9
+
     def refocused(self, k: float, points: NDArray) -> NDArray:
         """|u/u₀ - 1| at the points, by Kirchhoff's integral backward."""
         sides = self._spacings * (1 if self.source.plane_waves else self.source.path(self.receivers.places))
@@ -176,8 +184,9 @@ def _shadows(sounding: Sounding, points: NDArray, free: NDArray, noise: float) -
             refocused = view.refocused(sounding.k, points[visible])
             # The points may all miss a small object, which the receivers then show to be stronger.
             greatest = max(min(refocused.max(), _BRIGHTEST), abs(view.ratios).max(), _ABOVE_NOISE * noise)
+            deep, faint = refocused > np.c_[[_DEEP, _FAINT]] * greatest
             seen[visible] += 1
-            shaded[:, visible] += refocused > np.c_[[_DEEP, _FAINT]] * greatest
+            shaded[:, visible] += [deep, faint | view.among(points[visible], deep)]
     deep, faint = shaded >= np.c_[list(_SHADED)] * seen
     well_seen = 2 * seen > max(seen.max(), 2)
     # Among point sources, what no view rules out may be there. Plane waves would leave no bound.

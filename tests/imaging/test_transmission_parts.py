@@ -57,6 +57,13 @@ def test_the_hull_holds_the_object_and_not_the_antennas(through):
     assert (hull.depth(experiments.region.antennas) < -0.3).all()
 
 
+def test_the_hull_holds_a_disc_whose_middle_delays_by_a_whole_period():
+    disc = Sphere(c=1.095, centre=(1, 0), radius=11)
+    scene = Scene(targets=[disc], sources=ring_of(16, 19, 0.02), receivers=ring_of(280, 18), wavenumbers=[K])
+    _, hull = take_in(exact_traces(scene, 0.01), InversionSettings()).through
+    assert (hull.depth(ring_of(60, 11) + [1, 0]) > 0).all()
+
+
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_the_wide_lattice_gives_what_the_receivers_waves_do_and_has_its_transpose(dimension, monkeypatch):
     places = 3.2 * spread_directions(dimension, 400)

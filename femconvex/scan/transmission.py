@@ -158,7 +158,8 @@ def _usual(ratios: NDArray) -> complex:
 def _power(samples: Sounding) -> NDArray:
     """Of each, but not so low in a null that the sample would count for too much."""
     power = np.maximum(abs(samples.data + samples.unit_gain) ** 2, 0.1 * abs(samples.unit_gain) ** 2)
-    return power + 1e-12 * power.mean()
+    # A receiver on its own source records the scattered field alone.
+    return np.where(samples.unit_gain == 0, np.median(power), power)
 
 
 def _variances(samples: Sounding, runs: NDArray) -> NDArray:

@@ -92,6 +92,15 @@ def test_a_turning_detector_over_a_band_gives_stage_ones_image():
     assert found.settings["method"] == "logarithmic" and error(scene, found, found.c) < 0.15
 
 
+def test_transducers_that_also_hear_themselves_give_stage_ones_image_and_even_weights():
+    scene = replace(soft_scene(), sources=ring_of(80, 12)[::8])
+    intake = take_in(scan := scan_of(scene), InversionSettings())
+    weights = np.concatenate([mix.data for mix in intake.experiments.soundings[0].mixes])
+    assert weights.max() < 5 * np.median(weights)
+    found = invert(scan, InversionSettings(refine=False))
+    assert error(scene, found, found.c) < 0.15
+
+
 def test_too_few_views_are_named_as_the_cause():
     found = invert(scan_of(soft_scene(sources=3)), InversionSettings(method="logarithmic"))
     assert found.verdict == "unexplained" and "views" in " ".join(found.notes)

@@ -47,12 +47,6 @@ def lattice_for(hull: Hull, image: Image) -> Lattice:
     return Lattice(spacing, tuple((lower + upper) / 2 / spacing - (shape - 1) / 2), tuple(shape.tolist()))
 
 
-def started(problem: Problem, hull: Hull, lattice: Lattice, start: Estimate) -> LargeFit:
-    """Collective."""
-    inside = (hull.depth(grid_points(lattice.axes())) > 0).reshape(lattice.shape)
-    return LargeFit(LatticeMisfit(problem.experiments, lattice, problem.comm), inside, start, problem.tick)
-
-
 def large_map(
     problem: Problem,
     hull: Hull,
@@ -66,11 +60,12 @@ def large_map(
     lattice, experiments = lattice_for(hull, image), problem.experiments
     values = image.on(lattice.axes()).values
     start = _restored(state) or Estimate(np.array([values.real, values.imag]))
-    fit = started(problem, hull, lattice, start)
+    inside = (hull.depth(grid_points(lattice.axes())) > 0).reshape(lattice.shape)
+    fit = LargeFit(LatticeMisfit(experiments, lattice, problem.comm), inside, start, problem.tick)
     if "large/held out" in state:
         held_out = float(state["large/held out"][0]), bool(state["large/held out"][1])
     else:
-        held_out = cross_validated(fit, save)
+        held_out = _cross_validated(fit, save)
         save({**_stored(fit.estimate), "large/held out": np.array(held_out)})
     fit.use(np.ones(len(experiments.data), bool))
     fit.round(reweigh=False)
@@ -98,7 +93,7 @@ def _restored(state: Mapping[str, NDArray]) -> Estimate | None:
     return Estimate(state["large/parts"], edges, tuple(weights), determined)
 
 
-def cross_validated(fit: LargeFit, save: Saver) -> tuple[float, bool]:
+def _cross_validated(fit: LargeFit, save: Saver) -> tuple[float, bool]:
     """Fit without one source in five, under each prior in turn, for as long as that predicts those better.
 
     Returns the share of their scattered field that is missed beyond the noise, and whether that passes.

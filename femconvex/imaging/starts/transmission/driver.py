@@ -62,7 +62,6 @@ class LogarithmicSystem:
         self._constants = [dolfinx.fem.Constant(mesh, each) for each in (1.0, 1.0, np.ones(d))]
         problem = CoefficientProblem(mesh, self._G, interval=(0, 1), complex_valued=True, complex_c=True)
         data = on_every_rank(comm, lambda: _own_data(experiments, hull, rim, comm))
-        self.trusted_share = comm.allreduce(sum(a.trust.mean() for a in data)) / comm.allreduce(len(data))
 
         def readings(space: dolfinx.fem.FunctionSpace) -> sparse.csr_array:
             found = locate(mesh, rim.points, "the rim")

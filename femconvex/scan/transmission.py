@@ -28,6 +28,8 @@ _UNRELATED, _SPARSEST = 1.2, 1.6
 # More noise than this share of the wave is taken for a field that changes too fast between the receivers.
 _NOISIEST = 0.25
 _FEWEST_RUNS, _MOST_WAVENUMBERS = 50, 8
+# The gain is read from this share of the traces.
+_OUTER = 0.15
 # No sample is trusted to less than this share of the field.
 _LEAST_NOISE = 2e-3
 # Room around the shadow's hull for the faint rim of the object: in wavelengths, and as a share of its width.
@@ -124,7 +126,7 @@ def transmission_in(layout: Layout) -> Transmission | None:
     if layout.sources.components > 1 or len(runs := runs_in(_samples(layout, top))) < _FEWEST_RUNS:
         return None
     scattered, incident = layout.fields
-    heard = abs(incident) > 0
+    heard = (abs(incident) > 0) & _is_outer(layout, abs(incident[:, top]) > 0)[:, None]
     if not (gain := _usual(1 + scattered[heard] / incident[heard])):
         return None
     layout = replace(layout, fields=np.array([(scattered + incident) / gain - incident, incident]))
@@ -145,12 +147,21 @@ def _samples(layout: Layout, index: int) -> Sounding:
     return layout.soundings(np.array([index]), np.ones(len(layout.sent)))[0]
 
 
+def _is_outer(layout: Layout, usable: NDArray) -> NDArray:
+    """Which traces have the rays that pass farthest from the middle, and so most likely miss the object."""
+    ends, sources = layout.receivers.places[layout.heard], layout.sources.places[layout.sent]
+    along = sources if layout.sources.plane_waves else ends - sources
+    along = along / (np.linalg.norm(along, axis=1, keepdims=True) + 1e-12)
+    distances = np.linalg.norm(ends - np.vecdot(ends, along)[:, None] * along, axis=1)
+    return distances >= np.quantile(distances[usable], 1 - _OUTER)
+
+
 def _usual(ratios: NDArray) -> complex:
-    """The value that they crowd around most, which is that of the traces outside the shadow."""
+    """The value that they crowd around most."""
     ratios = ratios[evenly(len(ratios), 20_000)]
     tree = KDTree(np.c_[ratios.real, ratios.imag])
     centres = tree.data[evenly(len(ratios), 200)]
-    distances, crowds = tree.query(centres, max(len(ratios) // 6, 2))
+    distances, crowds = tree.query(centres, max(len(ratios) // 3, 2))
     # Against its size, lest a deep shadow pass for the densest.
     return complex(ratios[crowds[(distances[:, -1] / (np.hypot(*centres.T) + 1e-300)).argmin()]].mean())
 

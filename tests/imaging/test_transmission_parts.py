@@ -19,6 +19,7 @@ from femconvex.scan.compression import Layout
 from femconvex.scan.frame import Frame
 from femconvex.scan.hull import Hull, spread_directions
 from femconvex.scan.region import grid_points
+from femconvex.scan.transmission import transmission_in
 from femconvex.waves import radiation
 from femconvex.waves.examples import ring_of
 from femconvex.waves.lattice import Lattice
@@ -62,6 +63,18 @@ def test_the_hull_holds_a_disc_whose_middle_delays_by_a_whole_period():
     scene = Scene(targets=[disc], sources=ring_of(16, 19, 0.02), receivers=ring_of(280, 18), wavenumbers=[K])
     _, hull = take_in(exact_traces(scene, 0.01), InversionSettings()).through
     assert (hull.depth(ring_of(60, 11) + [1, 0]) > 0).all()
+
+
+def test_the_flat_top_of_a_wide_shadow_is_not_taken_for_the_gain():
+    pixels, disc = (
+        np.c_[np.full(105, 22), np.linspace(-26, 26, 105)],
+        Sphere(c=1.024, centre=(0, 0), radius=20),
+    )
+    scene = Scene(targets=[disc], directions=ring_of(6, 1), receivers=pixels, turning=True, wavenumbers=[K])
+    traces = exact_traces(scene, 0.01)
+    layout = Layout.of(replace(traces, u=3j * traces.u), Frame.of(traces), FREE_SPACE)
+    scattered, incident = transmission_in(layout).layout.fields
+    assert scattered / incident == pytest.approx(traces.u / traces.incident() - 1, abs=0.1)
 
 
 @pytest.mark.parametrize("dimension", [2, 3])

@@ -19,6 +19,8 @@ logger = logging.getLogger(__name__)
 _STEPS_A_ROUND, _SAMPLES = 5, 6
 # No step changes a node by more than this share of the largest contrast, or of a weak one.
 _LONGEST_STEP, _WEAK = 0.6, 0.02
+# The contrast that the prior of an empty map allows.
+_TYPICAL = 0.3
 # A round ends early at a step that gains less than this share of what the round has gained.
 _LEAST_GAIN = 0.01
 # In wavelengths, and as a share of the lattice's width: over how much the prior's variances are averaged.
@@ -95,7 +97,7 @@ class LargeFit:
     def _renew_prior(self, reweigh: bool) -> None:
         estimate = self.estimate
         # An empty map says nothing of its prior.
-        like = estimate.contrast if estimate.parts.any() else _WEAK * self._inside
+        like = estimate.contrast if estimate.parts.any() else _TYPICAL * self._inside
         self._prior = LatticePrior(like, self._inside, estimate.edges, self._blur)
         self._posteriors = self._with_data(without_gaps(self._symbol, self._inside.shape))
         if reweigh:

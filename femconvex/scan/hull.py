@@ -20,8 +20,10 @@ _MOST_VIEWS, _MOST_PASSES = 16, 3
 _DEEP, _FAINT, _ABOVE_NOISE = 0.3, 0.08, 8.0
 # Sparse receivers refocus to ghosts that are brighter than this, which no shadow is.
 _BRIGHTEST = 3.0
-# A point is in either if these shares of the views that see it say so. A delay of 2π casts no shadow.
+# A point is in either if these shares of the views that see it say so.
 _SHADED = (0.7, 0.9)
+# A delay of 2π leaves a gap in a shadow. Filling it adds a few wavelengths, so that counts only above this.
+_WIDE = 14.0
 # A ray shows the directions within this angle of those across it.
 _ANGLE_SHOWN = np.radians(15)
 # In wavelengths, the room between the hull and the antennas.
@@ -177,7 +179,7 @@ def shadow_hulls(sounding: Sounding, noise: float) -> tuple[Hull, Hull] | None:
 
 def _shadows(sounding: Sounding, points: NDArray, free: NDArray, noise: float) -> tuple[NDArray, NDArray]:
     """Which of the ``free`` points are in the deep shadow, and which may be in the faint one."""
-    seen, shaded, views = np.zeros(len(points), int), np.zeros((2, len(points)), int), views_of(sounding)
+    seen, shaded, views = np.zeros(len(points), int), np.zeros((3, len(points)), int), views_of(sounding)
     for number in views[evenly(len(views), _MOST_VIEWS)]:
         view = View(sounding, number)
         if (visible := free & view.sees(points)).any():
@@ -186,8 +188,11 @@ def _shadows(sounding: Sounding, points: NDArray, free: NDArray, noise: float) -
             greatest = max(min(refocused.max(), _BRIGHTEST), abs(view.ratios).max(), _ABOVE_NOISE * noise)
             deep, faint = refocused > np.c_[[_DEEP, _FAINT]] * greatest
             seen[visible] += 1
-            shaded[:, visible] += [deep, faint | view.among(points[visible], deep)]
-    deep, faint = shaded >= np.c_[list(_SHADED)] * seen
+            filled = view.among(points[visible], deep)
+            shaded[:, visible] += [deep, filled, faint | filled]
+    deep, filled, faint = shaded >= np.array(_SHADED)[[0, 0, 1], None] * seen
     well_seen = 2 * seen > max(seen.max(), 2)
+    if (filled := filled & well_seen).any() and Hull.around(points[filled]).width > _WIDE:
+        deep = filled
     # Among point sources, what no view rules out may be there. Plane waves would leave no bound.
     return deep & well_seen, (deep | faint) & (well_seen if sounding.sources.plane_waves else free)

@@ -26,8 +26,8 @@ def runs_in(sounding: Sounding) -> NDArray:
             members.append(following)
             even &= gaps < 0.4 * spacings
         runs.append(sounding.spans[source].start + np.transpose(members)[even])
-    runs = np.concatenate(runs)
-    return runs[(sounding.unit_gain[runs] != 0).all(axis=1)]
+    every = np.concatenate(runs)
+    return every[(sounding.unit_gain[every] != 0).all(axis=1)]
 
 
 def differences(field: NDArray, incident: NDArray, variances: NDArray, runs: NDArray) -> NDArray:

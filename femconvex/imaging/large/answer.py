@@ -141,8 +141,9 @@ def _answer(fit: LargeFit, held_out: tuple[float, bool], frame: Frame, axes: lis
     noise, signal = len(experiments.data) * misfit.noise(), float(np.linalg.norm(misfit.scattered) ** 2)
     allowed = float(np.hypot(_LATTICE_ERROR, experiments.instrument_error))
     excess, chance = _excess(misfit, misfit.used)
+    notes: list[str] = []
     if excess > chance + allowed**2 * signal:
-        faults, notes = verdict.left_over(excess, float(np.linalg.norm(experiments.data) ** 2) - noise), []
+        faults = verdict.left_over(excess, float(np.linalg.norm(experiments.data) ** 2) - noise)
     else:
         # Ringing amplifies no wave. The mean loss over a wavelength does.
         net = real + 1j * ndimage.gaussian_filter(loss, wavelength) * (loss != 0)

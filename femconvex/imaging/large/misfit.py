@@ -29,7 +29,7 @@ class _Fields:
         self.sounding, self.radiation = sounding, Radiation(sounding, lattice)
         self._lattice, self._potential = lattice, sounding.background.potential(lattice, sounding.k, 1)
         self.incident = sounding.incident(np.ix_(*lattice.axes()))[:, 0]
-        self.total = self.incident.copy()
+        self.total, self.solved = self.incident.copy(), True
 
     def _solve(self, incident: NDArray, fields: NDArray, tolerance: float) -> None:
         """In place, from the fields given."""

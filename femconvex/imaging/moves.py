@@ -238,9 +238,9 @@ class Moves:
                 yield from (each for each in blocks if has_t_matrices(self._problem.coarse, each))
 
     def _rings(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
-        """No slope of the misfit leads from a solid part to a hollow one."""
+        """No slope of the misfit leads from a solid part to a hollow one. Closed metal hides its inside."""
         for part in _widest_first(fit):
-            if ring := outlines.hollowed(part):
+            if not part.conductor and (ring := outlines.hollowed(part)):
                 yield fit.medium.changed([part], ring)
 
     def _outlines(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
@@ -289,7 +289,10 @@ def _lies_on(part: Part, piece: Piece, shaped: Part) -> bool:
 
 def _widest_first(fit: Fit[Bodies]) -> list[Part]:
     """The parts whose shape may be of the wrong kind. An outline near the data has found its own."""
-    return sorted((a for a in fit.medium if fit.is_far or isinstance(a, Body)), key=lambda a: -a.size.max())
+    return sorted(
+        (a for a in fit.medium if fit.is_far or isinstance(a, Body) or a.conductor),
+        key=lambda a: -a.size.max(),
+    )
 
 
 def _is_apart(ball: Body, others: Bodies) -> bool:

@@ -77,7 +77,13 @@ def outlined(part: Part) -> Part:
 
 
 def freed(part: Part) -> Iterator[Part]:
-    """A weak part as a smooth bump, and a large one with a free outline."""
+    """Wide metal as a hollow outline, a weak part as a smooth bump, and a large one with a free outline."""
+    if part.conductor and part.covers(part.middle) and _is_wide_and_flat(part):
+        # Metal hides its inside, so a cavity with an opening is reached only from a wall that can open.
+        mask = _mask_of(part)
+        x, y = np.ix_(*mask.axes)[:2]
+        hole = np.hypot((x - part.middle[0]) / part.size[0], (y - part.middle[1]) / part.size[1]) < 0.26
+        yield _outlined(Image(mask.axes, mask.values & ~hole), _material(part)) or part
     if part.may_be_soft and part.model != "smooth bump":
         yield from (a.softened() for a in [_round(_mask_of(part), _material(part))] if isinstance(a, Body))
     if part.size.max() > _LARGE:
@@ -96,9 +102,13 @@ def renewed(medium: Bodies) -> Bodies:
     return medium if parts == medium.parts else Bodies(parts)
 
 
+def _is_wide_and_flat(part: Part) -> bool:
+    return bool(part.size[:2].min() >= max([_LARGE - _POINT / 2, *1.5 * part.size[2:]]))
+
+
 def hollowed(part: Part) -> Tube | None:
     """A ring with about its size and its mass, if it is wide and flat."""
-    if isinstance(part, Tube) or part.size[:2].min() < max([_LARGE - _POINT / 2, *1.5 * part.size[2:]]):
+    if isinstance(part, Tube) or not _is_wide_and_flat(part):
         return None
     mask, contrast = _mask_of(part), _material(part)
     offsets = mask.points(mask.values) - part.middle[:, None]
@@ -196,7 +206,9 @@ def _round(mask: Image, contrast: complex) -> Part | None:
 
     body = Body.ellipsoid(points := mask.points(mask.values), contrast)
     hollow = Image(mask.axes, mask.values * 1.0).on([np.array([a]) for a in body.centre]).values.item() < 0.5
-    best = max([body, Tube.like(points, contrast)][: 1 + hollow], key=likeness)
+    best = max(
+        [body, Tube.like(points, contrast)][: 1 + (hollow and bool(np.isfinite(contrast)))], key=likeness
+    )
     return best if likeness(best) > _ROUND else None
 
 

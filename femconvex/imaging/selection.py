@@ -258,6 +258,10 @@ class _Search:
             return
         better, new = found.beats(self.best), not any(repeats(found, each) for each in self._fits)
         plainer_than_parent = found.medium.parameters.size < parent.medium.parameters.size
+        # A plainer shape of metal has mostly lost a cavity.
+        plainer_than_parent &= not (
+            isinstance(parent.medium, Bodies) and any(a.conductor for a in parent.medium)
+        )
         sideways = (
             plainer_than_parent or len(found.fields) <= len(parent.fields)
         ) and not candidate.is_distributed

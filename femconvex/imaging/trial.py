@@ -54,7 +54,9 @@ def _fit_and_renew(
         if problem.detail is Detail.COARSE and not has_t_matrices(problem, medium):
             break
         before, found = found, fit(problem, medium, found.history, rival, deadline)
-        if passive and found.score(before) > before.score(before) - _WORTH_RENEWING[problem.fine]:
+        # An outline of metal creeps into a cavity by small gains.
+        worth = _WORTH_RENEWING[problem.fine or any(part.conductor for part in medium)]
+        if passive and found.score(before) > before.score(before) - worth:
             return min(before, found, key=lambda each: each.score(before))
     return found
 

@@ -51,9 +51,9 @@ class LevelSet(Part):
     @property
     def rarity(self) -> float:
         d = len(self.knots.shape)
-        return _RARITY[d] * max(self.free.sum() / _PLAIN_KNOTS[d], 1) + _ISLAND_RARITY * (
-            self.islands - 1
-        ) * (not self.conductor)
+        return _RARITY[d] * max(
+            self.free.sum() / _PLAIN_KNOTS[d] * (not self.conductor), 1
+        ) + _ISLAND_RARITY * (self.islands - 1) * (not self.conductor)
 
     def solid(self, cover: Image) -> NDArray:
         """A conductor also has its thinnest walls, and no narrow gaps."""

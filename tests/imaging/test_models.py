@@ -126,7 +126,7 @@ def test_every_change_of_shape_takes_a_part_however_soft_or_thin(seed):
     body.parameters[body.stretch] = random.normal(0, 0.5, len(body.stretch))
     body.parameters[SOFTNESS] = random.choice([0, 2.5])
     body = body.freeing(body.stretch, SOFTNESS)
-    for part in (*freed(body), *halves(body), *as_bodies(body)):
+    for part in (*freed(body), *halves(body), *(part for parts in as_bodies(body) for part in parts)):
         assert np.isfinite(part.bounds()).all() and (part.size > 0).all()
 
 

@@ -195,7 +195,7 @@ def test_shuffled_traces_at_few_frequencies_do_not_pass_for_noise():
         ),
         ({}, {"depth": (0, 1)}, "--region"),
         ({}, {"region": (0, 1) * 3}, "2D"),
-        ({}, {"method": "logarithmic"}, "plane grid"),
+        ({"electric": True}, {"method": "logarithmic"}, "plane grid"),
     ],
 )
 def test_what_cannot_be_inverted_is_refused_by_name(setup, settings, message):

@@ -162,11 +162,13 @@ def test_a_window_opens_on_a_display_and_closes_on_q(tmp_path):
     femconvex.save_result(made_up_result(SPHERES), tmp_path)
     script = """
         timeout 100 "$0" -m femconvex view "$1" & viewer=$!
-        timeout 100 xdotool search --sync --name femconvex || exit 9
+        # A search fails if a window closes while it looks.
+        until xdotool search --name femconvex; do kill -0 $viewer || exit 9; sleep 0.3; done
         while kill -0 $viewer; do xdotool mousemove 600 400 key q sleep 0.5; done
         wait $viewer
     """
-    command = ["xvfb-run", "--auto-servernum", "bash", "-c", script, sys.executable, tmp_path]
+    server = ["xvfb-run", "--auto-servernum", "--server-args=-noreset -screen 0 1280x1024x24"]
+    command = [*server, "bash", "-c", script, sys.executable, tmp_path]
     done = subprocess.run(command, capture_output=True, text=True, timeout=150)
     assert done.returncode == 0, done.stdout + done.stderr
     assert not list(tmp_path.glob("*.png"))

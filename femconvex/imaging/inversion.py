@@ -22,7 +22,6 @@ from femconvex.imaging import verdict
 from femconvex.imaging.answer import Refined, answer
 from femconvex.imaging.image import Convexified
 from femconvex.imaging.intake import Intake, take_in
-from femconvex.imaging.large.answer import large_map
 from femconvex.imaging.misfit import Misfit
 from femconvex.imaging.result import Result, in_units_of
 from femconvex.imaging.selection import select
@@ -189,6 +188,8 @@ def refined(
     progress("refining", 0, None)
     problem = Problem(experiments, comm, Work(comm), tick=lambda: progress("refining", next(steps), None))
     if intake.through and intake.is_large:
+        from femconvex.imaging.large.answer import large_map
+
         fit = large_map(problem, intake.through[1], first.image, frame, _axes(intake), state, save)
     else:
         fit = _searched(problem, first.image, settings.model, frame, _axes(intake), state, save)

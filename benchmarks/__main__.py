@@ -18,6 +18,7 @@ PARTS = {
     "hard_scans": "measured-size, wide, distant, rigid and random scans, against one plain sphere",
     "radiating": "stage one's value and gradient against a matrix product, and with ten times the cells",
     "inversions": "the whole inversion against eispy2d and regpy",
+    "long_line": "a radar line, and one ten times as long",
     "kernel": "the logarithmic method's tuned kernel against the UFL forms and a matrix product",
     "growth": "ten times the samples, and the logarithmic method's unknowns and basis functions",
     "ranks": "the work and memory of a rank in the logarithmic method, on 1 to 8 ranks",

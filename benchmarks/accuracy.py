@@ -14,16 +14,14 @@ import numpy as np
 from mpi4py import MPI
 
 import femconvex
-from benchmarks import media
+from benchmarks import buried, media
 from benchmarks.measuring import print_table
 from benchmarks.scenes import Match, dice, match, mixed_scene, random_scene, random_set_up
 from femconvex.hooks import no_progress
-from femconvex.imaging import inversion
-from femconvex.imaging.image import Convexified
+from femconvex.imaging import inversion, stages
 from femconvex.imaging.intake import take_in
 from femconvex.imaging.starts.contrast_source.driver import convexify
 from femconvex.imaging.targets import targets_in_image
-from femconvex.models.image import Image
 from femconvex.waves.scene import PAPER_TARGETS
 from femconvex.waves.simulate import with_noise
 
@@ -45,6 +43,7 @@ PARTS = {
     "lossless": "random scenes in the paper's set-up",
     "mixed": "random scenes of every material and geometry",
     "media": "random continuous media",
+    "buried": "random scenes among layers",
     "empty": "scans with no target",
 }
 
@@ -75,22 +74,19 @@ def results(scan, controls):
     settings, started = femconvex.InversionSettings(), time.process_time()
     intake = take_in(scan, settings)
     first = convexify(intake.experiments, settings, ALONE, no_progress, {}, lambda state: None)
-    unrefined = inversion.unrefined(intake, first, settings, ALONE)
+    unrefined = stages.unrefined(intake, first, settings, ALONE)
     yield (
         STAGE_ONE,
         replace(unrefined, targets=targets_in_image(intake.frame, first.image)),
         time.process_time() - started,
     )
-    full = inversion.refined(unrefined, intake, first, settings, ALONE, no_progress, {}, lambda state: None)
+    run = stages.Run(ALONE, no_progress, {}, lambda state: None)
+    full = stages.refined(unrefined, intake, first, settings, run)[0]
     yield FULL, full, time.process_time() - started
     if not controls:
         return
-    started, blank = (
-        time.process_time(),
-        Convexified(Image(first.image.axes, 0 * first.image.values), [], {}, ""),
-    )
-    blind = inversion.refined(unrefined, intake, blank, settings, ALONE, no_progress, {}, lambda state: None)
-    yield NO_STAGE_ONE, blind, time.process_time() - started
+    started = time.process_time()
+    yield NO_STAGE_ONE, inversion.without_stage_one(scan, ALONE), time.process_time() - started
     for name, each in CONTROLS.items():
         if name != LOGARITHMIC or (intake.planar and intake.experiments.components == 1):
             started = time.process_time()
@@ -211,7 +207,7 @@ def main():
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of {', '.join(PARTS)} (default: all)")
     parser.add_argument("--first", type=int, default=600, help="the seed of the first random scene")
     parser.add_argument(
-        "--scenes", type=int, help="how many (default: 20 lossless, 40 mixed, 40 media, 100 empty)"
+        "--scenes", type=int, help="how many (default: 20 lossless, 40 mixed, 40 media, 40 buried, 100 empty)"
     )
     parser.add_argument("--draws", type=int, default=3, help="of the noise, for each of the paper's tests")
     parser.add_argument(
@@ -226,13 +222,16 @@ def main():
             print(f"\n## {PARTS[part].capitalize()}\n", flush=True)
             seeds = range(
                 args.first,
-                args.first + (args.scenes or {"lossless": 20, "mixed": 40, "media": 40}.get(part, 100)),
+                args.first
+                + (args.scenes or {"lossless": 20, "mixed": 40, "media": 40, "buried": 40}.get(part, 100)),
             )
             if part == "empty":
                 verdicts = list(pool.map(empty_test, seeds))
                 print(f"`no target` for {verdicts.count('no target')} of {len(verdicts)}.")
             elif part == "media":
                 media.report(list(pool.map(media.outcome, seeds)))
+            elif part == "buried":
+                buried.report(list(pool.map(buried.outcome, seeds)))
             elif part in ("paper", "electric"):
                 polarisation, draws = (None, args.draws) if part == "paper" else ("x", 1)
                 jobs = {

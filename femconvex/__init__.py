@@ -32,6 +32,7 @@ _EXPORTS = {
     "convexify.coefficient.logarithm": ["log_ratio"],
     "fem.points": ["evaluate"],
     "convexify.diagnostics": ["ConvexityProbe", "TaylorTest", "probe_convexity", "taylor_test"],
+    "backgrounds.layers": ["Layer"],
     "scan.measurement": ["Measurement"],
     "scan.traces": ["Traces"],
     "waves.shapes": ["Box", "Cylinder", "Ellipsoid", "Ring", "Shape", "Sphere", "Strokes", "Voxels"],
@@ -51,6 +52,7 @@ _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in nam
 __all__ = sorted(_MODULE_OF)
 
 if TYPE_CHECKING:  # The same names, for type checkers and editors.
+    from femconvex.backgrounds.layers import Layer as Layer
     from femconvex.convexify.coefficient.forward import Forward as Forward
     from femconvex.convexify.coefficient.forward import solve_forward as solve_forward
     from femconvex.convexify.coefficient.logarithm import log_ratio as log_ratio

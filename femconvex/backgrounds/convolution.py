@@ -15,10 +15,10 @@ class Convolution:
     """A ``LatticePotential``, from the kernel for each pair of components i ≤ j at the non-negative offsets.
 
     A kernel between two components is odd along their two axes. Otherwise it is even. ``cell`` is the
-    volume that a node stands for.
+    volume that a node stands for, times the c of the medium.
     """
 
-    def __init__(self, kernels: dict[tuple[int, int], NDArray], cell: float) -> None:
+    def __init__(self, kernels: dict[tuple[int, int], NDArray], cell: complex) -> None:
         self._kernel = (kernels[0, 0] / cell).astype(np.complex64)
         self._shape, self._components = self._kernel.shape, max(kernels)[0] + 1
         small = np.mean(self._shape) <= _SMALL_SIDE

@@ -3,33 +3,34 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from femconvex.backgrounds.green import dipole_terms, green, phasor
-from femconvex.backgrounds.protocol import Background, LatticePotential
+from femconvex.backgrounds.protocol import Background, Host
 
 if TYPE_CHECKING:
-    from femconvex.fem.hermite_grid import Line
-    from femconvex.fem.pml import OutgoingWaves
     from femconvex.scan.antennas import Antennas
-    from femconvex.waves.lattice import Lattice
 
 # A lattice node may fall on an antenna. Its wave is held at the value that it has at this k × distance.
-# Waves at receivers are taken in double precision, and are true much nearer.
-_NEAREST: dict[type, float] = {np.float32: 0.05, np.float64: 1e-9}
+_NEAREST = 0.05
+# A receiver this near its source stands on it.
+_SAME_PLACE = 1e-6
 
 
 @dataclass(frozen=True)
 class FreeSpace:
-    """A ``Background``. Its solvers are imported on use, so that reading a scan does not load them."""
+    """A ``Background``. Its fields hold for a complex k too, which other backgrounds make use of."""
 
-    has_series = True
+    interfaces = ()
+
+    def host(self, k: float, height: float) -> Host:
+        return Host()
 
     def fields(
-        self, antennas: "Antennas", k: float | NDArray, points: Sequence[NDArray], precision: type
+        self, antennas: "Antennas", k: Any, points: Sequence[NDArray], precision: type
     ) -> list[NDArray]:
         shape = (antennas.dimension, -1, *[1] * (points[0].ndim - 1))
         places, along = antennas.places.T.reshape(shape), antennas.polarisations
@@ -39,25 +40,19 @@ class FreeSpace:
             wave = phasor(k * path.astype(precision))
             return [wave] if along is None else [p * wave for p in along]
         offsets = [(x - place).astype(precision) for x, place in zip(points, places, strict=True)]
-        r = np.sqrt(reduce(np.add, (a * a for a in offsets)))
-        r = np.maximum(r, float(_NEAREST[precision] / np.max(k)))
+        distance, is_exact = np.sqrt(reduce(np.add, (a * a for a in offsets))), precision is np.float64
+        least = float((_SAME_PLACE if is_exact else _NEAREST) / np.max(np.abs(k)))
+        r = np.maximum(distance, least)
         if along is None:
-            return [green(antennas.dimension, k, r)]
-        across, radial = dipole_terms(antennas.dimension, k, r)
-        radial *= sum(p * a for p, a in zip(along, offsets, strict=True)) / (r * r)
-        return [across * p + radial * a for p, a in zip(along, offsets, strict=True)]
+            fields = [green(antennas.dimension, k, r)]
+        else:
+            across, radial = dipole_terms(antennas.dimension, k, r)
+            radial *= sum(p * a for p, a in zip(along, offsets, strict=True)) / (r * r)
+            fields = [across * p + radial * a for p, a in zip(along, offsets, strict=True)]
+        return [np.where(distance < least, 0, each) for each in fields] if is_exact else fields
 
-    def potential(self, lattice: "Lattice", k: float, components: int) -> LatticePotential:
-        from femconvex.backgrounds.convolution import Convolution
-        from femconvex.backgrounds.lattice_kernel import lattice_kernels
-
-        kernels = lattice_kernels(lattice.shape, float(k * lattice.spacing), components)
-        return Convolution(kernels, lattice.cell)
-
-    def outgoing_waves(self, lines: "Sequence[Line]", k: float, components: int) -> "OutgoingWaves":
-        from femconvex.fem.pml import OutgoingWaves
-
-        return OutgoingWaves(lines, k, components)
+    def reflected(self, antennas: "Antennas", k: float, points: Sequence[NDArray]) -> list[NDArray]:
+        return [0 * each for each in self.fields(antennas, k, points, np.float32)]
 
 
 FREE_SPACE: Background = FreeSpace()

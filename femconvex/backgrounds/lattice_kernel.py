@@ -71,7 +71,7 @@ def _dispersion(dimension: int, kh: float) -> complex:
 
 
 def lattice_kernels(
-    shape: tuple[int, ...], kh: float, components: int, tuned: bool = True
+    shape: tuple[int, ...], kh: complex, components: int, tuned: bool = True
 ) -> dict[tuple[int, int], NDArray]:
     """On a lattice of spacing 1, for each pair of components i ≤ j. A coarse one is ``tuned`` to the wave."""
     d = len(shape)
@@ -86,8 +86,8 @@ def lattice_kernels(
         kernel = green(d, kh, r)
         kernel.flat[0] = own
         kernel[(slice(3),) * d] += _correction(d)
-        if kh > _COARSE and tuned:
-            kernel.flat[0] += _dispersion(d, kh)
+        if kh.real > _COARSE and tuned:
+            kernel.flat[0] += _dispersion(d, kh.real)
         return {(0, 0): kh * kh * kernel}
     across, radial = dipole_terms(d, kh, r)
     static = _electrostatic(d, 2 ** max(6, int(np.ceil(np.log2(2.5 * max(shape))))))

@@ -8,10 +8,15 @@ from typing import Any, Literal
 SPEED_OF_LIGHT = 299_792_458.0
 LENGTH_UNITS = {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "in": 0.0254}
 FREQUENCY_UNITS = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12}
-_VACUUM_PERMITTIVITY = 8.854_187_8e-12
+VACUUM_PERMITTIVITY = 8.854_187_8e-12
 _DECIBELS_A_NEPER = 20 / math.log(10)
 # In hertz. From here on a material is known by its refractive index, and not by its permittivity.
 _INFRARED = 1e13
+
+
+def metres_in(length_unit: str) -> float | None:
+    """None if the unit is unknown."""
+    return LENGTH_UNITS.get(length_unit.replace("µ", "u").replace("μ", "u"))
 
 
 def is_sound(speed: float) -> bool:
@@ -21,29 +26,36 @@ def is_sound(speed: float) -> bool:
 
 @dataclass(frozen=True)
 class Material:
-    """A lossless background. ``speed`` is in m/s, and ``frequency`` is the middle of the band in hertz.
+    """A uniform medium. Its conversions take numbers or arrays, with c + i loss as the ratio to it.
 
-    Its conversions take numbers or arrays, with c and the loss relative to it.
+    Attributes:
+        speed: In m/s, as it would be with no loss.
+        frequency: The middle of the band, in hertz.
+        tangent: Its loss tangent there.
     """
 
     speed: float
     frequency: float | None = None
+    tangent: float = 0.0
 
     @classmethod
-    def at(cls, speed: float, k: float, length_unit: str) -> "Material":
+    def at(cls, speed: float, k: complex, length_unit: str) -> "Material":
         """The frequency of that wavenumber is known only if the unit of length is."""
-        metres = LENGTH_UNITS.get(length_unit.replace("µ", "u").replace("μ", "u"))
-        return cls(speed, metres and k / metres * speed / (2 * math.pi))
+        metres, lossless = metres_in(length_unit), math.sqrt((k * k).real)
+        return cls(speed, metres and lossless / metres * speed / (2 * math.pi), (k * k).imag / lossless**2)
 
     @classmethod
     def of(cls, background: Mapping[str, Any]) -> "Material | None":
         """From a result's ``background``. None if that does not know its speed."""
-        return cls(background["speed"], background.get("frequency")) if "speed" in background else None
+        if "speed" not in background:
+            return None
+        return cls(background["speed"], background.get("frequency"), background.get("loss_tangent", 0.0))
 
     def described(self) -> dict[str, Any]:
         """The entries of a result's ``background``."""
         entries = {"wave": self.wave, "speed": self.speed, "frequency": self.frequency}
-        return entries | {self.names[0]: self.value(1.0)}
+        lossy = {"loss_tangent": self.tangent, self.names[1]: self.damping(1.0, 0.0)} if self.tangent else {}
+        return entries | {self.names[0]: self.value(1.0)} | lossy
 
     @property
     def wave(self) -> Literal["sound", "microwave", "light"]:
@@ -60,11 +72,14 @@ class Material:
 
     def value(self, c: Any, loss: Any = 0.0) -> Any:
         """The speed of sound in m/s, the relative permittivity, or the refractive index."""
-        index = SPEED_OF_LIGHT / self.speed
+        index, (c, loss) = SPEED_OF_LIGHT / self.speed, self._against_lossless(c, loss)
         if self.wave == "microwave":
             return index**2 * c
         relative = ((c + 1j * loss) ** 0.5).real
         return self.speed / (relative + 1e-300) if self.wave == "sound" else index * relative
+
+    def _against_lossless(self, c: Any, loss: Any) -> tuple[Any, Any]:
+        return (c - self.tangent * loss, loss + self.tangent * c) if self.tangent else (c, loss)
 
     def c_at(self, value: Any) -> Any:
         """The inverse of ``value``, with no loss."""
@@ -75,7 +90,7 @@ class Material:
         """The conductivity in S/m, or the attenuation in dB/cm. None if the frequency is unknown."""
         if self.frequency is None:
             return None
-        angular = 2 * math.pi * self.frequency
+        angular, (c, loss) = 2 * math.pi * self.frequency, self._against_lossless(c, loss)
         if self.wave == "microwave":
-            return angular * _VACUUM_PERMITTIVITY * self.value(loss)
+            return angular * VACUUM_PERMITTIVITY * (SPEED_OF_LIGHT / self.speed) ** 2 * loss
         return _DECIBELS_A_NEPER * angular / self.speed * ((c + 1j * loss) ** 0.5).imag / 100

@@ -27,6 +27,6 @@ def run(args: argparse.Namespace) -> None:
     if args.output.resolve() in [Path(name).resolve() for name in (args.file, args.reference) if name]:
         raise InputError(f"{args.output}: this is the raw data being read. Choose another name")
     check_new_file(args.output, force=args.force)
-    scan, _ = read_scan(args)
+    scan = read_scan(args).scan
     write_measurement(args.output, scan)
     print(f"Wrote {args.output}: {format_scan(scan)}.")

@@ -25,6 +25,8 @@ _DEFAULT_NOISE = {
     "ring-array": 0.03,
     "radar": 0.05,
     "tissue": 0.03,
+    "pipe": 0.02,
+    "slab": 0.02,
     "cauchy": 0.05,
 }
 _EPILOG = """\
@@ -35,6 +37,8 @@ demos:
   ring-array a rod inside foam and a metal bar, in 2D, inside a ring of antennas
   radar      the electric field of a lossy brick and a metal ball behind a plane
   tissue     ultrasound through soft tissue, beside the linear image and least squares from zero
+  pipe       a pipe full of water in soil, under a radar line
+  slab       steel bars and a void in a slab of concrete
   cauchy     the paper's quasi-linear equation on a square, solved by FEniCSx from noisy boundary data
 
 example:
@@ -48,7 +52,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-o", "--output", type=Path, metavar="DIR", help="the result folder (default: out/NAME)"
     )
     add_noise_options(
-        parser, default="0.1 for the paper's targets, 0.03 for ring-array and tissue, else 0.05"
+        parser,
+        default="0.1 for the paper's targets, and 0.02 to 0.05 for the others",
     )
     add_inversion_options(parser)
 

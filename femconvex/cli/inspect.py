@@ -22,14 +22,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from femconvex.cli.description import describe_scan
     from femconvex.plot.files import picture_path
+    from femconvex.scan.traces import Traces
 
     picture = picture_path(args.output or f"{args.file.absolute().stem}-inspect.png")
-    scan, findings = read_scan(args)
+    scan, findings, radargram = read_scan(args)
     print(args.file)
     for topic, finding in (findings | describe_scan(scan)).items():
         print(f"  {topic:<16} {finding}", flush=True)
     if not args.no_plots:
+        from femconvex.plot.charts.radargram import draw_radargram, is_radargram
         from femconvex.plot.charts.scan import draw_scan
 
-        draw_scan(scan, picture)
+        if isinstance(scan, Traces) and is_radargram(scan):
+            draw_radargram(scan, radargram, picture)
+        else:
+            draw_scan(scan, picture)
         print(f"Picture: {picture}")

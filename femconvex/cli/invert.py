@@ -41,8 +41,10 @@ def run(args: argparse.Namespace) -> None:
             # While rank 0 reads, so that it need not wait for the others afterwards.
             import_module("femconvex.imaging.inversion")
         with warnings_kept() as warnings:
-            measurement, findings = on_root(comm, lambda: read_scan(args))
+            measurement, findings = on_root(comm, lambda: read_scan(args)[:2])
         changes = [f"The sinogram was {topic} {findings[topic]}." for topic in CHANGES if topic in findings]
+        if "antennas" in findings:
+            changes.append(f"The antennas were taken for {findings['antennas']}.")
         job = Run(args, comm, on_root(comm, lambda: fingerprint(measurement)), args.file.name)
         if job.already_finished(measurement):
             return

@@ -11,12 +11,11 @@ from femconvex.errors import InputError
 from femconvex.io.options import CHOICES, ReadOptions, spelled
 
 if TYPE_CHECKING:
-    from femconvex.scan.measurement import Measurement
-    from femconvex.scan.traces import Traces
+    from femconvex.io.measurements import Reading
 
 logger = logging.getLogger(__name__)
 
-_FILE_HELP = "the scan: a table, NumPy, HDF5, MATLAB, NetCDF and more, or a folder of Touchstone files"
+_FILE_HELP = "the scan: a table, NumPy, HDF5, MATLAB, a radar line and more, or a folder of Touchstone files"
 
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
@@ -57,6 +56,25 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
         "time_convention",
         "physics is exp(-iwt); engineering is exp(+jwt), as in network analysers (default: detected)",
     )
+
+    ground = parser.add_argument_group("the surroundings (auto in place of a number estimates it)")
+    ground.add_argument(
+        "--medium",
+        nargs=2,
+        metavar=("PERMITTIVITY", "CONDUCTIVITY"),
+        help="the medium around the antennas, with its conductivity in S/m (default: air)",
+    )
+    ground.add_argument(
+        "--layer",
+        nargs=3,
+        action="append",
+        dest="layers",
+        metavar=("TOP", "PERMITTIVITY", "CONDUCTIVITY"),
+        help="a flat layer from the height TOP (y in 2D, z in 3D) down to the next; repeat it for more",
+    )
+    radar = parser.add_argument_group("a radar line (default: as its header says)")
+    radar.add_argument("--step", type=float, metavar="METRES", help="distance from one trace to the next")
+    radar.add_argument("--offset", type=float, metavar="METRES", help="distance between the two antennas")
 
     layout = parser.add_argument_group("the layout of the file (an error says when one is needed)")
     add_choice(layout, "format", "how to read a text file that does not show it")
@@ -101,12 +119,12 @@ def _options(args: argparse.Namespace) -> ReadOptions:
     return ReadOptions(**options)
 
 
-def read_scan(args: argparse.Namespace) -> tuple["Measurement | Traces", dict[str, str]]:
-    """The scan in ``args.file``, and what was understood about it, by topic. Serial. Logs warnings."""
+def read_scan(args: argparse.Namespace) -> "Reading":
+    """The scan in ``args.file``, and what was understood about it. Serial. Logs warnings."""
     from femconvex.io.measurements import read_with_findings
     from femconvex.scan.calibration.survey import sampling_warnings
 
-    scan, findings = read_with_findings(args.file, _options(args))
-    for warning in sampling_warnings(scan):
+    reading = read_with_findings(args.file, _options(args))
+    for warning in sampling_warnings(reading.scan):
         logger.warning("%s", warning)
-    return scan, findings
+    return reading

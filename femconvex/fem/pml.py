@@ -53,17 +53,17 @@ class PmlLine:
 
 
 class OutgoingWaves:
-    """From a source w at the Gauss points to the wave of a, where (Δ + k²)a = -k²w.
+    """From a source w at the Gauss points to the wave of a, where (Δ + k²c)a = -k²w in a medium with that c.
 
-    The wave is a itself for one component, and the electric field a + ∇∇·a/k² for more.
+    The wave is a itself for one component, and the electric field a + ∇∇·a/(k²c) for more.
     Arrays have the shape (count, components, points), in single precision.
     """
 
-    def __init__(self, lines: Sequence[Line], k: float, components: int) -> None:
-        self._axes = axes = [PmlLine(line, k) for line in lines]
+    def __init__(self, lines: Sequence[Line], k: float, components: int, c: complex = 1.0) -> None:
+        self._axes = axes = [PmlLine(line, k * abs(c) ** 0.5) for line in lines]
         self._shape, self._components = tuple(2 * line.cells for line in lines), components
         eigenvalues = np.sum(np.broadcast_arrays(*np.ix_(*(axis.eigenvalues for axis in axes))), axis=0)
-        self._inverse = (-k * k / (eigenvalues + k * k)).astype(np.complex64)
+        self._inverse = (-k * k / (eigenvalues + k * k * c)).astype(np.complex64)
         self._into = _single([axis.to_modes for axis in axes])
         self._out = {}
         for i in range(components):
@@ -73,7 +73,7 @@ class OutgoingWaves:
                     for n, axis in enumerate(axes)
                 ]
                 if components > 1:
-                    tables[i] = tables[i] / (k * k) + (axes[i].at_points(0) if i == j else 0)
+                    tables[i] = tables[i] / (k * k * c) + (axes[i].at_points(0) if i == j else 0)
                 self._out[i, j] = _single(tables)
 
     @cached_property

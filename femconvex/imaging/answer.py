@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femconvex.imaging import verdict
+from femconvex.imaging.evidence import Fit
 from femconvex.imaging.misfit import Misfit
 from femconvex.imaging.result import Alternative, Target
 from femconvex.imaging.selection import Selection
@@ -47,6 +48,7 @@ class Refined:
     predict: Callable[[Experiments], NDArray]
     history: Sequence[float]
     noise_level: float
+    best: Fit | None = None
 
 
 def answer(selection: Selection, frame: Frame, axes: list[NDArray]) -> Answer:
@@ -63,7 +65,7 @@ def _of_bodies(selection: Selection, frame: Frame, axes: list[NDArray]) -> Answe
         for rival in selection.rivals
         if any(differ(part, twin_of(part, rival.medium.parts)) for part in medium)
     )
-    c, loss = medium.on_grid(axes)
+    c, loss = medium.on_grid(axes, fit.experiments.host_loss)
     return Answer(c, loss, None, targets, alternatives, verdict.judge(selection, targets))
 
 
@@ -90,7 +92,7 @@ def _of_map(selection: Selection, frame: Frame, axes: list[NDArray]) -> Answer:
     targets = targets_in_map(frame, *mean_and_half_width(medium.knots.fine_axes(3)))
     contrast, half_width = (each.values for each in mean_and_half_width(axes))
     # Ripples that pass below 0 are cut off.
-    c, loss = np.maximum(1 + contrast.real, 0), np.maximum(contrast.imag, 0)
+    c, loss = np.maximum(1 + contrast.real, 0), np.maximum(contrast.imag, -fit.experiments.host_loss)
     return Answer(c, loss, half_width, targets, (), verdict.judge(selection, targets, deviations))
 
 

@@ -182,7 +182,9 @@ def _is_intricate(medium: Parametrisation) -> bool:
 
 def empty_fit(experiments: Experiments) -> Fit[Bodies]:
     data, nothing = experiments.data, [0 * each.data for each in experiments.soundings]
-    residual = gains_of(experiments, nothing, experiments.unit_gain).removed(data)
+    residual = gains_of(experiments, nothing, [each.unit_gain for each in experiments.soundings]).removed(
+        data
+    )
     chi2, fields = float(np.vdot(data, residual).real), np.zeros((0, len(data)), complex)
     gains = np.ones(len(nothing), complex)
     return Fit(experiments, Bodies(), chi2, 0.0, residual, fields, gains, history=(chi2 / len(data),))

@@ -31,12 +31,16 @@ class Convexified:
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """Where ``inside`` is true, the image is about ``value``, on top of the ``host`` that surrounds it."""
+    """Where ``inside`` is true, the image is about ``value``, on top of the ``host`` that surrounds it.
+
+    ``ambient_loss`` is that of the medium, against which the image shows only the excess.
+    """
 
     image: Image
     inside: NDArray
     value: complex
     host: complex = 0
+    ambient_loss: float = 0.0
 
     @property
     def points(self) -> NDArray:
@@ -74,7 +78,7 @@ class Piece:
         return float(self.inside.sum() * self.image.steps.prod())
 
 
-def pieces(image: Image) -> list[Piece]:
+def pieces(image: Image, ambient_loss: float = 0.0) -> list[Piece]:
     """The regions where an even image exceeds half of a peak of its own, strongest first."""
     size, steps = abs(image.values), image.steps
     left, taken, found = size.copy(), np.zeros(size.shape, bool), list[Piece]()
@@ -93,7 +97,7 @@ def pieces(image: Image) -> list[Piece]:
             found.append(piece)
     for number, guest in enumerate(found):
         hosts = [a.value for a in found[number + 1 :] if a.inside[guest.inside].mean() > 0.8]
-        found[number] = Piece(image, guest.inside, guest.value, hosts[0] if hosts else 0)
+        found[number] = Piece(image, guest.inside, guest.value, hosts[0] if hosts else 0, ambient_loss)
     return found
 
 

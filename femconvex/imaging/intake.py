@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from femconvex.backgrounds.free_space import FREE_SPACE
-from femconvex.backgrounds.protocol import Background
+from femconvex.backgrounds.material import is_sound
 from femconvex.errors import InputError
 from femconvex.imaging.result import Comparison
 from femconvex.imaging.settings import InversionSettings
-from femconvex.scan.band import gain_between
+from femconvex.scan.band import gain_between, pulse_in
 from femconvex.scan.compression import Layout, samples_of, trace_experiments, users_unit
 from femconvex.scan.experiments import Experiments
 from femconvex.scan.frame import Frame
@@ -24,6 +23,7 @@ from femconvex.scan.plane.grid import Scan
 from femconvex.scan.reciprocity import NEAREST, allowing_for, measured_error
 from femconvex.scan.region import Region
 from femconvex.scan.sampling import evenly
+from femconvex.scan.surroundings import ONE_SIDED, host_layer, likely_surroundings
 from femconvex.scan.traces import Traces
 from femconvex.scan.transmission import transmission_in
 
@@ -46,6 +46,7 @@ class Intake:
         through: What it needs of traces in transmission: their samples, and the hull of the object. If those
             samples are the ``experiments`` too, stage two fits a large map.
         may_be_small: Whether contrast-source inversion is worth a try, should that large map fail.
+        layout: Of traces, with the gain that the experiments have.
         cause: What to suspect if the scan stays unexplained.
     """
 
@@ -57,23 +58,31 @@ class Intake:
     through: tuple[Experiments, Hull] | None = None
     may_be_small: bool = False
     cause: str = ""
+    layout: Layout | None = None
 
     @property
     def is_large(self) -> bool:
         return self.through is not None and self.through[0] is self.experiments
 
 
-def take_in(
-    scan: Measurement | Traces, settings: InversionSettings, background: Background = FREE_SPACE
-) -> Intake:
-    """The ``background`` is in the solver's frame. Only in free space does a plane take its quick path."""
-    if background != FREE_SPACE:
-        scan = scan._as_traces()
-    frame = Frame.of(scan)
+def take_in(scan: Measurement | Traces, settings: InversionSettings, layer: int | None = None) -> Intake:
+    """``layer`` is the number of the one to search. Without it the data choose."""
+    if layer is None:
+        layer = host_layer(scan, settings.region) if isinstance(scan, Traces) else 0
+    frame = Frame.of(scan, layer)
     box = None if settings.region is None else frame.box(settings.region)
-    if isinstance(scan, Measurement):
-        return _plane(scan, frame, box, settings)
-    return _traces(scan, frame, box, settings, background)
+    intake = (
+        _plane(scan, frame, box, settings)
+        if isinstance(scan, Measurement)
+        else _traces(scan, frame, box, settings)
+    )
+    experiments = intake.experiments
+    if intake.through or (scan.speed and is_sound(scan.speed)):
+        return intake
+    one_sided = not experiments.look_through and not experiments.background.interfaces
+    cause = intake.cause or (likely_surroundings(intake.layout, one_sided) if intake.layout else "")
+    experiments = replace(experiments, notes=(*experiments.notes, *[ONE_SIDED] * one_sided))
+    return replace(intake, experiments=experiments, cause=cause)
 
 
 def _plane(
@@ -121,12 +130,10 @@ def _plane(
     return Intake(frame, experiments, geometry, compare, (scan, nodes))
 
 
-def _traces(
-    traces: Traces, frame: Frame, box: NDArray | None, settings: InversionSettings, background: Background
-) -> Intake:
+def _traces(traces: Traces, frame: Frame, box: NDArray | None, settings: InversionSettings) -> Intake:
     if settings.depth is not None:
         raise InputError("--depth is for a planar scan. For traces, give --region")
-    layout, error, through = Layout.of(traces, frame, background), settings.instrument_error, None
+    layout, error, through = Layout.of(traces, frame), settings.instrument_error, None
     look = None if settings.method == "radiating" or settings.paper else transmission_in(layout)
     if look and (settings.method == "logarithmic" or (look.is_soft and look.is_large)):
         hull, known = look.hull(box), traces.instrument_error if error is None else error
@@ -151,7 +158,9 @@ def _traces(
         predicted = _predicted(layout, chosen, experiments.region, predict)
         predicted *= np.interp(layout.k[chosen], experiments.k, gains)
         scattered, incident = layout.fields[:, :, chosen]
-        change = gain_between(scattered - predicted, incident)
+        change: Any = gain_between(scattered - predicted, incident)
+        if layout.own_gains:
+            change = pulse_in(scattered - predicted + incident, incident) - 1
         measured, predicted = (
             unit * each / (1 + change) for each in (scattered - change * incident, predicted)
         )
@@ -159,7 +168,7 @@ def _traces(
 
     geometry |= {"plane": None, "source": None}
     may_be_small, cause = (not look.is_surely_large, look.cause) if look else (False, "")
-    return Intake(frame, experiments, geometry, compare, None, through, may_be_small, cause)
+    return Intake(frame, experiments, geometry, compare, None, through, may_be_small, cause, layout)
 
 
 def _predicted(layout: Layout, chosen: NDArray, region: Region, predict: Predict) -> NDArray:

@@ -1,48 +1,27 @@
-"""From a scan to a result: take it in, convexify, refine, and judge."""
+"""From a scan to a result in the user's units."""
 
-import itertools
 import time
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-import scipy
 from mpi4py import MPI
 from numpy.typing import NDArray
-from petsc4py import PETSc
 from threadpoolctl import threadpool_limits
 
-import femconvex
-from femconvex.errors import InputError
 from femconvex.fem.parallel import on_every_rank
-from femconvex.hooks import Checkpoint, Progress, Saver, no_progress
-from femconvex.imaging import verdict
-from femconvex.imaging.answer import Refined, answer
+from femconvex.hooks import Checkpoint, Progress, no_progress
 from femconvex.imaging.image import Convexified
-from femconvex.imaging.intake import Intake, take_in
-from femconvex.imaging.misfit import Misfit
-from femconvex.imaging.result import Result, in_units_of
-from femconvex.imaging.selection import select
+from femconvex.imaging.intake import take_in
+from femconvex.imaging.layered import invert_among_layers
+from femconvex.imaging.result import Result
 from femconvex.imaging.settings import InversionSettings
-from femconvex.imaging.starts.contrast_source import driver as radiating
-from femconvex.imaging.starts.linear import born_image
-from femconvex.imaging.state import restored, stored
-from femconvex.imaging.targets import targets_in_image
+from femconvex.imaging.stages import Run, both_stages, refined, unrefined
+from femconvex.imaging.units import in_units_of
 from femconvex.models.image import Image
-from femconvex.scan.experiments import Experiments
-from femconvex.scan.frame import Frame
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.region import FEWEST_A_SIDE
 from femconvex.scan.traces import Traces
-from femconvex.waves.model import Detail, Problem, Work
-
-# isort: split
-import dolfinx
-
-_VOXEL_SIZE, _MOST_VOXELS_A_SIDE = 0.025, {2: 600, 3: 160}
-_VOXEL_SIZE_IF_LARGE = {2: 0.08, 3: 0.2}
 
 
 def invert(
@@ -65,15 +44,6 @@ def invert(
             state.update(update)
             checkpoint.save(state)
 
-    def attempt(settings: InversionSettings) -> tuple[Result, Intake]:
-        begun, intake = time.perf_counter(), on_every_rank(comm, lambda: take_in(measurement, settings))
-        first = _convexify(intake, settings, comm, progress, state, save)
-        result, seconds = unrefined(intake, first, settings, comm), {"convexify": time.perf_counter() - begun}
-        if settings.refine:
-            result = refined(result, intake, first, settings, comm, progress, state, save)
-            seconds["refine"] = time.perf_counter() - begun - seconds["convexify"]
-        return replace(result, stage_seconds=comm.bcast(seconds)), intake
-
     if settings.method == "linear":
         settings = replace(settings, refine=False)
     # A checkpoint goes on with the method that it began with.
@@ -81,20 +51,13 @@ def invert(
         settings = replace(settings, method="radiating")
     # The matrices are small: threads only slow them, and make the ranks' rounding differ.
     with threadpool_limits(1):
-        result, intake = attempt(settings)
-        if (
-            result.verdict == "unexplained"
-            and intake.is_large
-            and intake.may_be_small
-            and not settings.method
-        ):
-            state.clear()
-            with suppress(InputError):
-                other = attempt(replace(settings, method="radiating"))[0]
-                result = other if other.verdict == "explained" else result
-    if result.verdict == "unexplained" and intake.cause:
-        result = replace(result, notes=(intake.cause, *result.notes))
-    return in_units_of(measurement, replace(result, seconds=comm.bcast(time.perf_counter() - started)))
+        if isinstance(measurement, Traces) and measurement.layers:
+            result = invert_among_layers(measurement, settings, Run(comm, progress, state, save))
+        else:
+            result = in_units_of(
+                measurement, both_stages(measurement, settings, Run(comm, progress, state, save)).result
+            )
+    return replace(result, seconds=comm.bcast(time.perf_counter() - started))
 
 
 def without_stage_one(
@@ -107,152 +70,5 @@ def without_stage_one(
         axes = intake.experiments.region.voxel_centres(1.0, FEWEST_A_SIDE)
         blank = Convexified(Image(axes, np.zeros([len(axis) for axis in axes], complex)), [], {}, "")
         result = unrefined(intake, blank, settings, comm)
-        return refined(result, intake, blank, settings, comm, progress, {}, lambda state: None)
-
-
-def _convexify(
-    intake: Intake,
-    settings: InversionSettings,
-    comm: MPI.Comm,
-    progress: Progress,
-    state: Mapping[str, NDArray],
-    save: Saver,
-) -> Convexified:
-    if intake.through is not None:
-        from femconvex.imaging.starts.transmission import driver as transmission
-
-        return transmission.convexify(*intake.through, settings, comm, progress, state, save)
-    if settings.method == "linear":
-        return on_every_rank(comm, lambda: born_image(intake.experiments))
-    # A checkpoint of format 1 goes on with the method that it began with.
-    if not (settings.paper or settings.method == "logarithmic" or "convexify/step" in state):
-        return radiating.convexify(intake.experiments, settings, comm, progress, state, save)
-    if intake.planar is None or intake.experiments.components > 1:
-        raise InputError(
-            "the logarithmic method needs a scalar field on a plane grid, or on rows of receivers in the "
-            "shadow of the object: use --method radiating"
-        )
-    from femconvex.imaging.starts.logarithmic import driver as logarithmic
-
-    system = logarithmic.build_system(*intake.planar, intake.experiments.region, settings, comm)
-    return logarithmic.convexify(system, settings, _axes(intake), progress, state, save)
-
-
-def _axes(intake: Intake) -> list[NDArray]:
-    spacing = _VOXEL_SIZE_IF_LARGE[intake.experiments.dimension] if intake.is_large else _VOXEL_SIZE
-    return intake.experiments.region.voxel_centres(spacing, _MOST_VOXELS_A_SIDE[intake.experiments.dimension])
-
-
-def unrefined(intake: Intake, first: Convexified, settings: InversionSettings, comm: MPI.Comm) -> Result:
-    """The result of stage one alone."""
-    frame, experiments, axes = intake.frame, intake.experiments, _axes(intake)
-    x, y, *z = (
-        origin + step * axis for origin, step, axis in zip(frame.origin, frame.steps, axes, strict=True)
-    )
-    contrast = first.image.on(axes).values[..., :: frame.side]
-    given = {
-        name: list(value) if isinstance(value, tuple) else value for name, value in asdict(settings).items()
-    }
-    return Result(
-        x=x,
-        y=y,
-        z=z[0][:: frame.side] if z else None,
-        c=1 + contrast.real,
-        c_convexified=1 + contrast.real,
-        loss=contrast.imag.copy(),
-        verdict="not checked",
-        misfit=None,
-        noise_level=experiments.noise_level,
-        targets=() if settings.refine else targets_in_image(frame, first.image),
-        notes=(first.note, *experiments.notes),
-        assumptions=verdict.assumptions(experiments),
-        history={"convexification": first.history},
-        settings={**given, **first.settings, "ranks": comm.size},
-        versions=_versions(),
-        **intake.geometry,
-    )
-
-
-def refined(
-    result: Result,
-    intake: Intake,
-    first: Convexified,
-    settings: InversionSettings,
-    comm: MPI.Comm,
-    progress: Progress,
-    state: Mapping[str, NDArray],
-    save: Saver,
-) -> Result:
-    """That result after stage two. Collective."""
-    steps, frame, experiments = itertools.count(1), intake.frame, intake.experiments
-    progress("refining", 0, None)
-    problem = Problem(experiments, comm, Work(comm), tick=lambda: progress("refining", next(steps), None))
-    if intake.through and intake.is_large:
-        from femconvex.imaging.large.answer import large_map
-
-        fit = large_map(problem, intake.through[1], first.image, frame, _axes(intake), state, save)
-    else:
-        fit = _searched(problem, first.image, settings.model, frame, _axes(intake), state, save)
-    found = fit.answer
-    notes = ["A clearly different model fits the data about as well: see the alternatives."] * bool(
-        found.alternatives
-    )
-    return replace(
-        result,
-        model=fit.kind,
-        c=found.c[..., :: frame.side],
-        c_uncertainty=None if found.uncertainty is None else found.uncertainty[..., :: frame.side],
-        loss=found.loss[..., :: frame.side],
-        verdict=found.judgement.verdict,
-        misfit=found.judgement.misfit,
-        noise_level=fit.noise_level,
-        allowed_error=found.judgement.allowed_error,
-        caution=verdict.caution(found.targets),
-        targets=found.targets,
-        alternatives=found.alternatives,
-        notes=(*found.judgement.notes, *notes, *experiments.notes),
-        comparison=intake.compare(fit.scattered, fit.gains, fit.predict),
-        history={**result.history, "waveform fit": list(fit.history)},
-    )
-
-
-def _searched(
-    problem: Problem,
-    image: Image,
-    kind: str | None,
-    frame: Frame,
-    axes: list[NDArray],
-    state: Mapping[str, NDArray],
-    save: Saver,
-) -> Refined:
-    resumed, comm = restored(state, problem.experiments.region), problem.comm
-    selection = select(problem, image, kind, resumed, lambda fit: save(stored(fit.medium)))
-    fit, medium = selection.best, selection.best.medium
-
-    def predict(other: Experiments) -> NDArray:
-        if not medium.parameters.size:
-            return 0 * other.data
-        misfit = Misfit(Problem(other, comm, Work(comm), Detail.FINE), medium)
-        misfit.evaluate(medium)
-        return misfit.scattered
-
-    found = answer(selection, frame, axes)
-    return Refined(
-        medium.kind,
-        found,
-        fit.fields.sum(axis=0),
-        fit.gains,
-        predict,
-        fit.history,
-        problem.experiments.noise_level,
-    )
-
-
-def _versions() -> dict[str, Any]:
-    return {
-        "femconvex": femconvex.__version__,
-        "dolfinx": dolfinx.__version__,
-        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
-        "numpy": np.__version__,
-        "scipy": scipy.__version__,
-    }
+        result = refined(result, intake, blank, settings, Run(comm, progress, {}, lambda state: None))[0]
+    return in_units_of(measurement, result, intake.frame.layer)

@@ -3,14 +3,13 @@
 from collections.abc import Iterable
 
 import numpy as np
-import scipy.linalg
 from mpi4py import MPI
 from numpy.typing import NDArray
 
 from femconvex.fem.parallel import on_every_rank
 from femconvex.limits import require_memory
 from femconvex.models.parametrisation import Linearised, Parametrisation
-from femconvex.scan.experiments import Experiments
+from femconvex.scan.experiments import Experiments, by_gain
 from femconvex.scan.gains import Gains
 from femconvex.waves.model import ForwardModel, Problem
 from femconvex.waves.t_matrices import TMatrices, has_t_matrices
@@ -25,17 +24,17 @@ def forward_model(problem: Problem, medium: Parametrisation) -> ForwardModel:
     return TMatrices(problem, medium) if has_t_matrices(problem, medium) else Volume(problem, medium)
 
 
-def gains_of(experiments: Experiments, scattered: list[NDArray], incident: NDArray) -> Gains:
-    """The unknown gains, given the scattered field at each wavenumber.
+def gains_of(experiments: Experiments, scattered: list[NDArray], incident: list[NDArray]) -> Gains:
+    """The unknown gains, given those two fields at each wavenumber.
 
-    The whole scan has one. An instrument with an error of its own also gets the size and the phase of the
-    scattered field a little wrong at each wavenumber.
+    The whole scan has one, or each wavenumber if the pulse is unknown. An instrument with an error of its
+    own also gets the size and the phase of the scattered field a little wrong at each wavenumber.
     """
     if not experiments.instrument_error:
-        return Gains((incident + np.concatenate(scattered))[:, None], np.array([experiments.gain_precision]))
+        return Gains(*experiments.gain_patterns([a + b for a, b in zip(incident, scattered, strict=True)]))
     firmness = [_GAIN_FIRMNESS * np.linalg.norm(each.data) ** 2 for each in experiments.soundings]
-    patterns = np.c_[incident, scipy.linalg.block_diag(*(each[:, None] for each in scattered))]
-    return Gains(patterns, np.r_[experiments.gain_precision, firmness])
+    patterns, precisions = experiments.gain_patterns(incident)
+    return Gains(np.c_[patterns, by_gain(scattered, True)], np.r_[precisions, firmness])
 
 
 class Misfit:
@@ -64,7 +63,7 @@ class Misfit:
         self.scattered = np.concatenate(fields)
         self.solved = self._comm.allreduce(self.model.solved, op=MPI.LAND)
         gains, self._left = (
-            gains_of(experiments, fields, experiments.unit_gain),
+            gains_of(experiments, fields, [each.unit_gain for each in experiments.soundings]),
             experiments.data - self.scattered,
         )
         self.gains = np.ones(len(fields)) + gains.best(self._left)[-len(fields) :]
@@ -83,19 +82,25 @@ class Misfit:
         weights = [self.gains[n] * self.residual[self._experiments.spans[n]].conj() for n in self._mine]
         return -2 * sum(self._gathered(self.model.adjoint(weights)), np.zeros(self._size)).real
 
-    def linearised(self, variance: float) -> Linearised:
-        """Of χ²/``variance``, less what the gains can take up."""
+    def linearised(self, variance: float, further: NDArray | None = None) -> Linearised:
+        """Of χ²/``variance``, less what the gains can take up.
+
+        The columns of ``further`` are the derivatives of the data by more parameters, which come last.
+        """
         experiments = self._experiments
         needed = 40 * len(experiments.data) * self._size
         if needed > 1e9:
             on_every_rank(self._comm, lambda: require_memory(needed, "the Jacobian of the waveform fit"))
         columns = np.c_[self.scattered, experiments.unit_gain, self._left]
+        columns = columns if further is None else np.c_[columns, further]
         rows, others = zip(
             *self._gathered(self.model.jacobians([columns[experiments.spans[n]] for n in self._mine])),
             strict=True,
         )
-        _, incident, left = np.concatenate(others).T
-        gains, scale = gains_of(experiments, [a[:, 0] for a in others], incident), (2 / variance) ** 0.5
+        left, scale = np.concatenate(others)[:, 2], (2 / variance) ** 0.5
+        gains = gains_of(experiments, [a[:, 0] for a in others], [a[:, 1] for a in others])
         jacobian = np.concatenate([complex(scale * a) * b for a, b in zip(self.gains, rows, strict=True)])
+        if further is not None:
+            jacobian = np.c_[jacobian, scale * np.concatenate(others)[:, 3:]]
         jacobian, residual = gains.whitened(jacobian), scale * gains.whitened(left)
         return Linearised(np.r_[jacobian.real, jacobian.imag], np.r_[residual.real, residual.imag])

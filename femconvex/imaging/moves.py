@@ -37,13 +37,18 @@ SAME_PLACE, _MAP_MARGIN = 0.2, 0.2
 _FAINT = 0.05
 # The largest contrast that a map starts with. A stronger one is resonant, and dear to solve for.
 _MAP_START = 6.0
+# From this contrast on, a dielectric in the ground may be metal. Below this radius it hardly rings.
+LIKE_METAL, _SMALL = 2.0, 0.25
+# In wavelengths. With rough data, a weaker part this near a target only stands for the antennas' error.
+ROUGH_RESOLUTION = 0.6
 
 
 class Moves:
     """``image`` is stage one's. The methods are collective, and give the likeliest candidates first."""
 
     def __init__(self, problem: Problem, image: Image) -> None:
-        self._problem, self._image, self._pieces = problem, image, outlines.credible(pieces(image))
+        self._problem, self._image, self._host_loss = problem, image, problem.experiments.host_loss
+        self._pieces = outlines.credible(pieces(image, self._host_loss))
         self._balls = Balls(problem, SMALL)
         self.curvature = lru_cache(maxsize=1)(partial(Curvature, problem))
 
@@ -101,7 +106,7 @@ class Moves:
         region = self._problem.experiments.region
         box = region.around(np.min(corners, axis=0) - _MAP_MARGIN, np.max(corners, axis=0) + _MAP_MARGIN)
         if near and bodies.medium.are_apart and not any(part.conductor for part in parts):
-            c, loss = bodies.medium.on_grid(axes := box.voxel_centres(0.02, 100))
+            c, loss = bodies.medium.on_grid(axes := box.voxel_centres(0.02, 100), self._host_loss)
             image = Image(axes, c - 1 + 1j * loss)
         start = Map.of(Image(image.axes, image.values / np.maximum(abs(image.values) / _MAP_START, 1)), box)
         if Misfit(self._problem, start).evaluate(start) < empty_fit(self._problem.experiments).chi2:
@@ -140,13 +145,22 @@ class Moves:
         yield medium.with_edges(not medium.edges)
         yield medium.with_loss(not medium.lossy)
         regions = [
-            outlines.shaped_like(a) for a in pieces(medium.contrast(medium.knots.fine_axes(2)))[:_MOST_PIECES]
+            outlines.shaped_like(a)
+            for a in pieces(medium.contrast(medium.knots.fine_axes(2)), self._host_loss)[:_MOST_PIECES]
         ]
         yield from (Bodies(tuple(regions[:count])) for count in range(len(regions), 0, -1))
 
     def _loose(self, body: Body, fit: Fit) -> Body:
         """Far from the data, a new body's shape and loss are free from the start, if that can be cheap."""
-        if not fit.is_far or self._problem.experiments.components > 1:
+        experiments = self._problem.experiments
+        if experiments.are_rough:
+            # They cannot tell a small, strong target from metal, which is far likelier.
+            return (
+                body.made_of(complex(np.inf))
+                if abs(body.contrast) > LIKE_METAL and body.radius < _SMALL
+                else body
+            )
+        if not fit.is_far or experiments.components > 1:
             return body
         return body.freeing(body.stretch, *[LOSS] * (not body.conductor))
 
@@ -154,9 +168,13 @@ class Moves:
         """With a ball in the residual. Far from the data, one that overlaps a part would only mend it."""
         if len(fit.medium) < _MOST_PARTS:
             balls = [a for a in self.balls_in(fit) if fit.gain(a.fall) > BODY_COMPLEXITY]
-            balls = [a for a in balls if not fit.is_far or _is_apart(a.body, fit.medium)]
+            balls = [a for a in balls if not fit.is_far or self._is_apart(a.body, fit.medium)]
             for ball in _leading(balls):
                 yield fit.medium.changed([], self._loose(ball, fit))
+
+    def _is_apart(self, ball: Body, others: Bodies) -> bool:
+        least = ROUGH_RESOLUTION if self._problem.experiments.are_rough else -0.05
+        return all(gap(ball, part) > least for part in others)
 
     def _unclaimed(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
         """With a piece of the image that has no part, in place of the weakest part that has no piece.
@@ -192,7 +210,7 @@ class Moves:
         share = _ROUND_ENOUGH[has_t_matrices(self._problem.coarse, fit.medium)]
         least = max([a.fall for a in balls[:1]] + [share * np.linalg.norm(own) ** 2]) - slack
         balls = [a for a in balls if a.fall > least and _is_other(a.body, part)]
-        for ball in _leading([a for a in balls if not fit.is_far or _is_apart(a.body, rest)]):
+        for ball in _leading([a for a in balls if not fit.is_far or self._is_apart(a.body, rest)]):
             stretched = not isinstance(part, Body) or part.has(part.stretch)
             yield rest.changed([], self._loose(ball.freeing(*[ball.stretch] * stretched), fit))
 
@@ -293,10 +311,6 @@ def _widest_first(fit: Fit[Bodies]) -> list[Part]:
         (a for a in fit.medium if fit.is_far or isinstance(a, Body) or a.conductor),
         key=lambda a: -a.size.max(),
     )
-
-
-def _is_apart(ball: Body, others: Bodies) -> bool:
-    return all(gap(ball, part) > -0.05 for part in others)
 
 
 def _is_other(ball: Body, part: Part) -> bool:

@@ -183,7 +183,11 @@ def _bridged(mask: Image) -> Image:
 
 
 def _contrast(piece: Piece) -> complex:
-    return complex(np.inf) if piece.is_metal else piece.value - piece.host
+    if piece.is_metal:
+        return complex(np.inf)
+    if piece.host or not piece.ambient_loss:
+        return piece.value - piece.host
+    return complex(piece.value.real, max(piece.value.imag + piece.ambient_loss, 0))
 
 
 def _material(part: Part) -> complex:

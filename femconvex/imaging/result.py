@@ -1,13 +1,9 @@
 """What an inversion returns, in the user's units and coordinates."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from numpy.typing import NDArray
-
-from femconvex.backgrounds.material import Material
-from femconvex.scan.measurement import Measurement
-from femconvex.scan.traces import Traces
 
 Verdict = Literal["explained", "unexplained", "no target", "not checked"]
 Point = tuple[float, ...]
@@ -33,6 +29,7 @@ class Target:
         permittivity, conductivity: For microwaves: relative to the vacuum, and in S/m.
         refractive_index: For light.
         attenuation: For sound and light, in dB/cm. It needs the unit of length too.
+        depth: Of its centre below the top of the first layer. None if there are no layers.
     """
 
     centre: Point
@@ -49,6 +46,7 @@ class Target:
     conductivity: float | None = None
     refractive_index: float | None = None
     attenuation: float | None = None
+    depth: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +77,8 @@ class Result:
     """An image of c, and how far to trust it.
 
     c is the relative permittivity, or for sound the squared ratio of the background's speed to the local
-    speed. It is 1 in the background.
+    speed. c + i loss is the ratio to the medium around the antennas, in the middle of the band. So the loss
+    is negative where a material absorbs less than that medium.
 
     Attributes:
         x, y, z: Voxel centres, ascending and evenly spaced. ``z`` is None in 2D.
@@ -137,24 +136,3 @@ class Result:
     c_uncertainty: NDArray | None = None
     model: Literal["map", "bodies"] | None = None
     background: dict[str, Any] = field(default_factory=lambda: {"kind": "uniform"})
-
-
-def in_units_of(scan: Measurement | Traces, result: Result) -> Result:
-    """With the scan's unit of length, and if it knows its background, with the targets' physical values."""
-    result = replace(result, length_unit=scan.length_unit)
-    if scan.speed is None:
-        return result
-    material = Material.at(scan.speed, float(scan.k[0] + scan.k[-1]) / 2, scan.length_unit)
-
-    def converted(target: Target) -> Target:
-        if target.kind == "conductor":
-            return target
-        values = (each(float(target.c), float(target.loss)) for each in (material.value, material.damping))
-        return replace(target, **dict(zip(material.names, values, strict=True)))
-
-    return replace(
-        result,
-        background=result.background | material.described(),
-        targets=tuple(map(converted, result.targets)),
-        alternatives=tuple(replace(a, targets=tuple(map(converted, a.targets))) for a in result.alternatives),
-    )

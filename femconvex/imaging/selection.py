@@ -10,7 +10,7 @@ import numpy as np
 
 from femconvex.imaging.evidence import Fit, empty_fit
 from femconvex.imaging.fit import fit, sharpened
-from femconvex.imaging.moves import BODY_COMPLEXITY, Moves
+from femconvex.imaging.moves import BODY_COMPLEXITY, LIKE_METAL, Moves
 from femconvex.imaging.trial import is_alike, repeats, trial, without_menders
 from femconvex.models.bodies import Bodies
 from femconvex.models.image import Image
@@ -26,6 +26,8 @@ _MOST_WAVENUMBERS, _MOST_EXPERIMENTS = 8, 72
 _KEPT = 3
 # The limit of the work, in lattice nodes for each component of the field.
 _WORK = 3e8
+# Rough data never come near the noise, and so always take all that they are given.
+_ROUGH_WORK = 0.4
 # In shares of that limit: what a trial of bodies may take, and each effort without halving the excess.
 _TRIAL, _PATIENCE = 0.3, 0.6
 # Each move that was tried on a fit counts against it as this share more of excess.
@@ -82,14 +84,32 @@ def select(
     if not found.medium.parameters.size:
         return Selection(problem, Moves(problem, image), empty_fit(experiments), [], search.exhausted)
     if found.is_far:
-        best = fit(problem, found.medium, found.history, steps=0)
+        best = fit(problem, _metal_where_it_serves(thinned, found).medium, found.history, steps=0)
         return Selection(problem, Moves(problem, image), best, search.rivals(found.medium), search.exhausted)
     # A fine lattice is no use beside a large error of the instrument.
     problem = replace(problem, detail=Detail.FINE if experiments.instrument_error < 0.1 else Detail.MEDIUM)
     polish = _Search(problem, image, kind, save)
     polish.polish(found, search.best_of("map"))
     rivals = search.rivals(polish.best.medium) + polish.rivals(polish.best.medium)
-    return Selection(problem, polish.moves, sharpened(problem, polish.best), rivals, search.exhausted)
+    best = _metal_where_it_serves(problem, polish.best)
+    rivals += [polish.best] * (best is not polish.best)
+    return Selection(problem, polish.moves, sharpened(problem, best), rivals, search.exhausted)
+
+
+def _metal_where_it_serves(problem: Problem, best: Fit) -> Fit:
+    """With metal for each strong dielectric that the data cannot tell from it.
+
+    In the ground that is far likelier, and a dielectric's resonance can pass for the errors of an antenna.
+    """
+    if not problem.experiments.background.interfaces or not isinstance(best.medium, Bodies):
+        return best
+    for number in range(len(best.medium)):
+        parts = list(best.medium.parts)
+        if number < len(parts) and abs(parts[number].contrast) > LIKE_METAL:
+            parts[number] = parts[number].made_of(complex(np.inf))
+            other = trial(problem, Bodies(tuple(parts)), best.history)
+            best = other if other.chi2 < best.chi2 + _RIVAL * best.doubt else best
+    return best
 
 
 @dataclass(eq=False)
@@ -118,6 +138,9 @@ class _Search:
         self._efforts = [
             each for each in _Effort if kind in (None, "map" if each is _Effort.MAP else "bodies")
         ]
+        if problem.experiments.are_rough and kind is None:
+            # Such data show no more of a shape than T-matrices can hold.
+            self._efforts = [_Effort.T_MATRIX]
         self.best: Fit = empty_fit(problem.experiments)
         self._nothing, self._fits, self._leads, self._tried = (
             self.best,
@@ -126,6 +149,7 @@ class _Search:
             set[Hashable](),
         )
         self._limit, self._spent = _WORK * problem.experiments.components, np.zeros(len(_Effort))
+        self._limit *= _ROUGH_WORK if problem.experiments.are_rough else 1
         self._exploring, self.exhausted, self._failed = True, False, dict[Hashable, float]()
 
     def explore(self, resumed: Parametrisation | None) -> None:

@@ -15,6 +15,7 @@ from femconvex.models.bodies import Bodies
 from femconvex.models.body import Body
 from femconvex.scan.experiments import Sounding
 from femconvex.scan.region import grid_points
+from femconvex.waves.expansions import expansion
 from femconvex.waves.model import Problem
 from femconvex.waves.series import orders_for, partial_waves, reflection
 from femconvex.waves.t_matrices import TMatrices
@@ -70,13 +71,14 @@ class Balls:
         self._orders = {n: orders_for(radii[-1] * self._experiments.k[n]) - 1 for n in self._mine}
 
     def _reflection(self, index: int, radii: NDArray, contrasts: NDArray) -> NDArray:
-        experiments = self._experiments
-        c = np.where(np.isinf(contrasts), np.inf, 1 + contrasts)
+        experiments, metal = self._experiments, np.isinf(contrasts)
+        host = experiments.host(experiments.k[index])
+        c = np.where(metal, np.inf, 1 + host.contrast(np.where(metal, 0, contrasts)))
         return reflection(
             experiments.dimension,
             experiments.components > 1,
             self._orders[index],
-            radii * experiments.k[index],
+            radii * host.wavenumber(experiments.k[index]),
             c,
         )
 
@@ -95,7 +97,9 @@ class Balls:
     def _waves(self, index: int, centres: NDArray) -> NDArray:
         """The data of a unit reflection: (centres, waves, data)."""
         sounding: Sounding = self._experiments.soundings[index]
-        k = np.full(len(centres), sounding.k)
+        k = np.full(len(centres), self._experiments.host(sounding.k).wavenumber(sounding.k))
+        if sounding.background.interfaces:
+            return self._waves_among_layers(sounding, k[0], centres, self._orders[index])
         waves = partial_waves(sounding.sources, sounding.receivers, centres, k, self._orders[index])
         data = sounding.recorded(waves.transpose(2, 3, 1, 0)).transpose(1, 2, 0)
         if sounding.beam is not None:
@@ -108,6 +112,18 @@ class Balls:
             )
         return data
 
+    def _waves_among_layers(self, sounding: Sounding, k: complex, centres: NDArray, orders: int) -> NDArray:
+        """What the interfaces send back to the ball is left out."""
+        radii, data = np.minimum(self._experiments.region.clearance(centres), self._radii[-1]), []
+        for centre, radius in zip(centres, radii, strict=True):
+            fit = expansion(k, radius, sounding.sources, orders)
+            sent, heard = (
+                fit.samples(a, sounding.k, centre[None])[0] for a in (sounding.sources, sounding.receivers)
+            )
+            data.append([sounding.heard(sent @ a, heard @ b) for a, b in fit.to_reflections])
+            self._work.own += (sent.size + heard.size) / 4 + 2000
+        return np.array(data)
+
     def _falls(self, data: NDArray, centres: NDArray, among: TMatrices | None) -> NDArray:
         """The fall of χ² for each centre, radius and material."""
         experiments = self._experiments
@@ -115,9 +131,9 @@ class Balls:
             5 * (experiments.spans[n].stop - experiments.spans[n].start) + 1000 for n in self._mine
         )
         falls = np.zeros((len(centres), len(self._radii) * len(_CONTRASTS)), np.float32)
-        as_gain = np.zeros(falls.shape, np.complex64)
+        as_gain, each_its_own = np.zeros(falls.shape, np.complex64), experiments.soundings[0].own_gain
         responses = (
-            among.ball_responses(centres, list(self._orders.values()))
+            among.ball_responses(centres, self._radii[-1], list(self._orders.values()))
             if among
             else [self._waves(index, centres) for index in self._mine]
         )
@@ -126,7 +142,12 @@ class Balls:
             match, gram = 2 * waves @ data[span].conj(), waves.conj() @ waves.transpose(0, 2, 1)
             gram = gram[:, *np.triu_indices(len(table))]
             falls += np.c_[match.real, -match.imag, -gram.real, gram.imag].astype(np.float32) @ features
-            as_gain += (waves @ experiments.unit_gain[span].conj()).astype(np.complex64) @ table
+            unit_gain = experiments.unit_gain[span]
+            along = (waves @ unit_gain.conj()).astype(np.complex64) @ table
+            if each_its_own:
+                falls += abs(along) ** 2 / np.float32(np.vdot(unit_gain, unit_gain).real + 1e-30)
+            else:
+                as_gain += along
         # The gain is fitted too. With no flux and a narrow band, it can pass for much of a shallow field.
         firmness = (
             np.vdot(experiments.unit_gain, experiments.unit_gain).real + experiments.gain_precision + 1e-30

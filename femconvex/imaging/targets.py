@@ -38,7 +38,7 @@ def _described(frame: Frame, piece: Piece, model: str, metal: bool) -> Target:
         c=c,
         c_max=c,
         model=model,
-        loss=0.0 if metal else max(piece.value.imag, 0.0),
+        loss=0.0 if metal else piece.value.imag,
         kind="conductor" if metal else "dielectric",
     )
 
@@ -98,7 +98,7 @@ def targets_of(
         labels = ndimage.label(part.solid(cover))[0]
         sizes = np.bincount(labels.ravel())[1:]
         for label in 1 + np.flatnonzero(sizes >= _LEAST_SHARE * sizes.max(initial=0)):
-            piece = Piece(cover, labels == label, contrast)
+            piece = Piece(cover, labels == label, contrast - 1j * fit.experiments.host_loss)
             target = replace(_described(frame, piece, part.model, part.conductor), c_interval=interval)
             joined = [a for a in found if any(_continues(*other, piece, target) for other in a)]
             if joined:

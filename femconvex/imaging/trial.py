@@ -8,7 +8,7 @@ import numpy as np
 from femconvex.imaging import outlines
 from femconvex.imaging.evidence import Fit
 from femconvex.imaging.fit import fit
-from femconvex.imaging.moves import SAME_PLACE
+from femconvex.imaging.moves import ROUGH_RESOLUTION, SAME_PLACE
 from femconvex.models.bodies import Bodies
 from femconvex.models.parametrisation import Parametrisation
 from femconvex.models.part import TOUCHING, differ, gap
@@ -77,6 +77,9 @@ def without_menders(found: Fit) -> Parametrisation:
     # A bump stands for a medium of any profile, whose mismatch may pass for a part anywhere.
     faint = [(a, b) for (a, own), (b, other) in pairs if own < _MENDING_SHARE * other]
     menders = [a for a, b in faint if gap(a, b) < TOUCHING or b.model == "smooth bump"]
+    if found.experiments.are_rough:
+        pairs = itertools.permutations(zip(found.medium, found.strengths, strict=True), 2)
+        menders += [a for (a, own), (b, other) in pairs if own < other and gap(a, b) < ROUGH_RESOLUTION]
     # Within the error of the model, a part hardly stronger than what it leaves may be that error.
     least = min(5 * (found.excess - 2 * found.chance), (2 * found.likelihood.error) ** 2 * found.signal)
     menders += [a for a, own in zip(found.medium, found.strengths, strict=True) if own**2 < least]

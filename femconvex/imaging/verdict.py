@@ -86,12 +86,18 @@ def judge(selection: Selection, targets: Sequence[Target], deviations: Sequence[
     elif isinstance(medium, Map):
         contrast = medium.contrast(deviations[0].axes).values
         held_out = partial(held_out_error, selection.problem, fit)
-        faults, notes = judge_map(contrast, [each.values for each in deviations], held_out, targets)
+        faults, notes = judge_map(
+            contrast, experiments.host_loss, [each.values for each in deviations], held_out, targets
+        )
     elif _holds_a_target(selection):
         faults.append("What is left of the data seems to hold another target, which could not be fitted.")
     faults += _faults_of_the_scan(fit, bool(faults))
     if experiments.missed or (isinstance(medium, Bodies) and not medium.lies_in(experiments.region)):
         faults.append("A target lies outside the region searched. Give another with --region or --depth.")
+    if isinstance(medium, Bodies) and any(
+        _crosses(part.bounds(), experiments.region.layer) for part in medium
+    ):
+        faults.append("A target reaches through the surface of its layer, which the model leaves out.")
     if not fit.solved:
         faults.append(UNSOLVED)
     if experiments.unresolved > 0.1 * experiments.rest_count:
@@ -100,13 +106,22 @@ def judge(selection: Selection, targets: Sequence[Target], deviations: Sequence[
         notes.append("The search ended early, as no change to the model came near the data.")
     elif selection.exhausted and found:
         notes.append("The search stopped at its limit of work, so a better model may exist.")
-    if experiments.components == 1 and experiments.dimension == 3 and found and not faults:
+    if (
+        experiments.components == 1
+        and experiments.dimension == 3
+        and found
+        and not (faults or experiments.background.interfaces)
+    ):
         notes.append(
             "If this is a scan of sound, a contrast of density or a rigid body can pass for a target "
             "with another c."
         )
     verdict: Verdict = "unexplained" if faults else "explained" if found else "no target"
     return Judgement(verdict, misfit(fit), allowed, list(dict.fromkeys(faults + notes)))
+
+
+def _crosses(box: NDArray, layer: tuple[float, float]) -> bool:
+    return bool(max(layer[0] - box[0, -1], box[1, -1] - layer[1]) > TOUCHING / 2)
 
 
 def left_over(excess: float, signal: float) -> list[str]:
@@ -117,12 +132,13 @@ def left_over(excess: float, signal: float) -> list[str]:
 
 def judge_map(
     contrast: NDArray,
+    host_loss: float,
     deviations: Sequence[NDArray],
     held_out: Callable[[], tuple[float, bool]],
     targets: Sequence[Target],
 ) -> tuple[list[str], list[str]]:
     """The faults of a map that fits, and its notes. ``held_out`` gives what ``held_out_error`` does."""
-    pairs = zip((1 + contrast.real, contrast.imag), deviations, strict=False)
+    pairs = zip((1 + contrast.real, contrast.imag + host_loss), deviations, strict=False)
     if any((values < -_IMPOSSIBLE * deviation - 1e-9).any() for values, deviation in pairs):
         return ["The map needs a material that amplifies, or has a negative c.", _CAUSES], []
     missed, passes = held_out()
@@ -224,15 +240,23 @@ def caution(targets: Sequence[Target]) -> str:
 def assumptions(experiments: Experiments) -> str:
     space = "3D" if experiments.dimension == 3 else "2D, with targets that are long across the plane"
     source = "the beam of the reference scan" if experiments.soundings[0].beam else "ideal sources"
+    layered, conducts = bool(experiments.background.interfaces), experiments.host(np.pi).loss_factor != 1
+    where = "among flat layers, with the targets in one" if layered else "in a uniform background"
+    constant = "The permittivity and the conductivity" if conducts else "c and the loss"
     common = (
-        f"in {space}, from {source} to point receivers at the stated positions, in a uniform background. "
-        "c and the loss are the same at all frequencies."
+        f"in {space}, from {source} to point receivers at the stated positions, {where}. "
+        f"{constant} are the same at all frequencies."
     )
+    layers = "rough surfaces" if layered else "layers"
     if experiments.components > 1:
-        return f"Maxwell's equations {common} That leaves out magnetic and dispersive materials, and layers."
+        return (
+            f"Maxwell's equations {common} That leaves out magnetic and dispersive materials, and {layers}."
+        )
+    scalar = f"The scalar Helmholtz equation {common} That leaves out dispersion and {layers}."
+    polarisation = " For microwaves in 3D it leaves out polarisation."
+    if conducts:
+        return scalar + polarisation * (experiments.dimension == 3)
     return (
-        f"The scalar Helmholtz equation {common} That leaves out dispersion and layers. For microwaves in "
-        "3D it "
-        "leaves out polarisation. For sound it leaves out contrasts of density and rigid bodies: either can "
+        f"{scalar}{polarisation} For sound it leaves out contrasts of density and rigid bodies: either can "
         "pass for a target with another c."
     )

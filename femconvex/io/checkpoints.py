@@ -41,16 +41,24 @@ def fingerprint(measurement: Measurement | Traces) -> str:
     A reference has a digest of its own at the end, since checkpoints of format 1 knew nothing of it.
     """
     if isinstance(measurement, Traces):
-        numbers = {field.name for field in fields(Traces)} - {"length_unit", "speed"}
-        return _digest(measurement, sorted(numbers))
+        numbers = {field.name for field in fields(Traces)} - {
+            "length_unit",
+            "speed",
+            "layers",
+            "unknown_pulse",
+        }
+        ground = f"{measurement.layers}{measurement.unknown_pulse}" * bool(
+            measurement.layers or measurement.unknown_pulse
+        )
+        return _digest(measurement, sorted(numbers), ground)
     digest = _digest(measurement, _PLANAR_NUMBERS)
     if measurement.reference is None:
         return digest
     return digest + _WITH_REFERENCE + _digest(measurement, ["reference"])
 
 
-def _digest(scan: Measurement | Traces, names: Iterable[str]) -> str:
-    digest = hashlib.sha256()
+def _digest(scan: Measurement | Traces, names: Iterable[str], text: str = "") -> str:
+    digest = hashlib.sha256(text.encode())
     for name in names:
         if isinstance(value := getattr(scan, name), str):
             digest.update(f"{name}={value}".encode())

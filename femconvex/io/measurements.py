@@ -5,13 +5,15 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from femconvex.errors import InputError
 from femconvex.io.atomic import atomic_write
+from femconvex.io.meaning import surroundings
 from femconvex.io.meaning.geometry import SAME_PLACE
+from femconvex.io.meaning.radar import is_radar_line, read_radar_line
 from femconvex.io.meaning.recording import Recording, interpret
 from femconvex.io.meaning.sinogram import is_sinogram, read_sinogram
 from femconvex.io.options import ReadOptions
@@ -20,6 +22,7 @@ from femconvex.io.readers import open_scan
 from femconvex.io.readers.store import Store
 from femconvex.scan.calibration.dropouts import without_dropouts
 from femconvex.scan.calibration.pipeline import calibrate
+from femconvex.scan.calibration.radar import Radargram
 from femconvex.scan.calibration.survey import direct_misfit
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.traces import Traces
@@ -27,6 +30,14 @@ from femconvex.scan.traces import Traces
 logger = logging.getLogger(__name__)
 
 _SUFFIXES = (".npz", ".h5", ".hdf5", ".mat")
+
+
+class Reading(NamedTuple):
+    """A scan, what was understood about it by topic, and for a radar line its recorded samples."""
+
+    scan: Measurement | Traces
+    findings: dict[str, str]
+    radargram: Radargram | None = None
 
 
 def read_measurement(
@@ -52,11 +63,15 @@ def read_measurement(
     polarisation: Literal["x", "y", "z", "TM", "TE", "none"] | None = None,
     band: Sequence[float] | None = None,
     time_unit: str | None = None,
+    medium: Sequence[float | Literal["auto"]] | None = None,
+    layers: Sequence[Sequence[float | Literal["auto"]]] | None = None,
+    step: float | None = None,
+    offset: float | None = None,
 ) -> Measurement | Traces:
     """The calibrated scan in a file, or in a folder of Touchstone or gprMax files. Not collective.
 
     It is a ``Measurement`` if one source lights a plane grid of receivers, and otherwise ``Traces``,
-    as for a sinogram.
+    as for a sinogram, a radar line, or any scan with layers or a medium that absorbs.
     Each option is the command-line flag of the same name. Warnings go to the ``femconvex`` logger.
 
     Args:
@@ -79,6 +94,10 @@ def read_measurement(
             field. For an Institut Fresnel file, "TM" or "TE".
         band: The lowest and highest frequency to keep, in the file's unit. For time traces that is hertz,
             or ``frequency_unit``.
+        medium: The permittivity, and the conductivity in S/m, around the antennas. "auto" estimates either.
+        layers: The top, the permittivity and the conductivity of each flat layer, from the top down, as
+            ``--layer`` takes them.
+        step, offset: For a radar line, the metres from one trace to the next, and between the antennas.
 
     Raises:
         InputError: The file is missing, wrong or ambiguous. The message names the cause and the remedy.
@@ -86,40 +105,62 @@ def read_measurement(
     """
     given = locals()
     options = ReadOptions(**{option.name: given[option.name] for option in fields(ReadOptions)})
-    return read_with_findings(Path(path), options)[0]
+    return read_with_findings(Path(path), options).scan
 
 
-def read_with_findings(path: Path, options: ReadOptions) -> tuple[Measurement | Traces, dict[str, str]]:
-    """The scan, and what was understood about it, by topic."""
+def read_with_findings(path: Path, options: ReadOptions) -> Reading:
     # Garbled numbers overflow. They are caught as samples that are not finite.
     with np.errstate(all="ignore"):
         with about(path), open_scan(path, options) as store:
-            sinogram = read_sinogram(store, options) if is_sinogram(store, options) else None
-            recordings = [] if sinogram else _recordings(store, options)
-        scan: Measurement | Traces
-        if sinogram:
-            scan, findings = sinogram[0], sinogram[1].findings
-            for warning in sinogram[1].warnings:
+            stored, recordings = surroundings.taken_from(store), None
+            scan: Measurement | Traces
+            if is_radar_line(store):
+                scan, remarks, radargram = read_radar_line(store, options)
+            elif options.step or options.offset:
+                raise InputError(
+                    "--step and --offset are for a radar line, and this file has positions: drop them"
+                )
+            elif is_sinogram(store, options):
+                (scan, remarks), radargram = read_sinogram(store, options), None
+                scan = surroundings.in_surroundings(scan, stored, options, by_wavenumber=True)
+            else:
+                recordings = _recordings(store, options)
+        if recordings is None:
+            reading = Reading(scan, remarks.findings, radargram)
+            for warning in remarks.warnings:
                 logger.warning("%s", warning)
         else:
-            scan, findings = _from_recordings(path, options, *recordings)
-    for topic, finding in findings.items():
+            reading = Reading(*_from_recordings(path, options, stored, *recordings))
+    for topic, finding in reading.findings.items():
         logger.info("%s: %s: %s", path, topic, finding)
-    return scan, findings
+    return reading
 
 
 def _from_recordings(
-    path: Path, options: ReadOptions, recording: Recording, empty: Recording | None = None
+    path: Path,
+    options: ReadOptions,
+    stored: surroundings.Stored,
+    recording: Recording,
+    empty: Recording | None = None,
 ) -> tuple[Measurement | Traces, dict[str, str]]:
     """The calibrated scan and its findings. ``empty`` is the reference, if the same file holds one."""
     if empty is None and options.reference is not None:
         other = Path(options.reference)
         with about(f"{other} (the reference)"), open_scan(other, options) as store:
+            surroundings.taken_from(store)
             empty = interpret(store, options, like=recording)
     for warning in dict.fromkeys(recording.remarks.warnings + (empty.remarks.warnings if empty else [])):
         logger.warning("%s", warning)
     total = options.field == "total" if options.field else not recording.scattered
+
+    def placed(each: Recording) -> Recording:
+        scan = replace(each.scan, speed=recording.speed)
+        return replace(
+            each, scan=surroundings.in_surroundings(scan, stored, options, recording.by_wavenumber)
+        )
+
     with about(path):
+        recording, empty = placed(recording), empty and placed(empty)
         scan = without_dropouts(recording.scan, str(path), total)
     with about(f"{options.reference or path} (the reference)"):
         reference = empty and _on_scale_of(recording, empty, f"{options.reference or path}", total)
@@ -131,7 +172,7 @@ def _from_recordings(
             "read as a scalar field, and c may then be far off. Give --polarisation x or y, the axis of the "
             "antennas, or --polarisation none if the field is scalar."
         )
-    return replace(scan, speed=recording.speed), recording.remarks.findings | steps
+    return scan, recording.remarks.findings | steps
 
 
 def _recordings(store: Store, options: ReadOptions) -> list[Recording]:
@@ -166,7 +207,13 @@ def _on_scale_of(recording: Recording, empty: Recording, name: str, total: bool)
 def _calibrated(
     scan: Any, reference: Any, recording: Recording, options: ReadOptions, total: bool
 ) -> tuple[Measurement | Traces, dict[str, str]]:
-    given = options.time_convention
+    given, findings = options.time_convention, dict[str, str]()
+    if isinstance(scan, Traces):
+        if recording.hertz is not None and reference is None and total and scan.layers:
+            scan, findings["pulse"] = replace(scan, unknown_pulse=True), "from the direct wave"
+        as_stated = recording.by_wavenumber and bool(options.medium)
+        scan, reference, found = surroundings.with_first_guesses(scan, reference, options, as_stated, total)
+        scan, findings = surroundings.without_pulse(scan) if findings else scan, findings | found
     if recording.hertz is not None:
         if given == "engineering":
             logger.warning(
@@ -175,9 +222,13 @@ def _calibrated(
         given = None
         if reference is None:
             _require_flat_pulse(scan, total)
-    return calibrate(
+    scan, steps = calibrate(
         scan, reference, total=total, convention=given, stated=recording.convention, centre=recording.centre
     )
+    if isinstance(scan, Traces) and scan.layers:
+        scan = surroundings.focused(scan, options, reference is not None)
+        findings["layers"] = surroundings.described(scan.layers, scan.length_unit)
+    return scan, steps | findings
 
 
 def _require_flat_pulse(scan: Measurement | Traces, total: bool) -> None:
@@ -187,7 +238,10 @@ def _require_flat_pulse(scan: Measurement | Traces, total: bool) -> None:
             "A scattered field in time must have the source's pulse divided out. If it does not, %s.", remedy
         )
     elif direct_misfit(scan, constant_gain=True) > direct_misfit(scan, constant_gain=False) + 0.02:
-        raise InputError(f"its time traces carry the source's pulse, which must be divided out: {remedy}")
+        raise InputError(
+            f"its time traces carry the source's pulse, which must be divided out: {remedy}. "
+            "Over the ground, give --layer"
+        )
 
 
 def _is_scalar_in_3d(scan: Measurement | Traces) -> bool:
@@ -200,12 +254,16 @@ def write_measurement(path: str | os.PathLike[str], measurement: Measurement | T
     """Write the native file, atomically: .npz, .h5 or .mat, by the suffix. Not collective."""
     check_native_suffix(Path(path))
     arrays = {name: value for name, value in vars(measurement).items() if value is not None}
+    if isinstance(measurement, Traces):
+        arrays = {name: value for name, value in arrays.items() if name not in surroundings.NATIVE_ARRAYS}
+        arrays |= surroundings.native_arrays(measurement)
     if not measurement.length_unit:
         del arrays["length_unit"]
     if measurement.speed:
         arrays["wave_speed"] = arrays.pop("speed")
     # A file that needs nothing new stays readable by older versions.
-    arrays = {"format": 2 if arrays.keys() & {"receivers", "polarisation", "reference"} else 1, **arrays}
+    version = 2 if arrays.keys() & {"receivers", "polarisation", "reference"} else 1
+    arrays = {"format": 3 if arrays.keys() & {*surroundings.NATIVE_ARRAYS} else version, **arrays}
     with atomic_write(path) as draft, draft.open("w+b") as stream:
         suffix = Path(path).suffix.lower()
         if suffix == ".npz":

@@ -4,11 +4,13 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from femconvex.backgrounds.material import FREQUENCY_UNITS, LENGTH_UNITS
 from femconvex.errors import InputError
 from femconvex.io.problems import suggestion
 
+AUTO = "auto"
 TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "fs": 1e-15}
 CHOICES = {
     "format": ("fresnel", "table"),
@@ -40,6 +42,19 @@ def _axis_letters(text: str) -> str:
     return letters
 
 
+def _numbers(option: str, row: Any, names: str) -> tuple[float | str, ...]:
+    """Each is a number or "auto"."""
+    try:
+        values = tuple(AUTO if str(each).lower() == AUTO else float(each) for each in row)
+    except (TypeError, ValueError):
+        values = ()
+    if len(values) != len(names.split()) or not all(
+        each == AUTO or math.isfinite(float(each)) for each in values
+    ):
+        raise InputError(f"{option} is {row!r:.60}: give {names}, each a number or auto")
+    return values
+
+
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
     """The options of :func:`femconvex.read_measurement`, which describes them."""
@@ -64,6 +79,10 @@ class ReadOptions:
     polarisation: str | None = None
     band: Sequence[float] | None = None
     time_unit: str | None = None
+    medium: Sequence[Any] | None = None
+    layers: Sequence[Sequence[Any]] | None = None
+    step: float | None = None
+    offset: float | None = None
 
     def __post_init__(self) -> None:
         for option, choices in CHOICES.items():
@@ -79,5 +98,15 @@ class ReadOptions:
             raise InputError(f"the band is {self.band}: give --band its lowest and its highest frequency")
         if self.speed is not None and not 0 < self.speed < math.inf:
             raise InputError(f"the speed is {self.speed}: give --speed a positive number of metres a second")
+        if self.medium is not None:
+            object.__setattr__(self, "medium", _numbers("--medium", self.medium, "PERMITTIVITY CONDUCTIVITY"))
+            if self.speed is not None:
+                raise InputError("both --speed and --medium are given, and each sets the speed: keep one")
+        rows = [_numbers("--layer", each, "TOP PERMITTIVITY CONDUCTIVITY") for each in self.layers or ()]
+        object.__setattr__(self, "layers", rows or None)
+        if not (self.step is None or 0 < self.step < math.inf) or not (
+            self.offset is None or 0 < self.offset < math.inf
+        ):
+            raise InputError("--step and --offset are distances: give each a positive number of metres")
         if self.source is not None and self.direction is not None:
             raise InputError("both --source and --direction are given: keep one")

@@ -12,11 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femconvex import limits
+from femconvex.backgrounds.layers import NUMBERS, Layer, checked_layers
+from femconvex.backgrounds.material import SPEED_OF_LIGHT
 from femconvex.errors import InputError
 from femconvex.io.labels import unit_of
 from femconvex.io.problems import about, listing, require_known_format, suggestion
 from femconvex.io.text import open_text
-from femconvex.scan.checks import checked
+from femconvex.scan.checks import checked, checked_speed
 from femconvex.waves import shapes
 from femconvex.waves.scene import Scene
 
@@ -35,7 +37,7 @@ _SHAPES: dict[str, Any] = {
         shapes.Voxels,
     )
 }
-_AXES = ("x", "y", "wavenumbers")
+_AXES = ("x", "y", "wavenumbers", "frequencies")
 # Each set of antennas, and the key of its polarisations.
 _ANTENNAS = {
     "sources": "source_polarisations",
@@ -45,7 +47,17 @@ _ANTENNAS = {
 _PLANAR_KEYS = ("source", "direction", "plane", "x", "y", "polarisation")
 _SWITCHES = ("paired", "turning")
 _KEYS = (
-    *("format", "target", "length_unit", "wavenumbers", "speed"),
+    *(
+        "format",
+        "target",
+        "length_unit",
+        "wavenumbers",
+        "speed",
+        "frequencies",
+        "attenuation",
+        "medium",
+        "layer",
+    ),
     *_SWITCHES,
     *_PLANAR_KEYS,
     *_ANTENNAS,
@@ -77,7 +89,16 @@ def read_scene(path: str | os.PathLike[str]) -> Scene:
             if isinstance(document.get(name), dict):
                 with about(name):
                     document[name] = _range(document[name])
-        targets = _targets(document.pop("target", []), path.parent)
+        if document.keys() >= {"wavenumbers", "frequencies"}:
+            raise InputError("both wavenumbers and frequencies are given: keep one")
+        document["layers"] = layers = _layers(document)
+        targets = _targets(
+            document.pop("target", []),
+            path.parent,
+            layers[0].permittivity
+            if layers
+            else (SPEED_OF_LIGHT / (checked_speed(document.get("speed")) or SPEED_OF_LIGHT)) ** 2,
+        )
         if isinstance(document.get("polarisation"), str):
             document["polarisation"] = _word(document["polarisation"])
         _place_antennas(document, len(targets[0].centre) if targets else 2)
@@ -240,7 +261,27 @@ def _ring(table: dict[str, Any], dimension: int) -> tuple[NDArray, NDArray]:
     return centre + radius * np.c_[x, y, z][:, : len(centre)], np.c_[-y, x, z][:, : len(centre)]
 
 
-def _targets(tables: Any, folder: Path) -> tuple[shapes.Shape, ...]:
+def _layers(document: dict[str, Any]) -> tuple[Layer, ...]:
+    """From the keys "medium" and "layer", which leave the document."""
+    tables, layers = document.pop("layer", []), []
+    tables = [tables] if isinstance(tables, dict) else tables
+    if not isinstance(tables, list) or not all(
+        isinstance(a, dict) for a in (*tables, document.get("medium", {}))
+    ):
+        raise InputError("start each layer with the line [[layer]], and the medium with [medium]")
+    if "medium" in document and "speed" in document:
+        raise InputError("both a medium and a speed are given: keep one")
+    named = [("medium", document.pop("medium"), NUMBERS[1:])] if "medium" in document else []
+    for name, table, keys in named + [(f"layer {n}", each, NUMBERS) for n, each in enumerate(tables, 1)]:
+        with about(name):
+            _check_keys(table := _lower_case(table), keys, keys[:-1])
+            layers.append(
+                Layer(table.get("top", math.inf), table["permittivity"], table.get("conductivity", 0.0))
+            )
+    return checked_layers(layers, document["length_unit"], checked_speed(document.get("speed")))
+
+
+def _targets(tables: Any, folder: Path, medium: float) -> tuple[shapes.Shape, ...]:
     tables = [tables] if isinstance(tables, dict) else tables
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
         raise InputError("target must be a table: start each one with the line [[target]]")
@@ -248,8 +289,18 @@ def _targets(tables: Any, folder: Path) -> tuple[shapes.Shape, ...]:
     targets = []
     for number, table in enumerate(tables, 1):
         with about(f"target {number}"):
-            targets.append(_shape(_lower_case(table), folder))
+            targets.append(_shape(_relative(_lower_case(table), medium), folder))
     return tuple(targets)
+
+
+def _relative(table: dict[str, Any], medium: float) -> dict[str, Any]:
+    """With c in place of a permittivity. ``medium`` is that around the antennas."""
+    if "permittivity" not in table:
+        return table
+    if "c" in table:
+        raise InputError("both c and a permittivity are given: keep one")
+    permittivity = float(checked("permittivity", table.pop("permittivity"), positive=True))
+    return {"conductivity": 0.0} | table | {"c": permittivity / medium}
 
 
 def _shape(table: dict[str, Any], folder: Path) -> shapes.Shape:

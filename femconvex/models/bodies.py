@@ -30,7 +30,7 @@ _WEAK = 1.6
 
 @dataclass(frozen=True, eq=False)
 class Bodies:
-    """A ``Parametrisation``. Parts that overlap add up."""
+    """A ``Parametrisation``. Parts that overlap add up. A part's loss replaces that of the host."""
 
     parts: tuple[Part, ...] = ()
 
@@ -99,16 +99,16 @@ class Bodies:
         error = LEAST_ERROR * experiments.components * (max(sizes, default=0) / 0.9) ** 3
         return float(np.clip(error, least, _MOST_ERROR[experiments.components]))
 
-    def on_grid(self, axes: list[NDArray]) -> tuple[NDArray, NDArray]:
-        """c, which is infinite in a conductor, and the loss."""
+    def on_grid(self, axes: list[NDArray], host_loss: float = 0.0) -> tuple[NDArray, NDArray]:
+        """c, which is infinite in a conductor, and the excess of the loss over the host's."""
         shape = [len(axis) for axis in axes]
         contrast, metal = np.zeros(shape, complex), np.zeros(shape, bool)
         for part in self:
             cover = part.cover(axes, 0.7 * (axes[0][1] - axes[0][0]))
-            contrast += part.contrast * cover
+            contrast += (part.contrast - (0 if host_of(part, self.parts) else 1j * host_loss)) * cover
             if part.conductor:
                 metal |= part.solid(Image(axes, cover))
-        loss = np.where(metal | (contrast.imag < 1e-9), 0.0, contrast.imag)
+        loss = np.where(metal | (abs(contrast.imag) < 1e-9), 0.0, np.maximum(contrast.imag, -host_loss))
         return np.where(metal, np.inf, np.maximum(1 + contrast.real, 0)), loss
 
     @property

@@ -1,6 +1,7 @@
 """A free map of c and the loss: a cubic spline over a box."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -8,6 +9,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from femconvex.backgrounds.protocol import Host
 from femconvex.fem.tensor import along_axes, along_last_axes
 from femconvex.models.image import Image
 from femconvex.models.map_prior import Posterior
@@ -34,10 +36,10 @@ _LARGEST_CONTRAST = 32
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Map:
-    """A ``Parametrisation``. The complex ``coefficients`` give c - 1 + i loss.
+    """A ``Parametrisation``. The complex ``coefficients`` give c + i loss, less that of the host.
 
     Attributes:
-        lossy: Whether the loss is free. Otherwise it is 0.
+        lossy: Whether the loss is free. Otherwise it is the host's.
         edges: Whether its prior keeps edges. Otherwise it is smooth.
     """
 
@@ -151,6 +153,7 @@ class PaintedMap:
         self, of: Map, lattice: Lattice, to_nodes: list[NDArray], fade: NDArray, components: int
     ) -> None:
         self._lossy, self._shape, self._fade = of.lossy, lattice.shape, fade.astype(np.float32)
+        self._host = Host()
         self._to_knots = [each.T.astype(np.complex64) for each in to_nodes]
         contrast, d = (
             along_axes(to_nodes, of.coefficients.reshape(of.knots.shape)).ravel() * fade,
@@ -158,10 +161,16 @@ class PaintedMap:
         )
         none = np.zeros(lattice.size)
         electric = (none, np.zeros((d * (d + 1) // 2, lattice.size))) if components > 1 else ()
-        self.medium: Medium | Conductor = Medium(lattice, contrast, none, *electric)
+        self._plain = Medium(lattice, contrast, none, *electric)
+        self.medium: Medium | Conductor = self._plain
         self.strengths, self.names, self.columns = 1 + none[None], ["contrast"], np.arange(len(of.parameters))
+
+    def within(self, host: Host) -> "PaintedMap":
+        other = copy(self)
+        other._host, other.medium = host, replace(self._plain, contrast=host.change(self._plain.contrast))
+        return other
 
     def chain_rule(self, rows: Mapping[str, NDArray]) -> NDArray:
         by_nodes = (rows["contrast"] * self._fade).reshape(-1, *self._shape)
         by_knots = along_last_axes(self._to_knots, by_nodes).reshape(len(by_nodes), -1)
-        return np.hstack([by_knots, 1j * by_knots]) if self._lossy else by_knots
+        return np.hstack([by_knots * self._host.change(unit) for unit in (1, 1j)[: 1 + self._lossy]])

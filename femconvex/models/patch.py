@@ -1,12 +1,14 @@
 """The lattices that a model's parts lie on, the medium there, and its derivatives."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from femconvex.backgrounds.protocol import Host
 from femconvex.models.part import Part, host_of, whole_contrast
 from femconvex.scan.region import Region
 from femconvex.waves.conductor import Conductor
@@ -127,81 +129,116 @@ def patches_for(parts: Sequence[Part], problem: Problem, k: float) -> list[Patch
     ]
 
 
-class PaintedParts:
-    """The ``Painting`` that parts make on a patch. ``everyone`` includes the parts elsewhere."""
+class _Shapes:
+    """Where the members of a patch are on its lattice, whatever they are made of."""
 
-    def __init__(self, patch: Patch, everyone: Sequence[Part], components: int) -> None:
-        lattice = patch.lattice
-        self._lattice = lattice.halved() if patch.conducting else lattice
-        self._parts = parts = [everyone[number] for number in patch.members]
+    def __init__(self, patch: Patch, parts: list[Part], components: int) -> None:
+        self._parts, self._lattice = parts, patch.lattice.halved() if patch.conducting else patch.lattice
         self._swellings = [
-            SKIN_DEPTH * lattice.spacing * (part.conductor and components == 1) for part in parts
+            SKIN_DEPTH * patch.lattice.spacing * (a.conductor and components == 1) for a in parts
         ]
         self.covers = np.array(
-            [part.cover_on(lattice, s) for part, s in zip(parts, self._swellings, strict=True)]
+            [a.cover_on(patch.lattice, s) for a, s in zip(parts, self._swellings, strict=True)]
         )
-        self._values = {"contrast": np.array([part.contrast for part in parts])}
-        self._values["metal"] = np.array([float(part.conductor) for part in parts])
-        self.strengths = (
-            abs(self.covers) * (abs(self._values["contrast"]) + 100 * self._values["metal"])[:, None]
-        )
-        self._tensor = None
-        if components > 1 and not patch.conducting:
-            self._whole = np.array([1 + whole_contrast(part, parts) for part in parts])
-            self._values["inverse"] = 1 / self._whole - 1 / (self._whole - self._values["contrast"])
-            self._tensor = self._surface(self.covers)
-        means = {name: values @ self.covers for name, values in self._values.items()}
-        self.names = [name for name, values in self._values.items() if values.any()]
-        self.names += ["surface"] * (self._tensor is not None)
-        owners = np.repeat(np.arange(len(everyone)), [part.free.sum() for part in everyone])
-        self.columns = np.flatnonzero(np.isin(owners, patch.members))
-        self.medium: Medium | Conductor
-        if patch.conducting:
-            self.medium = Conductor.of(
-                lambda *at: np.max([part.cover(*at) for part in parts], axis=0), lattice
-            )
-        else:
-            self.medium = Medium(
-                lattice, means["contrast"], means["metal"], means.get("inverse"), self._tensor
-            )
+        self.tensor = self._surface(self.covers) if components > 1 and not patch.conducting else None
 
     def _surface(self, outline: NDArray) -> NDArray:
         return surface_tensor(
             outline.reshape(*outline.shape[:-1], *self._lattice.shape), len(self._lattice.shape)
         )
 
-    def chain_rule(self, rows: Mapping[str, NDArray]) -> NDArray:
-        return np.sum([rows[name] @ slopes.T for name, slopes in self._slopes.items()], axis=0)
+    @cached_property
+    def hosts(self) -> list[Part | None]:
+        return [host_of(part, self._parts) for part in self._parts]
 
     @cached_property
-    def _slopes(self) -> dict[str, NDArray]:
-        """The derivatives of the medium's arrays by the parts' free parameters, each (parameters, values)."""
-        slopes: dict[str, list[NDArray]] = {name: [] for name in self._values if self._values[name].any()}
+    def slopes(self) -> list[NDArray]:
+        """Of each part's cover, by its free parameters."""
+        each = (a.cover_slopes(self._lattice, s) for a, s in zip(self._parts, self._swellings, strict=True))
+        return [
+            np.pad(b, [(a.free.sum() - len(b), 0), (0, 0)]) for a, b in zip(self._parts, each, strict=True)
+        ]
+
+    @cached_property
+    def tensor_slopes(self) -> NDArray:
         turns = []
-        for number, (part, cover) in enumerate(zip(self._parts, self.covers.astype(np.float32), strict=True)):
-            by_value, by_cover = (
-                part.contrast_slopes(),
-                part.cover_slopes(self._lattice, self._swellings[number]),
+        for number, by_cover in enumerate(self.slopes):
+            steps = _DIFFERENCE_STEP / (abs(by_cover).max(axis=1, keepdims=True) + 1e-9)
+            covers = np.tile(self.covers, (len(by_cover), 1, 1))
+            covers[:, number] += steps * by_cover
+            moved = self._surface(covers) - self.tensor
+            turns.append((moved.reshape(len(by_cover), -1) / steps).astype(np.complex64))
+        return np.concatenate(turns)
+
+
+class PaintedParts:
+    """The ``Painting`` that parts make on a patch. ``everyone`` includes the parts elsewhere."""
+
+    medium: Medium | Conductor
+
+    def __init__(self, patch: Patch, everyone: Sequence[Part], components: int) -> None:
+        self._patch, self._parts = patch, [everyone[number] for number in patch.members]
+        self._shapes = _Shapes(patch, self._parts, components)
+        self.covers, self._metal = self._shapes.covers, np.array([float(a.conductor) for a in self._parts])
+        contrasts = np.array([part.contrast for part in self._parts])
+        self.strengths = abs(self.covers) * (abs(contrasts) + 100 * self._metal)[:, None]
+        owners = np.repeat(np.arange(len(everyone)), [part.free.sum() for part in everyone])
+        self.columns = np.flatnonzero(np.isin(owners, patch.members))
+        self._fill(Host(), contrasts)
+        if patch.conducting:
+            self.medium = Conductor.of(
+                lambda *at: np.max([part.cover(*at) for part in self._parts], axis=0), patch.lattice
             )
-            by_cover = np.pad(by_cover, [(len(by_value) - len(by_cover), 0), (0, 0)])
-            for name, rows in slopes.items():
-                rows.append(by_cover * np.complex64(self._values[name][number]))
-                moved = np.flatnonzero(by_value)
-                if name != "metal":
-                    rate = cover if name == "contrast" else self._inverse_rate(number)
-                    rows[-1][moved] += np.outer(by_value[moved], rate)
-            if self._tensor is not None:
-                steps = _DIFFERENCE_STEP / (abs(by_cover).max(axis=1, keepdims=True) + 1e-9)
-                covers = np.tile(self.covers, (len(by_cover), 1, 1))
-                covers[:, number] += steps * by_cover
-                moved_surface = self._surface(covers) - self._tensor
-                turns.append((moved_surface.reshape(len(by_cover), -1) / steps).astype(np.complex64))
-        return {name: np.concatenate(rows) for name, rows in (slopes | {"surface": turns}).items() if rows}
+
+    def within(self, host: Host) -> "PaintedParts":
+        """A part displaces the host, with its loss. A guest of another part only adds to that part."""
+        if self._patch.conducting:
+            return self
+        other, pairs = copy(self), zip(self._parts, self._shapes.hosts, strict=True)
+        other._fill(
+            host,
+            np.array([(host.change if b or a.conductor else host.contrast)(a.contrast) for a, b in pairs]),
+        )
+        return other
+
+    def _fill(self, host: Host, contrasts: NDArray) -> None:
+        self._host, self._values = host, {"contrast": contrasts, "metal": self._metal}
+        self._slopes: dict[str, NDArray] = {}
+        if (tensor := self._shapes.tensor) is not None:
+            self._whole = np.array([1 + host.contrast(whole_contrast(a, self._parts)) for a in self._parts])
+            self._values["inverse"] = 1 / self._whole - 1 / (self._whole - contrasts)
+        means = {name: values @ self.covers for name, values in self._values.items()}
+        self.names = [name for name, values in self._values.items() if values.any()]
+        self.names += ["surface"] * (tensor is not None)
+        self.medium = Medium(
+            self._patch.lattice, means["contrast"], means["metal"], means.get("inverse"), tensor
+        )
+
+    def chain_rule(self, rows: Mapping[str, NDArray]) -> NDArray:
+        self._slopes = self._slopes or {name: self._slopes_of(name) for name in self.names}
+        return np.sum([rows[name] @ slopes.T for name, slopes in self._slopes.items()], axis=0)
+
+    def _slopes_of(self, name: str) -> NDArray:
+        """The derivatives of that array of the medium by the free parameters: (parameters, values)."""
+        if name == "surface":
+            return self._shapes.tensor_slopes
+        rows = []
+        for number, (part, by_cover) in enumerate(zip(self._parts, self._shapes.slopes, strict=True)):
+            rows.append(by_cover * np.complex64(self._values[name][number]))
+            if name != "metal":
+                moved = np.flatnonzero(by_value := self._host.change(part.contrast_slopes()))
+                rate = (
+                    self.covers[number].astype(np.float32)
+                    if name == "contrast"
+                    else self._inverse_rate(number)
+                )
+                rows[-1][moved] += np.outer(by_value[moved], rate)
+        return np.concatenate(rows)
 
     def _inverse_rate(self, number: int) -> NDArray:
         """How the mean of 1/c follows the contrast of one part, which its guests share."""
         part, rate = self._parts[number], -self.covers[number] / self._whole[number] ** 2
-        for guest, cover, whole in zip(self._parts, self.covers, self._whole, strict=True):
-            if host_of(guest, self._parts) is part:
+        for host, cover, whole in zip(self._shapes.hosts, self.covers, self._whole, strict=True):
+            if host is part:
                 rate = rate + cover * (self._whole[number] ** -2 - whole**-2)
         return rate

@@ -96,8 +96,10 @@ def _require_window() -> None:
 
 def _show_result(result: Result, picture: Path | None, truth: Any) -> None:
     if picture is not None:
+        from femconvex.plot.content.ground import as_drawn
         from femconvex.plot.content.layers import layers_of
 
+        result, truth = as_drawn(result, truth)
         if result.z is None:
             from femconvex.plot.views.view2d import draw_map
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from femconvex.imaging.result import Result
 from femconvex.plot import files
 from femconvex.plot.canvas.rendering import rendering_problem
+from femconvex.plot.wording import is_migrated
 from femconvex.waves.scene import Scene
 
 logger = logging.getLogger(__name__)
@@ -28,16 +29,19 @@ def write_pictures(
     paths, flat = {name: Path(directory) / name for name in names}, result.z is None
     history = {name: values for name, values in result.history.items() if len(values)}
     drawn = {files.MAP: flat, files.VIEW: not flat, files.DATA: result.comparison, files.CONVERGENCE: history}
+    drawn[files.SLICES] = not is_migrated(result)
     wanted = [name for name in names if drawn.get(name, True)]
     with ThreadPoolExecutor(1) as pool:
         # The trial of OpenGL runs in another process, while this one loads Matplotlib and draws charts.
         trial = pool.submit(rendering_problem) if files.VIEW in wanted else None
         from femconvex.plot.charts.comparison import draw_comparison
         from femconvex.plot.charts.convergence import draw_convergence
+        from femconvex.plot.content.ground import as_drawn
         from femconvex.plot.content.layers import layers_of
         from femconvex.plot.views.slices import draw_slices
         from femconvex.plot.views.view2d import draw_map, draw_profiles
 
+        result, truth = as_drawn(result, truth)
         layers = layers_of(result, truth)
         if files.SLICES in wanted:
             (draw_profiles if flat else draw_slices)(result, layers, paths[files.SLICES])

@@ -57,6 +57,13 @@ def background(result: Result) -> str:
         return ""
     name = headings(material)[0].removesuffix(" (m/s)")
     text = f"The background's {name} is {material.value(1.0):.5g}{' m/s' * (material.wave == 'sound')}."
+    if layers := result.background.get("layers"):
+        places = ["around the antennas", *(f"below {a['top']:z.4g} {result.length_unit}" for a in layers[1:])]
+        parts = (
+            f"{a['permittivity']:.4g} and {a['conductivity']:.3g} S/m {b}"
+            for a, b in zip(layers, places, strict=True)
+        )
+        return f"The permittivity and the conductivity are {', then '.join(parts)}."
     if material.frequency is None:
         return text
     unit = [unit for unit, size in FREQUENCY_UNITS.items() if size <= max(material.frequency, 1)][-1]
@@ -72,7 +79,11 @@ def columns(result: Result, targets: Sequence[Target]) -> dict[str, list[str]]:
     if (
         material is None
         or not numbered
-        or (_is_air(material) and not any(round(a.loss, 2) for _, a in numbered))
+        or (
+            _is_air(material)
+            and "layers" not in result.background
+            and not any(round(a.loss, 2) for _, a in numbered)
+        )
     ):
         return {}
     value, damping = headings(material)
@@ -83,5 +94,5 @@ def columns(result: Result, targets: Sequence[Target]) -> dict[str, list[str]]:
     }
     if material.frequency:
         # A lossless fit leaves rounding error in its loss.
-        table[damping] = [f"{material.damping(each.c, round(each.loss, 9)):z.3g}" for _, each in numbered]
+        table[damping] = [f"{round(material.damping(each.c, each.loss), 9):z.3g}" for _, each in numbered]
     return table

@@ -21,6 +21,7 @@ from femconvex.plot.content.grids import (
     surface_look,
     zero_surface,
 )
+from femconvex.plot.content.ground import as_drawn
 from femconvex.plot.content.layers import Layer, focus, layers_of
 from femconvex.plot.content.voxels import first_voxel, image_axes, image_box, nearest_voxel, voxel_size
 from femconvex.plot.views.surroundings import add_antennas, add_labels, plain, rule_image
@@ -41,6 +42,7 @@ class Viewer:
     """
 
     def __init__(self, result: Result) -> None:
+        result = as_drawn(result)[0]
         self._result, self._layers, self._flat = result, layers_of(result), result.z is None
         self._voxel = list(focus(result, self._layers))
         self._levels = {layer: self._first_level(layer) for layer in self._layers.every}

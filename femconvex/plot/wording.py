@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from femconvex.backgrounds.material import Material
 from femconvex.imaging.result import Result, Target
+from femconvex.imaging.units import host_ratio
 from femconvex.plot import units
 from femconvex.plot.content.voxels import image_box
 from femconvex.scan.antennas import Antennas
@@ -16,12 +18,18 @@ from femconvex.scan.antennas import Antennas
 VISIBLE_LOSS = 0.02
 # Air in the thinnest of solids has about this c. Soft tissue that is faster than water has far more.
 _DENSEST_VOID = 0.75
+# Where the permittivity is known, a hole has less than this.
+_MOST_IN_A_VOID = 2.0
 
 
 def is_logarithmic(result: Result) -> bool:
     """Whether stage one was the logarithmic method, whose values can be far off. Format 1 had no other."""
     method = "logarithmic" if result.settings.get("paper") else result.settings.get("method", "logarithmic")
     return result.plane is not None and method == "logarithmic"
+
+
+def is_migrated(result: Result) -> bool:
+    return bool(result.settings.get("migrated"))
 
 
 def axis_label(name: str, unit: str) -> str:
@@ -74,13 +82,16 @@ def interval(target: Target, medium: Material | None = None) -> str:
 
 def is_void(c: float, in_map: bool, medium: Material | None) -> bool:
     """Whether a body may be a hole. For sound a low c is a faster material, and a map has only regions."""
+    if medium is not None and medium.wave == "microwave" and medium.value(c) > _MOST_IN_A_VOID:
+        return False
     return not in_map and c <= _DENSEST_VOID and (medium is None or medium.wave != "sound")
 
 
-def _kind(target: Target, medium: Material | None) -> str:
+def _kind(target: Target, medium: Material | None, host: float) -> str:
     if target.kind == "dielectric" and medium is not None and medium.wave == "sound":
         return "fluid"
-    return "void" if is_void(target.c, target.model == "map", medium) else target.kind
+    medium = medium and replace(medium, speed=medium.speed / host**0.5)
+    return "void" if is_void(target.c / host, target.model == "map", medium) else target.kind
 
 
 def geometry(result: Result) -> str:
@@ -107,6 +118,8 @@ def geometry(result: Result) -> str:
 
 def meaning(result: Result) -> str:
     """What the verdict means."""
+    if is_migrated(result):
+        return "A migrated section shows where the ground reflects. It lists no targets."
     if result.verdict == "not checked":
         if is_logarithmic(result):
             return "Stage one's image gives places and shapes, but its c can be far off."
@@ -123,7 +136,8 @@ def meaning(result: Result) -> str:
 def kind_of_answer(result: Result) -> str:
     """Whether it is a map or bodies, and so how to read the table of targets. Empty if it is neither."""
     if result.model == "bodies" and result.targets:
-        return "The answer is a set of bodies in a uniform background."
+        around = "among the layers" if result.background["kind"] == "layered" else "in a uniform background"
+        return f"The answer is a set of bodies {around}."
     if result.model != "map":
         return ""
     sentences = ["The answer is a map, in which c may vary from point to point."]
@@ -137,7 +151,9 @@ def kind_of_answer(result: Result) -> str:
 
 def fit(result: Result) -> str:
     """The misfit, if there is one, and what it is measured against."""
-    sentences = [f"The noise is {100 * result.noise_level:.3g} % of the field (root mean square)."]
+    sentences = [f"The noise is {100 * result.noise_level:.3g} % of the field (root mean square)."] * (
+        not is_migrated(result)
+    )
     if result.misfit is not None:
         sentences.insert(0, f"Misfit {result.misfit:.3f}, where pure noise gives 1.")
     if result.allowed_error is not None:
@@ -150,6 +166,8 @@ def fit(result: Result) -> str:
 
 def caveat(result: Result) -> str:
     """A warning that must stay with a picture when it is copied out of the report. Empty if none."""
+    if is_migrated(result):
+        return ""
     values = (
         "trust the positions more than the values" if is_logarithmic(result) else "values are approximate"
     )
@@ -180,8 +198,9 @@ def target_columns(result: Result, targets: Sequence[Target]) -> dict[str, list[
         }
         return {
             "#": str(number),
-            "kind": _kind(target, medium),
+            "kind": _kind(target, medium, host_ratio(result).real),
             axis_label("centre", unit): ", ".join(f"{value:z.{decimals}f}" for value in target.centre),
+            **({} if target.depth is None else {axis_label("depth", unit): f"{target.depth:z.{decimals}f}"}),
             axis_label("extent", unit): " x ".join(f"{value:.{decimals}f}" for value in target.extent),
             measure: f"{volume:.0f}" if 100 <= volume < 1e7 else f"{volume:.3g}",
             **(dict.fromkeys(values, "-") if metal else values),

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -63,25 +64,31 @@ class Antennas:
             return (self.places * point).sum(axis=-1)
         return np.linalg.norm(self.places - point, axis=-1)
 
-    def waves(self, k: float, points: Sequence[NDArray]) -> NDArray:
-        """Their fields in single precision, (n, components, points). The coordinates broadcast."""
+    def waves(self, k: float, points: Sequence[NDArray], direct: bool = True) -> NDArray:
+        """Their fields in single precision, (n, components, points). The coordinates broadcast.
+
+        Without the ``direct`` wave, they are what has met an interface.
+        """
         shape = np.broadcast(*points).shape
         points = [a[None] for a in points]
         waves = np.empty((len(self), self.components, *shape), np.complex64)
         count = _IN_CACHE // max(math.prod(shape), 1) + 1
+        fields = (
+            partial(self.background.fields, precision=np.float32) if direct else self.background.reflected
+        )
         for some in (slice(start, start + count) for start in range(0, len(self), count)):
-            for number, field in enumerate(self.background.fields(self[some], float(k), points, np.float32)):
+            for number, field in enumerate(fields(self[some], float(k), points)):
                 waves[some, number] = field
         return waves.reshape(len(self), self.components, -1)
 
     def at(self, k: NDArray, receivers: "Antennas") -> NDArray:
-        """What each receiver records of the antenna with its number: (n, wavenumbers). 0 on top of it."""
+        """What each receiver records of the antenna with its number: (n, wavenumbers).
+
+        On top of the antenna there is no direct wave.
+        """
         fields = self.background.fields(self, k, list(receivers.places.T[..., None]), np.float64)
         along = np.ones((1, 1)) if receivers.polarisations is None else receivers.polarisations.T
-        recorded = np.sum([a * b[:, None] for a, b in zip(fields, along, strict=True)], axis=0)
-        if not self.plane_waves:
-            recorded[self.path(receivers.places) * k.max() < 1e-6] = 0
-        return recorded
+        return np.sum([a * b[:, None] for a, b in zip(fields, along, strict=True)], axis=0)
 
 
 def unit_sources(places: NDArray, components: int, background: Background = FREE_SPACE) -> Antennas:

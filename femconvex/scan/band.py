@@ -28,12 +28,17 @@ class Band:
     rough: NDArray | None
     rough_share: float = 0.0
 
+    @classmethod
+    def of(cls, k: NDArray, traces: NDArray) -> "Band":
+        """With a node at each wavenumber."""
+        return cls(k, traces, np.ones(traces.shape[1:]), None)
+
 
 def over_band(k: NDArray, traces: NDArray, delays: NDArray) -> Band:
     """``traces`` is (2, n, nk): the scattered field, which decides the nodes, and the incident wave."""
     valid = np.isfinite(traces[0])
     most = min(len(k) - 1 - len(k) // 6, _MOST_NODES)
-    whole = Band(k, traces, np.ones(traces.shape[1:]), None)
+    whole = Band.of(k, traces)
     if most < _FEWEST_NODES:
         return whole
     polynomials = SampledPolynomials(k, most)
@@ -67,6 +72,11 @@ def over_band(k: NDArray, traces: NDArray, delays: NDArray) -> Band:
 def gain_between(field: NDArray, incident: NDArray) -> complex:
     """The multiple of the incident wave that is nearest to a field. Both are NaN at gaps."""
     return complex(np.nansum(incident.conj() * field) / (np.nansum(abs(incident) ** 2) or np.inf))
+
+
+def pulse_in(field: NDArray, incident: NDArray) -> NDArray:
+    """That multiple at each wavenumber, or 1 where there is none."""
+    return np.array([gain_between(*each) or 1 for each in zip(field.T, incident.T, strict=True)])
 
 
 def _white_part(rough: NDArray, rank: int) -> float:

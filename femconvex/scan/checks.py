@@ -29,6 +29,20 @@ def checked(name: str, value: Any, shape: tuple[int, ...] = (), positive: bool =
     return array.astype(float)
 
 
+def checked_wavenumbers(name: str, k: Any, attenuation: Any) -> tuple[NDArray, NDArray | None]:
+    """Their real parts, and their imaginary ones unless those are 0. A complex ``k`` holds both."""
+    if any(isinstance(each, complex | np.complexfloating) for each in np.array(k, object).flat):
+        k, attenuation = np.real(k), abs(np.imag(k))
+    k = checked(name, k, (-1,), positive=True)
+    if attenuation is None or not (attenuation := checked("attenuation", attenuation, k.shape)).any():
+        return k, None
+    if not ((attenuation >= 0) & (attenuation < 0.95 * k)).all():
+        raise InputError(
+            f"the imaginary part of {name} must lie between 0 and its real part, or no wave travels"
+        )
+    return k, attenuation
+
+
 def checked_speed(value: Any) -> float | None:
     """A wave speed, or None if it is unknown."""
     return None if value is None else float(checked("speed", value, positive=True))

@@ -12,14 +12,21 @@ import scipy.linalg
 import scipy.sparse
 from numpy.typing import NDArray
 
-from femconvex.backgrounds.protocol import Background
 from femconvex.errors import InputError
 from femconvex.limits import require_memory
 from femconvex.scan.antennas import Antennas
-from femconvex.scan.band import Band, gain_between, over_band
+from femconvex.scan.band import Band, gain_between, over_band, pulse_in
 from femconvex.scan.experiments import FEW_PAIRS, Experiments, Sounding
 from femconvex.scan.frame import Frame
-from femconvex.scan.noise import energy, is_disordered, joint_noise, most_variance, surer
+from femconvex.scan.noise import (
+    dark_patterns,
+    energy,
+    is_disordered,
+    joint_noise,
+    most_variance,
+    spectrum_of_noise,
+    surer,
+)
 from femconvex.scan.region import Region
 from femconvex.scan.sampling import evenly
 from femconvex.scan.survey import search_region
@@ -36,7 +43,7 @@ _LEAST_NOISE = 2e-3
 _FEWEST_SPARE, _FEWEST_SPARE_AT_ONE_K = 30, 150
 _FEWEST_SAMPLES = 40
 # The noise that traces show only together is sought in so many of them.
-_MOST_JOINT = 600
+_MOST_JOINT, _MOST_POOLED = 600, 250
 # In χ². A gain less sure than this is left to the fit.
 _SURE_GAIN = 25
 # No change of the gain moves the incident wave by more than this many times the field that was measured.
@@ -48,6 +55,7 @@ class Layout:
     """Traces in the solver's frame. Trace i goes from source ``sent[i]`` to receiver ``heard[i]``.
 
     ``fields`` has the shape (2, traces, k): the scan less the incident wave, and the incident wave.
+    ``layer`` holds the heights between which the targets lie. ``own_gains`` is as in ``Sounding``.
     """
 
     sources: Antennas
@@ -56,9 +64,11 @@ class Layout:
     heard: NDArray
     k: NDArray
     fields: NDArray
+    layer: tuple[float, float] = (-np.inf, np.inf)
+    own_gains: bool = False
 
     @classmethod
-    def of(cls, traces: Traces, frame: Frame, background: Background) -> "Layout":
+    def of(cls, traces: Traces, frame: Frame) -> "Layout":
         """With the scan divided by a rough gain."""
         if (count := np.count_nonzero(np.isfinite(traces.u))) < _FEWEST_SAMPLES or len(traces.u) < 4:
             raise InputError(
@@ -67,13 +77,14 @@ class Layout:
             )
         require_memory(16 * traces.u.nbytes, "taking in the traces")
         every = [
-            replace(each.in_frame(frame.origin, frame.steps), background=background)
+            replace(each.in_frame(frame.origin, frame.steps), background=frame.background(traces))
             for each in (senders(traces), listeners(traces))
         ]
         (sources, sent), (receivers, heard) = (each.distinct() for each in every)
-        k = traces.k * frame.wavelength
+        k, (top, bottom) = frame.wavenumbers(traces), frame.heights(traces.layers)[frame.layer :][:2]
         incident = np.where(np.isfinite(traces.u), every[0].at(k, every[1]), np.nan)
         u = traces.u / users_unit(traces, frame)
+        u = u / pulse_in(u, incident) if traces.unknown_pulse else u
         gain = gain_between(u, incident)
         # Scattered fields mostly cancel in that mean. Where they are all there is, no gain can be measured.
         if abs(gain) ** 2 * np.nansum(abs(incident) ** 2) < 0.25 * np.nansum(abs(u) ** 2):
@@ -84,7 +95,21 @@ class Layout:
             and abs(gain - 1) < 0.9
         ):
             gain = 1.0
-        return cls(sources, receivers, sent, heard, k, np.array([u / gain - incident, incident]))
+        fields = np.array([u / gain - incident, incident])
+        return cls(sources, receivers, sent, heard, k, fields, (bottom, top), traces.unknown_pulse)
+
+    def powers(self) -> NDArray:
+        """The mean power of each trace, which is never 0."""
+        measured = np.isfinite(self.fields[0])
+        power = np.nansum(abs(self.fields.sum(axis=0)) ** 2, axis=1) / np.maximum(measured.sum(axis=1), 1)
+        if not power.any():
+            raise InputError("every sample of u is 0: check the export")
+        return power + 1e-4 * power.mean()
+
+    def overview(self, most: int = 24) -> list[Sounding]:
+        """The samples at so many wavenumbers, with weights that suit any kind of noise."""
+        power, some = self.powers(), np.flatnonzero(np.isfinite(self.fields[0]).any(axis=0))
+        return self.soundings(some[evenly(len(some), most)], (power + np.median(power)) ** -0.5)
 
     def by_source(self, usable: NDArray) -> Iterator[NDArray]:
         """For each source, its usable traces, in an order that does not depend on the file's."""
@@ -106,7 +131,15 @@ class Layout:
             rows = np.concatenate(groups)
             data, unit_gain = self.fields[:, rows, index] * weights[rows]
             soundings.append(
-                Sounding(float(self.k[index]), self.sources, self.receivers, mixes, data, unit_gain)
+                Sounding(
+                    float(self.k[index]),
+                    self.sources,
+                    self.receivers,
+                    mixes,
+                    data,
+                    unit_gain,
+                    own_gain=self.own_gains,
+                )
             )
         return [each for each in soundings if len(each.data)]
 
@@ -115,24 +148,15 @@ def users_unit(traces: Traces, frame: Frame) -> NDArray:
     """The factor from a field in the solver's frame to the user's: (traces or 1, wavenumbers)."""
     if traces.directions is None:
         return np.full((1, len(traces.k)), frame.wavelength ** (2 - len(frame.origin)))
-    return np.exp(1j * np.outer(traces.directions @ frame.origin, traces.k))
+    return np.exp(1j * np.outer(traces.directions @ frame.origin, traces._wavenumbers()[0]))
 
 
 def trace_experiments(
     layout: Layout, frame: Frame, box: NDArray | None, noise_level: float | None
 ) -> tuple[Experiments, Layout]:
     """Also gives the layout, with the gain that the experiments have."""
-    measured = np.isfinite(layout.fields[0])
-    power = np.nansum(abs(layout.fields.sum(axis=0)) ** 2, axis=1) / np.maximum(measured.sum(axis=1), 1)
-    if not power.any():
-        raise InputError("every sample of u is 0: check the export")
-    power += 1e-4 * power.mean()
-    some = np.flatnonzero(measured.any(axis=0))
-    some = some[evenly(len(some), 24)]
-    raw = layout.soundings(some, (power + np.median(power)) ** -0.5)
-    region, notes, missed = search_region(
-        raw, layout.sources, layout.receivers, -frame.origin / frame.steps, box
-    )
+    power = layout.powers()
+    region, notes, missed = search_region(layout.overview(), layout.layer, -frame.origin / frame.steps, box)
 
     # The noise is the same in every trace, or in proportion to each one's field.
     experiments, gain, spare = _compressed(layout, region, np.ones(len(power)), noise_level)
@@ -156,7 +180,8 @@ def _compressed(
     delays = (
         layout.sources.path(region.middle)[layout.sent] + layout.receivers.path(region.middle)[layout.heard]
     )
-    band = over_band(layout.k, fields, delays)
+    # Dividing by a pulse leaves noise that is far from white, so its frequencies stay as they are.
+    band = Band.of(layout.k, fields) if layout.own_gains else over_band(layout.k, fields, delays)
     points = samples_of(region)
     filled = np.flatnonzero(np.isfinite(band.values[0]).any(axis=0)).tolist()
     soundings, rests, counts, faint = zip(
@@ -177,6 +202,10 @@ def _compressed(
     faintest = np.stack([each for each, _ in faint], axis=-1), float(sum(count for _, count in faint))
     if scarce and faintest[1] >= _FEWEST_SPARE:
         usable.append(faintest)
+    pooled = None
+    if not noise_level and (layout.sources.background.interfaces or not usable):
+        pooled = _pooled(layout, band, filled, weights, points)
+        usable += [(pooled[0], float(pooled[1].sum()))] * bool(pooled[1].sum() >= _FEWEST_SPARE)
     if not usable and not noise_level:
         raise InputError(
             "there are too few traces and frequencies to tell the noise from the scattered field: "
@@ -196,6 +225,8 @@ def _compressed(
     if not noise_level and min(counts) >= _FEWEST_SPARE_AT_ONE_K:
         each = np.array([energy(rest, change) / count for rest, count in zip(rests, counts, strict=True)])
         variances = each * min(1, variance / np.average(each, weights=counts) * 1.1)
+    elif pooled is not None and best is not None and (layout.own_gains or best[0] is pooled[0]):
+        variances = variances * spectrum_of_noise(band.k[filled], *pooled, change)
     noise = float(np.sqrt(variances.mean() / field_power))
     scattered_power = float(np.nanmean(abs(fields[0] - change * fields[1]) ** 2))
     variances = np.maximum(variances, _LEAST_NOISE**2 * scattered_power + 1e-12 * field_power)
@@ -217,7 +248,7 @@ def _compressed(
     experiments = Experiments(
         whitened,
         region,
-        gain_precision=float(precision),
+        gain_precision=float(precision) * (not layout.own_gains),
         rest=float(rest),
         rest_count=round(sum(count for _, count in left_out)),
         noise_level=noise,
@@ -241,6 +272,23 @@ def _joint(layout: Layout, band: Band, index: int, weights: NDArray, points: NDA
     antennas, noise = (layout.sources[layout.sent[rows]], layout.receivers[layout.heard[rows]]), 0 * values
     noise[:, rows], count = joint_noise(band.k[index], *antennas, weights[rows], values[:, rows], points)
     return noise, count
+
+
+def _pooled(
+    layout: Layout, band: Band, filled: list[int], weights: NDArray, points: NDArray
+) -> tuple[NDArray, NDArray]:
+    """As ``_joint`` at all the nodes, for traces that have too few spare numbers at any one of them."""
+    noise, counts = np.zeros((2, len(weights), len(filled)), complex), np.zeros(len(filled), int)
+    for column, index in enumerate(filled):
+        values, own = band.values[:, :, index], weights * band.weights[:, index]
+        rows = np.concatenate(list(layout.by_source(np.isfinite(values[0]))))[:_MOST_POOLED]
+        antennas = layout.sources[layout.sent[rows]], layout.receivers[layout.heard[rows]]
+        patterns = dark_patterns(band.k[index], *antennas, own[rows], points)
+        noise[:, rows, column], counts[column] = (
+            values[:, rows] @ patterns.conj() @ patterns.T,
+            patterns.shape[1],
+        )
+    return noise, counts
 
 
 def samples_of(region: Region, nearest: float = _NEAREST_SOURCE) -> NDArray:
@@ -297,7 +345,15 @@ def _reduced(
         spare += len(rows) - mix.shape[0]
     data, unit_gain = np.concatenate(kept, axis=1)
     return (
-        Sounding(k, layout.sources, layout.receivers if few else receivers, mixes, data, unit_gain),
+        Sounding(
+            k,
+            layout.sources,
+            layout.receivers if few else receivers,
+            mixes,
+            data,
+            unit_gain,
+            own_gain=layout.own_gains,
+        ),
         rest,
         spare,
         (faint, faint_count),

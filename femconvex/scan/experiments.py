@@ -9,17 +9,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from numpy.typing import NDArray
 
-from femconvex.backgrounds.protocol import Background
+from femconvex.backgrounds.protocol import Background, Host
 from femconvex.scan.antennas import Antennas
 from femconvex.scan.gains import Gains
 from femconvex.scan.region import Region
 from femconvex.scan.sampling import evenly
 
 # At one wavenumber, when sources are left out.
-_FEWEST_DATA = 60
+FEWEST_DATA = 60
 # Below this share of all pairs of a source and a receiver, single products beat one product of matrices.
 FEW_PAIRS = 1 / 16
 # So many values of the pairs' waves fit in a core's cache.
@@ -44,6 +45,7 @@ class Sounding:
         unit_gain: What ``data`` gains when the instrument's gain rises by 1.
         variance: 1, or less where the instrument's own error has lowered the weight of these data.
         beam: The true wave of the one source, if it is not ideal.
+        own_gain: Whether its gain is unknown apart from that of the other wavenumbers, as a pulse's is.
     """
 
     k: float
@@ -54,6 +56,7 @@ class Sounding:
     unit_gain: NDArray
     variance: float = 1.0
     beam: Beam | None = None
+    own_gain: bool = False
 
     @property
     def background(self) -> Background:
@@ -74,6 +77,9 @@ class Sounding:
 
     def recorded(self, fields: NDArray) -> NDArray:
         """The data (n, ...) of scattered fields (sources, receivers, ...)."""
+        if self._pairs is not None:
+            sent, heard, mix = self._pairs
+            return (mix @ fields[sent, heard].reshape(len(sent), -1)).reshape(-1, *fields.shape[2:])
         flat = fields.reshape(*fields.shape[:2], -1)
         data = np.concatenate([mix @ field for mix, field in zip(self.mixes, flat, strict=True)])
         return data.reshape(-1, *fields.shape[2:])
@@ -177,6 +183,31 @@ class Experiments:
     def background(self) -> Background:
         return self.soundings[0].background
 
+    @property
+    def are_rough(self) -> bool:
+        """Whether they come from a real radar, whose pulse and antennas are known only roughly."""
+        return bool(self.instrument_error and self.soundings[0].own_gain)
+
+    @property
+    def look_through(self) -> bool:
+        """Whether some receiver lies behind the region, as a source sees it."""
+        sources, middle = self.soundings[0].sources, self.region.middle
+        onward = self.soundings[0].receivers.places - middle
+        incoming = sources.places if sources.plane_waves else middle - sources.places
+        onward, incoming = (
+            a / (np.linalg.norm(a, axis=1, keepdims=True) + 1e-12) for a in (onward, incoming)
+        )
+        return bool((incoming[evenly(len(incoming), 200)] @ onward.T).max() > 0.8)
+
+    def host(self, k: float) -> Host:
+        """The material of the region."""
+        return self.background.host(k, self.region.middle[-1])
+
+    @property
+    def host_loss(self) -> float:
+        """Its loss at the top of the band, at which the loss of every target is given too."""
+        return float(self.host(2 * np.pi).c.imag)
+
     @cached_property
     def k(self) -> NDArray:
         return np.array([each.k for each in self.soundings])
@@ -202,21 +233,32 @@ class Experiments:
 
     def without_gain(self, data: NDArray) -> NDArray:
         """What is left of data after the best change of the gain."""
-        return Gains(self.unit_gain[:, None], np.array([self.gain_precision])).removed(data)
+        return Gains(*self.gain_patterns([each.unit_gain for each in self.soundings])).removed(data)
+
+    def gain_patterns(self, fields: Sequence[NDArray]) -> tuple[NDArray, NDArray]:
+        """From the field at each wavenumber to the patterns and the precisions of the ``Gains``."""
+        patterns = by_gain(fields, self.soundings[0].own_gain)
+        return patterns, np.full(patterns.shape[1], self.gain_precision / patterns.shape[1])
 
     def keeping(self, chosen: Callable[[Sounding], bool]) -> "Experiments":
         return replace(self, soundings=[each for each in self.soundings if chosen(each)])
 
-    def thinned(self, wavenumbers: int, sources: int) -> "Experiments":
+    def thinned(self, wavenumbers: int, sources: int, fewest_data: int = FEWEST_DATA) -> "Experiments":
         """With evenly fewer of each. Sources with few receivers each must make up for that in number."""
         soundings = [self.soundings[number] for number in evenly(len(self.k), wavenumbers)]
         count = len(soundings[0].sources)
-        wanted = max(sources, int(_FEWEST_DATA * count / np.mean([len(a.data) for a in soundings])))
+        wanted = max(sources, int(fewest_data * count / np.mean([len(a.data) for a in soundings])))
         chosen = _spread_out(soundings[0].sources.places, wanted)
         soundings = [each.with_sources(chosen) for each in soundings]
         return replace(
             self, soundings=[each.without_idle_receivers() for each in soundings if len(each.data)]
         )
+
+
+def by_gain(fields: Sequence[NDArray], each_its_own: bool) -> NDArray:
+    """The fields at all the wavenumbers, in a column for each unknown gain."""
+    columns = [each[:, None] for each in fields]
+    return scipy.linalg.block_diag(*columns) if each_its_own else np.concatenate(columns)
 
 
 def pair_products(left: NDArray, right: NDArray, rows: NDArray, columns: NDArray) -> NDArray:

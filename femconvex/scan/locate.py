@@ -8,7 +8,7 @@ import scipy.sparse
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from femconvex.scan.experiments import Experiments, Sounding
+from femconvex.scan.experiments import Experiments, Sounding, by_gain
 from femconvex.scan.gains import Gains
 from femconvex.scan.region import FEWEST_A_SIDE, Region, grid_points
 from femconvex.scan.sampling import evenly
@@ -20,7 +20,7 @@ _PHASE_STEP = 1.7
 _SIGNIFICANT = 22.0
 # And this share of the data's energy. Fainter ones mend the fit of the others, or an instrument's error.
 _FAINTEST = 1.5e-3
-_NEAREST = 0.15
+_NEAREST, _FEW = 0.15, 4
 _FOCUS_POINTS = 4000
 
 
@@ -35,7 +35,7 @@ def scatterers(soundings: Sequence[Sounding], domain: Region) -> NDArray:
         step = max(float(domain.size.prod() / _MOST_POINTS) ** (1 / len(domain.size)), 0.7 / highest)
         top = max(_PHASE_STEP / step, 1.2 * lowest)
         points = _places(domain, step, _MOST_POINTS)
-        better = _pursuit([each for each in soundings if each.k <= top], points) if len(points) else found
+        better = _pursuit([each for each in soundings if each.k <= top], points)[0] if len(points) else found
         if not len(better):
             return found
         found, margin = better, 2 * np.pi / min(top, highest)
@@ -43,6 +43,13 @@ def scatterers(soundings: Sequence[Sounding], domain: Region) -> NDArray:
         if top >= highest or closer.size.prod() > 0.7 * domain.size.prod():
             return found
         domain = closer
+
+
+def explained_share(soundings: Sequence[Sounding], domain: Region) -> float:
+    """Of the data's energy, by a few point scatterers in the domain."""
+    step = max(float(domain.size.prod() / _MOST_POINTS) ** (1 / len(domain.size)), 0.7 / soundings[-1].k)
+    top, points = max(_PHASE_STEP / step, 1.2 * soundings[0].k), _places(domain, step, _MOST_POINTS)
+    return _pursuit([each for each in soundings if each.k <= top], points, _FEW)[1] if len(points) else 0.0
 
 
 class Focus:
@@ -82,7 +89,10 @@ def _places(region: Region, step: float, count: int) -> NDArray:
     return points[region.clearance(points) > _NEAREST]
 
 
-def _pursuit(soundings: Sequence[Sounding], points: NDArray) -> NDArray:
+def _pursuit(
+    soundings: Sequence[Sounding], points: NDArray, most: int = _MOST_SCATTERERS
+) -> tuple[NDArray, float]:
+    """The points found, and the share of the energy that they explain."""
     chosen = evenly(len(soundings), _MOST_WAVENUMBERS)
     parts = []
     for sounding in (soundings[number] for number in chosen):
@@ -91,15 +101,16 @@ def _pursuit(soundings: Sequence[Sounding], points: NDArray) -> NDArray:
         # Scaled to the data's own spectrum, which a target that is no point does not share with a point.
         atoms *= np.float32(np.linalg.norm(data) / (np.linalg.norm(atoms[:, :: len(points) // 100 + 1]) or 1))
         parts.append((atoms, data, sounding.unit_gain[kept]))
-    atoms, residual, gain = (np.concatenate(each).astype(np.complex64) for each in zip(*parts, strict=True))
+    atoms, residual = (np.concatenate([each[n] for each in parts]).astype(np.complex64) for n in (0, 1))
+    gain = by_gain([each[2] for each in parts], soundings[0].own_gain).astype(np.complex64)
     # The gain is not yet known, so whatever it could explain counts for nothing.
-    gain /= np.linalg.norm(gain) or 1
-    unknown = Gains(gain[:, None], np.zeros(1, np.float32))
-    residual, along_gain = unknown.removed(residual), unknown.best(atoms)[0]
+    gain /= np.linalg.norm(gain, axis=0) + 1e-30
+    unknown = Gains(gain, np.zeros(gain.shape[1], np.float32))
+    residual, along_gain = unknown.removed(residual), np.linalg.norm(unknown.best(atoms), axis=0)
     powers = np.einsum("ij,ij->j", atoms.real, atoms.real) + np.einsum("ij,ij->j", atoms.imag, atoms.imag)
-    powers = np.maximum(powers - abs(along_gain) ** 2, 0.05 * powers) + 1e-30
+    powers = np.maximum(powers - along_gain**2, 0.05 * powers) + 1e-30
     energy, found = np.vdot(residual, residual).real, []
-    for _ in range(_MOST_SCATTERERS):
+    for _ in range(most):
         matches = (residual.conj() @ atoms).conj()
         falls = abs(matches) ** 2 / powers
         best = int(falls.argmax())
@@ -107,7 +118,7 @@ def _pursuit(soundings: Sequence[Sounding], points: NDArray) -> NDArray:
             break
         residual -= unknown.removed(atoms[:, best]) * (matches[best] / powers[best])
         found.append(best)
-    return points[found]
+    return points[found], float(1 - np.vdot(residual, residual).real / (energy + 1e-30))
 
 
 def _some_data(sounding: Sounding, count: int) -> NDArray:

@@ -17,10 +17,10 @@ from femconvex.scan.experiments import Sounding
 # A region has a margin around its targets, so it is also tried shrunk to these shares of its size.
 _SHARES = (1.0, 0.7, 0.5)
 # Against the mean, the power that the region sends into a combination which counts as noise.
-_FAINT = 1e-3
+_FAINT, _DARK = 1e-3, 1e-4
 # The traces must hold this many times that noise. Otherwise a field that fills them all would pass for it.
 _CLEAR = 10
-_FEWEST = 30
+_FEWEST, _POOLED = 30, 60
 # A larger share of the scattered field than any instrument gets wrong.
 _DISORDER = 0.3
 
@@ -53,6 +53,25 @@ def joint_noise(
         if best[2] == len(powers) // 2:
             break
     return best[1:]
+
+
+def dark_patterns(
+    k: float, sources: Antennas, receivers: Antennas, weights: NDArray, points: NDArray
+) -> NDArray:
+    """The combinations (traces, any) that no target among the points reaches, however strong it is."""
+    powers, patterns = np.linalg.eigh(_covariance(k, sources, receivers, points) * _outer(weights))
+    return patterns[:, powers < _DARK * powers.mean()]
+
+
+def spectrum_of_noise(k: NDArray, spare: NDArray, counts: NDArray, excess_gain: complex) -> NDArray:
+    """Its variance at each k, over its mean. Neighbours are pooled until they hold enough numbers."""
+    if not counts.any():
+        return np.ones(len(k))
+    energies = np.nansum(abs(spare[0] - excess_gain * spare[1]) ** 2, axis=0)
+    apart = abs(np.arange(len(k)) - np.arange(len(k))[:, None])
+    enough = (apart[..., None] <= np.arange(len(k))).transpose(0, 2, 1) @ counts >= min(_POOLED, counts.sum())
+    near = apart <= enough.argmax(axis=1)[:, None]
+    return (near @ energies) / (near @ counts) * counts.sum() / (energies.sum() + 1e-300) + 1e-6
 
 
 def _outer(values: NDArray) -> NDArray:

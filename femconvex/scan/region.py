@@ -18,12 +18,14 @@ class Region:
     Attributes:
         antennas: (n, d), where they stand.
         front: For a flat array, the coefficients (n, b) with n·x + b > 0 on the targets' side.
+        layer: The heights of the bottom and the top of the layer that holds it.
     """
 
     lower: NDArray
     upper: NDArray
     antennas: NDArray
     front: NDArray | None = None
+    layer: tuple[float, float] = (-np.inf, np.inf)
 
     @cached_property
     def _tree(self) -> KDTree:
@@ -42,8 +44,9 @@ class Region:
         return bool(inside and (self.front is None or self.front @ np.r_[point, 1] > 0))
 
     def clearance(self, points: NDArray) -> NDArray:
-        """How far points (..., d) lie from the antennas. Negative behind a flat array."""
-        distance = self._tree.query(points)[0]
+        """How far points (..., d) lie from the antennas and the interfaces. Negative behind a flat array."""
+        (bottom, top), heights = self.layer, points[..., -1]
+        distance = np.minimum(self._tree.query(points)[0], np.minimum(heights - bottom, top - heights))
         return (
             distance
             if self.front is None
@@ -61,6 +64,12 @@ class Region:
     def around(self, lower: NDArray, upper: NDArray) -> "Region":
         """The part of it within another box."""
         return replace(self, lower=np.maximum(self.lower, lower), upper=np.minimum(self.upper, upper))
+
+    def in_layer(self) -> "Region":
+        """With the box cut to the layer."""
+        lower, upper = np.array([self.lower, self.upper])
+        lower[-1], upper[-1] = np.clip([lower[-1], upper[-1]], *self.layer)
+        return replace(self, lower=lower, upper=upper)
 
     def voxel_centres(self, spacing: float, most: int) -> list[NDArray]:
         """Axes of voxels that fill the box: about ``spacing`` apart, and at most ``most`` a side."""

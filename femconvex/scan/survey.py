@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femconvex.errors import InputError
-from femconvex.scan.antennas import Antennas
 from femconvex.scan.experiments import Sounding
 from femconvex.scan.locate import scatterers
 from femconvex.scan.region import Region
@@ -17,19 +16,21 @@ _FLAT = 0.15
 # Room around the scatterers found, in wavelengths. They lie on a target's bright side, not all over it.
 _MARGIN = 0.7
 _BLIND_HALF_WIDTH = 1.5
+# Among layers, targets are sought this share of the aperture beyond its ends.
+_BESIDE = 0.25
 
 
 def search_region(
     soundings: Sequence[Sounding],
-    sources: Antennas,
-    receivers: Antennas,
+    layer: tuple[float, float],
     origin: NDArray,
     box: NDArray | None,
 ) -> tuple[Region, list[str], bool]:
     """The user's ``box``, or one around the scatterers found; notes; and whether the box misses them.
 
-    ``origin`` is the user's.
+    ``origin`` is the user's. The region lies between the heights of the ``layer``.
     """
+    sources, receivers = soundings[0].sources, soundings[0].receivers
     places = receivers.places if sources.plane_waves else np.r_[receivers.places, sources.places]
     centre = receivers.places.mean(axis=0)
     radii = np.linalg.norm(receivers.places - centre, axis=1)
@@ -44,6 +45,8 @@ def search_region(
             "target is: "
             "add traces from other places"
         )
+    if sources.background.interfaces:
+        return _in_layer(soundings, under_antennas(soundings, layer), box)
     flat, surround = widths[-1] < _FLAT, radii.min() > 0.7 * radii.max()
     reach = 0.0 if sources.plane_waves else np.linalg.norm(offsets, axis=1).max()
     half = (
@@ -84,6 +87,36 @@ def search_region(
         middle = centre if domain.front is None else centre + domain.front[:-1] * _BLIND_HALF_WIDTH
         region = domain.around(middle - _BLIND_HALF_WIDTH, middle + _BLIND_HALF_WIDTH)
     return _trimmed(region), notes, False
+
+
+def under_antennas(soundings: Sequence[Sounding], layer: tuple[float, float]) -> Region:
+    """The part of a layer that the antennas can see, as deep as the step of the band tells depths apart."""
+    places, (bottom, top) = np.r_[soundings[0].receivers.places, soundings[0].sources.places], layer
+    lower, upper, steps = places.min(axis=0), places.max(axis=0), np.diff([each.k for each in soundings])
+    width, front = max(float((upper - lower).max()), 3.0), None
+    reach = np.full(len(lower), _BESIDE * width)
+    if lower[-1] >= top:
+        reach[-1] = lower[-1] - top + min(width, np.pi / np.median(steps) if len(steps) else np.inf)
+        front = np.r_[-np.eye(len(lower))[-1], top]
+    elif upper[-1] < bottom:
+        reach[-1], front = bottom - upper[-1] + width, np.r_[np.eye(len(lower))[-1], -bottom]
+    elif not np.ptp(places[:, -1]) > _FLAT:
+        reach[-1] = width
+    return Region(lower - reach, upper + reach, places, front, layer).in_layer()
+
+
+def _in_layer(
+    soundings: Sequence[Sounding], domain: Region, box: NDArray | None
+) -> tuple[Region, list[str], bool]:
+    """As ``search_region``. An interface leaves no mirror image to choose."""
+    found = scatterers(soundings, domain)
+    if box is not None:
+        region = replace(domain, lower=box[0], upper=box[1]).in_layer()
+        return region, [], len(found) > 0 and not region.holds(found[0], 0.2)
+    if len(found):
+        return domain.around(found.min(axis=0) - _MARGIN, found.max(axis=0) + _MARGIN), [], False
+    nearest = np.clip(domain.antennas.mean(axis=0), domain.lower, domain.upper)
+    return domain.around(nearest - 2 * _BLIND_HALF_WIDTH, nearest + 2 * _BLIND_HALF_WIDTH), [], False
 
 
 def _between(domain: Region, sources: NDArray, target: NDArray) -> Region:

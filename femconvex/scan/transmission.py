@@ -26,6 +26,8 @@ _SOFT = 0.35
 # So are those of receivers that are more wavelengths apart than the second number.
 _UNRELATED, _SPARSEST = 1.2, 1.6
 # More noise than this share of the wave is taken for a field that changes too fast between the receivers.
+# The largest loss tangent of a medium in which the phase is unwrapped as if it had none.
+_CLEAR = 0.01
 _NOISIEST = 0.25
 _FEWEST_RUNS, _MOST_WAVENUMBERS = 50, 8
 # The gain is read from this share of the traces.
@@ -121,7 +123,10 @@ class Transmission:
 
 
 def transmission_in(layout: Layout) -> Transmission | None:
-    """None for an electric field, or if no rows of receivers lie in the shadow of an object."""
+    """None for an electric field or a medium that is not clear, or if no receivers lie in a shadow."""
+    background = layout.sources.background
+    if background.interfaces or background.host(2 * np.pi, 0.0).c.imag > _CLEAR:
+        return None
     top = np.flatnonzero(np.isfinite(layout.fields[0]).any(axis=0))[-1]
     if layout.sources.components > 1 or len(runs := runs_in(_samples(layout, top))) < _FEWEST_RUNS:
         return None

@@ -15,6 +15,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from femconvex.backgrounds.green import green, green_slope
+from femconvex.backgrounds.lossy import Lossy
 from femconvex.scan.antennas import unit_sources
 from femconvex.scan.region import grid_points
 from femconvex.waves.lattice import Lattice, interpolation
@@ -109,11 +110,11 @@ class Conductor:
 class ConductorResponse:
     """As ``Response``. The exciting field comes from elsewhere: the conductor's own is already in it."""
 
-    def __init__(self, conductor: Conductor, k: float) -> None:
-        self._conductor, self._k = conductor, k
+    def __init__(self, conductor: Conductor, k: float, host: complex = 1.0) -> None:
+        self._conductor, self._k, self._host = conductor, k * host**0.5, host
         self.components = d = conductor.points.shape[1]
         self.weight = np.tile(abs(conductor.at_points).sum(axis=0), d) * np.float32(conductor.lattice.cell)
-        units = unit_sources(conductor.dipoles, d)
+        units = unit_sources(conductor.dipoles, d, Lossy(np.array([k]), np.array([host + 0j])))
         # (dipoles' components, components, points)
         self._fields = k * k * units.waves(k, list(conductor.points.T)).astype(complex)
         self._along = self._tangential(self._fields).reshape(len(units), -1)
@@ -148,7 +149,7 @@ class ConductorResponse:
         total = self._read(conductor.at_points, fields) + np.tensordot(strengths, self._fields, 1)
         offsets = conductor.points - conductor.dipoles[:, None]
         r = np.linalg.norm(offsets, axis=2)
-        rate = self._k**2 * green_slope(d, self._k, r, green(d, self._k, r)) / r
+        rate = self._k**2 / self._host * green_slope(d, self._k, r, green(d, self._k, r)) / r
         # The dipoles' ∇∇ part has no curl.
         slopes = [
             self._read(matrix, fields) + strengths.reshape(len(fields), d, -1) @ (rate * offsets[..., axis])
@@ -159,7 +160,7 @@ class ConductorResponse:
 
     def sensitivities(self, left: NDArray, right: NDArray, names: Sequence[str]) -> dict[str, NDArray]:
         """Hadamard's formula for a move of the surface, by the cover of the nodes of the lattice halved."""
-        density = (self._on_surface(left) * self._on_surface(right)).sum(
-            axis=1
-        ) * self._conductor.lattice.halved().cell
+        density = (self._on_surface(left) * self._on_surface(right)).sum(axis=1) * (
+            self._conductor.lattice.halved().cell * self._host
+        )
         return {"metal": density.astype(np.complex64)[:, self._conductor.nearest_points]}

@@ -1,7 +1,10 @@
 """The scenes of the demos."""
 
+from typing import Any
+
 import numpy as np
 
+from femconvex.backgrounds.layers import Layer
 from femconvex.waves.scene import PAPER_TARGETS, Scene
 from femconvex.waves.shapes import Box, Ellipsoid, Sphere
 
@@ -30,9 +33,40 @@ def tissue() -> Scene:
     )
 
 
+def buried_pipe() -> Scene:
+    """A pipe full of water in soil, under a pair of antennas that is towed over it. In metres."""
+    return Scene(
+        targets=[Sphere(c=80, conductivity=0.05, centre=(0.1, -0.4), radius=0.045)],
+        layers=[Layer(0, 7, 0.008)],
+        frequencies=np.linspace(2e8, 6e8, 11),
+        **_towed(41, 0.65, 0.02, 0.16),
+    )
+
+
+def slab() -> Scene:
+    """Three steel bars and a void in a slab of concrete. In metres."""
+    bars = [Sphere(c=np.inf, centre=(x, -0.055), radius=0.008) for x in (-0.15, -0.04, 0.07)]
+    return Scene(
+        targets=[*bars, Sphere(c=1, conductivity=0, centre=(0.16, -0.1), radius=0.018)],
+        layers=[Layer(0, 7, 0.02), Layer(-0.18, 1)],
+        frequencies=np.linspace(6e8, 1.8e9, 11),
+        **_towed(45, 0.28, 0.005, 0.06),
+    )
+
+
+def _towed(count: int, half_length: float, height: float, offset: float) -> dict[str, Any]:
+    line = np.column_stack([np.linspace(-half_length, half_length, count), np.full(count, height)])
+    return {
+        "sources": line - (offset / 2, 0),
+        "receivers": line + (offset / 2, 0),
+        "paired": True,
+        "length_unit": "m",
+    }
+
+
 def example(name: str) -> Scene:
-    if name == "tissue":
-        return tissue()
+    if name in (own := {"tissue": tissue, "pipe": buried_pipe, "slab": slab}):
+        return own[name]()
     if name in PAPER_TARGETS:
         return Scene(targets=[PAPER_TARGETS[name]])
     if name == "radar":

@@ -1,11 +1,13 @@
 """The moments that sources raise in the targets of a scene, over a band."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from femconvex.backgrounds.free_space import FREE_SPACE
+from femconvex.backgrounds.protocol import Background, layer_around
 from femconvex.errors import SolverError
 from femconvex.fem.tensor import along_axes
 from femconvex.limits import require_memory
@@ -38,14 +40,22 @@ class Sweep:
     """Solves one scene at ascending wavenumbers. ``gap`` is the distance from its targets to any antenna."""
 
     def __init__(self, scene: Scene, sources: Antennas, gap: float, spacing: float | None = None) -> None:
-        self._sources, self._components = sources, sources.components
-        self.media: list[Medium | Conductor] = []
+        self._scene, self._sources, self._components = scene, sources, sources.components
+        self._lattices: list[tuple[list[Shape], Lattice]] = []
         self._solve: Callable[..., tuple[NDArray, bool]] = total_fields
-        for members, box in clusters([np.array(target.bounds()) for target in scene.targets], _APART):
-            targets = [scene.targets[number] for number in members]
-            if _is_large_and_weak(targets, box, scene.wavenumbers[-1], sources):
+        for targets, box in _clusters(scene.targets, sources.background):
+            top = float(scene.wavenumbers[-1])
+            ratios = [
+                np.ravel(self._ratio(a, top, a.c + 1j * a.loss)) for a in targets if not is_conductor(a)
+            ]
+            own = abs(sources.background.host(top, box[:, -1].mean()).wavenumber(top))
+            is_weak = len(ratios) == len(targets) and _is_large_and_weak(
+                np.concatenate(ratios), box, own, sources
+            )
+            if is_weak:
                 self._solve = by_gmres
-            h = spacing or _spacing(targets, box, scene.wavenumbers[-1], gap, sources)
+            densest = max((float(abs(each).max()) for each in ratios), default=0.0)
+            h = spacing or _spacing(targets, box, own, densest, gap, sources, is_weak)
             margin = min(1.5 * h, gap / 2)
             counts = np.maximum(np.ceil((np.ptp(box, axis=0) + 2 * margin) / h) + 1, STENCIL)
             each = 40 + 16 * min(len(scene.wavenumbers), _RECYCLED)
@@ -54,13 +64,24 @@ class Sweep:
             # The lattice starts on the side of the detector plane, and so stays off it.
             below = scene.receivers is None and box[1, 2] < scene.plane
             first = (box[1] + margin) / h - counts + 1 if below else (box[0] - margin) / h
-            self.media += self._media(targets, Lattice(h, tuple(first), tuple(counts.astype(int).tolist())))
+            self._lattices.append((targets, Lattice(h, tuple(first), tuple(counts.astype(int).tolist()))))
+        self._paint(float(scene.wavenumbers[0]))
         self._recent: list[NDArray] = []
 
-    def _media(self, targets: list[Shape], lattice: Lattice) -> list[Medium | Conductor]:
+    def _ratio(self, target: Shape, k: float, value: Any) -> Any:
+        """Of that value of a target to its host."""
+        factor, term = self._scene._permittivity_factor(target, k)
+        return (factor * value + term) / self._sources.background.host(k, target.centre[-1]).c
+
+    def _paint(self, k: float) -> None:
+        self.media = [medium for each in self._lattices for medium in self._media(*each, k)]
+
+    def _media(self, targets: list[Shape], lattice: Lattice, k: float) -> list[Medium | Conductor]:
         def painting(in_conductors: float, of_value: Any) -> Callable[[Shape, Sequence[NDArray]], Any]:
             return lambda target, points: (
-                in_conductors if is_conductor(target) else of_value(target.value(points))
+                in_conductors
+                if is_conductor(target)
+                else of_value(self._ratio(target, k, target.value(points)))
             )
 
         def mean(in_conductors: float, of_value: Any) -> NDArray:
@@ -78,17 +99,19 @@ class Sweep:
             return [Medium(lattice, contrast, share.real)]
         media: list[Medium | Conductor] = []
         if not all(map(is_conductor, targets)):
-            outline = mean(0, lambda c: np.log(c).real + np.log(c).imag).real.reshape(1, *lattice.shape)
+            outline = mean(0, lambda c: np.log(c).real + abs(np.log(c).imag)).real.reshape(1, *lattice.shape)
             surface = surface_tensor(outline, len(lattice.shape))
             media.append(Medium(lattice, contrast, 0 * contrast.real, mean(0, lambda c: 1 / c - 1), surface))
         return [*media, Conductor.of(metal, lattice)] if any(map(is_conductor, targets)) else media
 
     def moments(self, k: float) -> list[NDArray]:
         """k² times the moments on each lattice: (sources, components, *shape)."""
+        if self._sources.background != FREE_SPACE:
+            self._paint(k)
         lattices = [medium.lattice for medium in self.media]
         conducting = [isinstance(medium, Conductor) for medium in self.media]
         potential = Potential(lattices, conducting, k, self._components, self._sources.background)
-        response = Responses(self.media, k)
+        response = Responses(self.media, k, potential.hosts)
         count = len(self._sources)
         incident = np.concatenate(
             [self._sources.waves(k, np.ix_(*lattice.axes())).reshape(count, -1) for lattice in lattices],
@@ -123,19 +146,29 @@ class Sweep:
         return np.array(starts)
 
 
-def _is_large_and_weak(targets: list[Shape], box: NDArray, k: float, sources: Antennas) -> bool:
-    weak = sources.components == 1 and all(np.max(abs(a.c - 1 + 1j * a.loss)) <= _WEAK for a in targets)
-    return weak and bool(
-        np.prod(k * np.ptp(box, axis=0)) > (2 * np.pi * _LARGE[box.shape[1]]) ** box.shape[1]
+def _clusters(targets: Sequence[Shape], background: Background) -> Iterator[tuple[list[Shape], NDArray]]:
+    """The targets that share a lattice, and the box around them. Each lattice lies in one layer."""
+    layers = [layer_around(background, each.centre[-1]) for each in targets]
+    for layer in dict.fromkeys(layers):
+        own = [a for a, b in zip(targets, layers, strict=True) if b == layer]
+        for members, box in clusters([np.array(each.bounds()) for each in own], _APART):
+            yield [own[number] for number in members], box
+
+
+def _is_large_and_weak(ratios: NDArray, box: NDArray, k: float, sources: Antennas) -> bool:
+    weak = sources.components == 1 and abs(ratios - 1).max() <= _WEAK
+    return bool(
+        weak and np.prod(k * np.ptp(box, axis=0)) > (2 * np.pi * _LARGE[box.shape[1]]) ** box.shape[1]
     )
 
 
-def _spacing(targets: list[Shape], box: NDArray, k: float, gap: float, sources: Antennas) -> float:
+def _spacing(
+    targets: list[Shape], box: NDArray, k: float, densest: float, gap: float, sources: Antennas, is_weak: bool
+) -> float:
     """Finer than any that an inversion takes. In 2D that is cheap, and the electric field needs it."""
-    densest = max(0.0 if is_conductor(each) else np.max(abs(each.c + 1j * each.loss)) for each in targets)
     per_wavelength = max(28, (8 if sources.components == 1 else 13) * np.sqrt(densest))
     spacing = 2 * np.pi / k / per_wavelength / (1.5 if sources.dimension == 2 else 1)
-    if _is_large_and_weak(targets, box, k, sources):
+    if is_weak:
         d, size = sources.dimension, np.ptp(box, axis=0).prod() ** (1 / sources.dimension)
         coarsest = 2 * np.pi / k / (_LEAST_PER_WAVELENGTH[d] * np.sqrt(max(densest, 1)))
         spacing = min(size / _SIDE[d], coarsest)

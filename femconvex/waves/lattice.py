@@ -69,11 +69,11 @@ class Lattice:
         """The volume that one node stands for."""
         return self.spacing ** len(self.shape)
 
-    def chebyshev(self, k: float) -> tuple[list[NDArray], list[NDArray]]:
+    def chebyshev(self, k: float, added: NDArray) -> tuple[list[NDArray], list[NDArray]]:
         """For each axis, points that carry a wave from outside, and the matrix from them to the nodes."""
         points, matrices = [], []
-        for axis in self.axes():
-            count = min(len(axis), int(0.55 * k * np.ptp(axis) + 4.5))
+        for axis, more in zip(self.axes(), added, strict=True):
+            count = min(len(axis), int(0.55 * k * np.ptp(axis) + 4.5 + more))
             roots = chebyshev.chebpts1(count)
             points.append(axis[0] + np.ptp(axis) * (roots + 1) / 2)
             at_nodes = chebyshev.chebvander(np.linspace(-1, 1, len(axis)), count - 1)

@@ -7,8 +7,8 @@ import scipy.linalg
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from femconvex.backgrounds.protocol import LatticePotential
 from femconvex.waves.conductor import ConductorResponse
+from femconvex.waves.green import LatticePotential
 from femconvex.waves.medium import Response, Responses
 
 _RESTART = 50

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from femconvex.backgrounds.protocol import Host
 from femconvex.waves.conductor import Conductor, ConductorResponse
 from femconvex.waves.lattice import Lattice
 
@@ -38,7 +39,7 @@ class Medium:
     """Means over the cells of a lattice, as flat arrays. The last two are for the electric field.
 
     Attributes:
-        contrast: Of c - 1, with 0 in conductors.
+        contrast: Of c - 1, where c is the ratio to the host. It is 0 in conductors.
         metal: The share that conductors cover, for a scalar field. An electric one has a ``Conductor``.
         inverse: Of 1/c - 1. A field across a surface sees this mean.
         surface: The ``surface_tensor``.
@@ -52,25 +53,27 @@ class Medium:
 
 
 class Response:
-    """The moment of each node per unit of the field that excites it, at one wavenumber."""
+    """The moment of each node per unit of the field that excites it, at one wavenumber.
 
-    def __init__(self, medium: Medium, k: float) -> None:
+    ``host`` is the c of the material around the medium.
+    """
+
+    def __init__(self, medium: Medium, k: float, host: complex = 1.0) -> None:
         self._medium, lattice = medium, medium.lattice
         self._d = d = len(lattice.shape)
         self.components = 1 if medium.inverse is None else d
-        self._by_metal = -1 / (k * lattice.spacing * SKIN_DEPTH) ** 2
+        self._cell = cell = lattice.cell * host
+        self._by_metal = -1 / (k * lattice.spacing * SKIN_DEPTH) ** 2 / host
         if medium.inverse is None or medium.surface is None:
-            self._along = (lattice.cell * (medium.contrast + self._by_metal * medium.metal)).astype(
-                np.complex64
-            )
+            self._along = (cell * (medium.contrast + self._by_metal * medium.metal)).astype(np.complex64)
             self.weight = abs(self._along)
             return
         contrast = medium.contrast
         # The polarisabilities of Clausius and Mossotti, which stay finite however large c is.
         self._along_factor = 1 / (1 + contrast / d)
         self._across_factor = 1 / (1 + medium.inverse * (1 - 1 / d))
-        self._along = lattice.cell * contrast * self._along_factor
-        self._excess = -lattice.cell * medium.inverse * self._across_factor - self._along
+        self._along = cell * contrast * self._along_factor
+        self._excess = -cell * medium.inverse * self._across_factor - self._along
         self._pairs = list(itertools.combinations_with_replacement(range(d), 2))
         self._tensor = np.empty((d, d, lattice.size), np.complex64)
         for (i, j), surface in zip(self._pairs, medium.surface, strict=True):
@@ -89,7 +92,7 @@ class Response:
 
     def sensitivities(self, left: NDArray, right: NDArray, names: Sequence[str]) -> dict[str, NDArray]:
         """The derivatives of left · self(right) by those arrays of the medium, row by row. Rows broadcast."""
-        cell, count = np.float32(self._medium.lattice.cell), max(len(left), len(right))
+        cell, count = np.complex64(self._cell), max(len(left), len(right))
         u = left.reshape(len(left), self.components, -1)
         v = right.reshape(len(right), self.components, -1)
         if self._medium.surface is None:
@@ -113,10 +116,12 @@ class Response:
 class Responses:
     """Of several media, on rows that hold each one's field in turn."""
 
-    def __init__(self, media: Sequence[Medium | Conductor], k: float) -> None:
+    def __init__(self, media: Sequence[Medium | Conductor], k: float, hosts: Sequence[Host]) -> None:
         self.each = [
-            Response(medium, k) if isinstance(medium, Medium) else ConductorResponse(medium, k)
-            for medium in media
+            Response(medium, k, host.c)
+            if isinstance(medium, Medium)
+            else ConductorResponse(medium, k, host.c)
+            for medium, host in zip(media, hosts, strict=True)
         ]
         self.weight = np.concatenate([response.weight for response in self.each])
         self.is_symmetric = len(media) == 1 or all(isinstance(medium, Medium) for medium in media)

@@ -68,7 +68,7 @@ def translation(k: NDArray, offset: NDArray, to_orders: int, from_orders: int) -
 
 
 class Scatterer:
-    """A body that is symmetric about its centre. An infinite c is a conductor.
+    """A body that is symmetric about its centre. c is one number, or one for each k. Infinite, it is metal.
 
     Attributes:
         directions: Those of its quadrature.
@@ -77,9 +77,10 @@ class Scatterer:
     """
 
     def __init__(
-        self, centre: NDArray, surface: Surface, c: complex, k: NDArray, orders: int, degree: int
+        self, centre: NDArray, surface: Surface, c: complex | NDArray, k: NDArray, orders: int, degree: int
     ) -> None:
-        self.centre, self.orders, self._c, self._k = centre, orders, c, k[:, None, None]
+        c, self._metal = np.broadcast_to(c, k.shape), bool(np.isinf(c).all())
+        self.centre, self.orders, self._c, self._k = centre, orders, c[:, None, None], k[:, None, None]
         self._dimension = d = len(centre)
         half, weights, self._angular, gradients = _sphere(d, orders, degree)
         self.directions, self._degrees = np.c_[half, -half], _harmonics(d, orders).degrees
@@ -89,11 +90,11 @@ class Scatterer:
         self._areas = 2 * np.pi * (d - 1) * weights * self._radii ** (d - 1)
         sizes = k[:, None] * self._radii
         outgoing = special.outgoing(d, orders, sizes)
-        if np.isinf(c):
+        if self._metal:
             shape = (len(k), *self._angular.shape)
             self._inner = np.zeros(shape, complex), np.broadcast_to(self._angular + 0j, shape)
         else:
-            self._radial = special.regular(d, orders, sizes * c**0.5)
+            self._radial = special.regular(d, orders, sizes * c[:, None] ** 0.5)
             self._inner = self._traces(*self._radial, k * c**0.5)
         # Scaled, so that the orders weigh alike in the solve.
         scales = 1 / abs(outgoing[0]).mean(axis=2).T[:, self._degrees, None]
@@ -122,9 +123,9 @@ class Scatterer:
         """The derivatives of ``moments @ waves``: (k, waves, sources, parameters).
 
         A parameter moves the surface by its row of ``swellings``, along the ``directions``, and c by its
-        entry in ``contrasts``. By reciprocity each is an integral over the surface.
+        entry in ``contrasts``, which is (k, parameters). By reciprocity each is an integral over the surface.
         """
-        inside, metal = (self._inside @ waves).mT, np.isinf(self._c)
+        inside, metal = (self._inside @ waves).mT, self._metal
         trace, odd = self._inner[int(metal)], self._degrees % 2 == 1
         weights = self._areas * (-1 / (self._normals**2).sum(axis=0) if metal else self._k**2 * (self._c - 1))
         front, back = np.split(swellings, 2, axis=1)
@@ -136,12 +137,12 @@ class Scatterer:
             changes[:, rows] = trace[:, rows] @ density.reshape(len(waves), -1, front.shape[1]).mT
         changes = changes.reshape(*waves.shape, -1)
         if not metal:
-            changes += self._overlaps(inside, odd)[..., None] * contrasts
+            changes += self._overlaps(inside, odd)[..., None] * contrasts[:, None, None]
         return (self._inside.mT @ changes.reshape(*waves.shape[:2], -1)).reshape(changes.shape)
 
     def _overlaps(self, inside: NDArray, odd: NDArray) -> NDArray:
         """k² ∫ of those inner fields against each inner wave, by Green's identity with x·∇u."""
-        (f, slope), d, wavenumber = self._radial, self._dimension, self._k.ravel() * self._c**0.5
+        (f, slope), d, wavenumber = self._radial, self._dimension, (self._k * self._c**0.5).ravel()
         z, n = wavenumber[:, None] * self._radii, np.arange(self.orders)[:, None, None]
         swollen = self._traces(z * slope, (2 - d) * slope + (n * (n + d - 2) / z - z) * f, wavenumber)
         overlaps = np.empty(inside.mT.shape, complex)
@@ -152,9 +153,12 @@ class Scatterer:
 
 
 class Cluster:
-    """Scatterers that scatter onto each other. Arrays of waves hold each one's in turn."""
+    """Scatterers that scatter onto each other. Arrays of waves hold each one's in turn.
 
-    def __init__(self, scatterers: Sequence[Scatterer], k: NDArray) -> None:
+    ``reflected`` holds the regular waves that each unit moment raises by way of interfaces.
+    """
+
+    def __init__(self, scatterers: Sequence[Scatterer], k: NDArray, reflected: NDArray | float = 0.0) -> None:
         self.scatterers, self._k = scatterers, k
         ends = np.cumsum([0, *(each.moments.shape[1] for each in scatterers)]).tolist()
         self.spans = [slice(*pair) for pair in itertools.pairwise(ends)]
@@ -162,6 +166,7 @@ class Cluster:
         for (a, rows), (b, columns) in itertools.combinations(zip(scatterers, self.spans, strict=True), 2):
             self.between[:, rows, columns] = block = translation(k, a.centre - b.centre, a.orders, b.orders)
             self.between[:, columns, rows] = block.mT
+        self.between += reflected
         self._system = np.eye(ends[-1]) - self.raised(self.between)
 
     def arriving(self, antennas: Sequence[Antennas]) -> list[NDArray]:
@@ -201,4 +206,4 @@ class Cluster:
 
     def coupled(self, moments: NDArray) -> NDArray:
         """Those moments, with all that they raise in the others in turn."""
-        return moments if len(self.spans) == 1 else np.linalg.solve(self._system, moments)
+        return moments if not self.between.any() else np.linalg.solve(self._system, moments)

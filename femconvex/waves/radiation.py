@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from femconvex.limits import require_memory
 from femconvex.scan.experiments import Sounding
+from femconvex.waves.green import direct_potential
 from femconvex.waves.lattice import Lattice
 
 # The receivers' waves are kept at all the nodes if they are at most so many values.
@@ -40,7 +41,7 @@ class Radiation:
         require_memory(needed + 12.0 * len(sounding.data) * stencil ** len(shape), "the receivers' lattice")
         self._wide = Lattice(lattice.spacing, tuple(lattice.first - before), tuple(shape.tolist()))
         self._inner = tuple(slice(a, a + n) for a, n in zip(before, lattice.shape, strict=True))
-        self._potential = sounding.background.potential(self._wide, sounding.k, 1)
+        self._potential = direct_potential(sounding.background, self._wide, sounding.k, 1)
         band = sounding.k * lattice.spacing
         self._to_receivers = _interpolation(places + before, self._wide.shape, band, stencil)
 

@@ -7,6 +7,7 @@ from scipy import ndimage
 from femconvex.limits import available_memory
 from femconvex.scan.antennas import Antennas
 from femconvex.scan.experiments import pair_products
+from femconvex.waves.green import direct_potential
 from femconvex.waves.lattice import Lattice
 
 _WAVES_AT_ONCE = 2_000_000
@@ -28,11 +29,12 @@ def received(
     shape = before + np.maximum(np.ceil(places.max(axis=0)) + _MARGIN + 1, lattice.shape)
     used = moments.any(axis=(0, 1))
     is_quicker = _COST_OF_NODE * len(moments) * shape.prod() < len(receivers) * np.count_nonzero(used)
-    if receivers.components > 1 or not is_quicker or _BYTES_A_NODE * shape.prod() > available_memory() / 4:
+    is_plain = receivers.components == 1 and not receivers.background.interfaces
+    if not (is_plain and is_quicker) or _BYTES_A_NODE * shape.prod() > available_memory() / 4:
         return _summed(lattice, moments, used, k, receivers, sent, heard)
     # Where each source has many receivers of its own, its field is found on a lattice that holds them all.
     wide = Lattice(lattice.spacing, tuple(lattice.first - before), tuple(shape.astype(int).tolist()))
-    potential, field = receivers.background.potential(wide, k, 1), np.zeros(len(sent), complex)
+    potential, field = direct_potential(receivers.background, wide, k, 1), np.zeros(len(sent), complex)
     padding = np.c_[before, shape - before - lattice.shape].astype(int)
     for source, own in enumerate(moments[:, 0]):
         values = potential(np.pad(own, padding).reshape(1, -1)).reshape(wide.shape)

@@ -7,10 +7,14 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from femconvex.backgrounds.layers import Layer, angular_frequencies, checked_layers, medium_with, wavenumbers
+from femconvex.backgrounds.material import SPEED_OF_LIGHT, VACUUM_PERMITTIVITY, metres_in
 from femconvex.errors import InputError
 from femconvex.limits import MAX_SAMPLES, require_at_most, require_memory
-from femconvex.scan.checks import checked, checked_illumination, checked_speed
+from femconvex.scan.antennas import detectors, lamp
+from femconvex.scan.checks import checked, checked_illumination, checked_speed, checked_wavenumbers
 from femconvex.scan.incident import target_side
+from femconvex.scan.region import grid_points
 from femconvex.scan.traces import Traces, listeners, senders
 from femconvex.waves.shapes import Ellipsoid, Ring, Shape, Strokes
 
@@ -23,7 +27,8 @@ class Scene:
         targets: Shapes. Where two overlap, the later one counts.
         source: The point source; (0, 0, -4) unless ``direction`` is given.
         direction: Where a plane wave travels, in place of a point source.
-        wavenumbers: In the background.
+        wavenumbers: In the medium around the antennas. The imaginary parts of complex ones become the
+            ``attenuation``.
         x, y, plane: The detectors' grid, and its z.
         length_unit: Label of the unit of length.
         polarisation: "x" or "y" makes the field electric: the source's polarisation, and the component seen.
@@ -34,6 +39,8 @@ class Scene:
             the field is electric.
         turning: The receivers are those of the first source, and turn about the z axis with the others.
         speed: Of the wave in the background, in m/s. It gives the results their units.
+        layers: As in ``Traces``. With them, or with an ``attenuation``, a plane becomes a list of receivers.
+        frequencies: In hertz. They replace the wavenumbers, and need the unit of length.
     """
 
     targets: Sequence[Shape] = ()
@@ -53,14 +60,18 @@ class Scene:
     receiver_polarisations: ArrayLike | None = None
     turning: bool = False
     speed: float | None = None
+    attenuation: NDArray | None = None
+    layers: Sequence[Layer] = ()
+    frequencies: ArrayLike | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "speed", checked_speed(self.speed))
+        self._check_medium()
         for name in ("wavenumbers", "x", "y"):
             axis = checked(name, getattr(self, name), (-1,), positive=name == "wavenumbers")
             if (np.diff(axis) <= 0).any():
                 raise InputError(f"{name} must ascend, with no value twice")
             object.__setattr__(self, name, axis)
-        object.__setattr__(self, "speed", checked_speed(self.speed))
         dimension = 3 if self.receivers is None else empty_traces(self).receivers.shape[1]
         for number, target in enumerate(self.targets, 1):
             if len(target.centre) != dimension:
@@ -71,6 +82,64 @@ class Scene:
             self._check_plane()
         else:
             self._check_antennas()
+        if self.receivers is None and (self.layers or self.attenuation is not None):
+            self._list_the_detectors()
+
+    def _check_medium(self) -> None:
+        layers = self.layers
+        if not len(layers) and any(target.conductivity is not None for target in self.targets):
+            layers = [medium_with(self.speed)]
+        layers, k = checked_layers(layers, self.length_unit, self.speed), self.wavenumbers
+        if self.frequencies is not None:
+            if (metres := metres_in(self.length_unit)) is None:
+                raise InputError('frequencies need the unit of length: give length_unit, such as "m"')
+            angular = 2 * np.pi * checked("frequencies", self.frequencies, (-1,), positive=True)
+            object.__setattr__(self, "speed", self.speed or SPEED_OF_LIGHT)
+            k = (
+                wavenumbers(layers, angular, self.length_unit)[0].real
+                if layers
+                else angular * metres / self.speed
+            )
+        checked_ones = (*checked_wavenumbers("wavenumbers", k, self.attenuation), layers)
+        for name, value in zip(("wavenumbers", "attenuation", "layers"), checked_ones, strict=True):
+            object.__setattr__(self, name, value)
+        for number, target in enumerate(self.targets, 1):
+            low, high = (corner[-1] for corner in target.bounds())
+            margin = 1e-9 * (high - low)
+            if crossed := [a.top for a in layers if low + margin < a.top < high - margin]:
+                raise InputError(
+                    f"target {number} crosses the top of a layer, at the height {crossed[0]:g}: keep each "
+                    "target within one layer"
+                )
+
+    def _list_the_detectors(self) -> None:
+        """The plane's quick path is for free space."""
+        places, source = (
+            grid_points([self.x, self.y, np.array([self.plane])]),
+            lamp(self.source, self.direction, self.polarisation),
+        )
+        listed = {
+            "receivers": places,
+            "directions" if source.plane_waves else "sources": source.places,
+            "source_polarisations": source.polarisations,
+            "receiver_polarisations": detectors(places, self.polarisation).polarisations,
+        }
+        for name, value in (listed | dict.fromkeys(("source", "direction", "polarisation"))).items():
+            object.__setattr__(self, name, value)
+
+    def _permittivity_factor(self, target: Shape, k: float) -> tuple[complex, complex]:
+        """a and b such that the target's squared wavenumber is k² (a × its ``value`` + b)."""
+        if not self.layers:
+            return complex(
+                1, 0 if self.attenuation is None else np.interp(k, self.wavenumbers, self.attenuation) / k
+            ) ** 2, 0j
+        medium, angular = self.layers[0], angular_frequencies(self.layers[0], np.array([k]), self.length_unit)
+        own = complex(wavenumbers([medium], angular, self.length_unit).item() / k) ** 2
+        if target.conductivity is None:
+            return own, 0j
+        return own.real, 1j * own.real * target.conductivity / (
+            VACUUM_PERMITTIVITY * medium.permittivity * angular.item()
+        )
 
     def _check_antennas(self) -> None:
         if not (self.source is None and self.direction is None and self.polarisation is None):
@@ -114,7 +183,13 @@ class Scene:
         axes = [x, y] if z is None else [x, y, z]
         conductors = [target for target in self.targets if is_conductor(target)]
         inside = painted(conductors, axes, lambda target, points: 1.0).real > 0
-        return np.where(inside, np.inf, 1 + sample_contrast(self.targets, axes).real)
+        filled = painted(self.targets, axes, lambda target, points: 1.0).real if self.layers else 0.0
+        around = np.ones(len(axes[-1]))
+        for layer in self.layers:
+            around[axes[-1] < layer.top] = layer.permittivity / self.layers[0].permittivity
+        return np.where(
+            inside, np.inf, 1 + sample_contrast(self.targets, axes).real + (around - 1) * (1 - filled)
+        )
 
 
 def empty_traces(scene: Scene) -> Traces:
@@ -162,6 +237,8 @@ def empty_traces(scene: Scene) -> Traces:
         receiver_polarisations=None if along is None else turned(along),
         length_unit=scene.length_unit,
         speed=scene.speed,
+        attenuation=scene.attenuation,
+        layers=scene.layers,
     )
 
 

@@ -27,7 +27,7 @@ def orders_for(size: float) -> int:
 
 def reflection(dimension: int, electric: bool, orders: int, size: NDArray, c: NDArray) -> NDArray:
     """The outgoing wave that each unit regular wave raises, (waves, ...). An infinite c is a conductor."""
-    size, c = np.asarray(size, float), np.asarray(c, complex)
+    size, c = 1.0 * np.asarray(size), np.asarray(c, complex)
     size = size.reshape((1,) * (c.ndim - size.ndim) + size.shape)
     solid = np.isinf(c)
     index = np.sqrt(np.where(solid, 1, c))
@@ -73,10 +73,14 @@ def partial_waves(
     return np.concatenate(waves) * np.reshape(scale, (-1, *[1] * (waves[0].ndim - 2)))
 
 
-def ball_field(ball: Sphere, sources: Antennas, receivers: Antennas, k: NDArray) -> NDArray:
-    """What each receiver hears of the source with its number, (n, wavenumbers)."""
-    orders = orders_for(k.max() * ball.radius) + 10
-    c = np.inf if np.isinf(ball.c) else ball.c + 1j * ball.loss
+def ball_field(ball: Sphere, sources: Antennas, receivers: Antennas, k: NDArray, c: Any = None) -> NDArray:
+    """What each receiver hears of the source with its number, (n, wavenumbers).
+
+    k may be complex. ``c`` replaces the ball's own, and may have a value for each k.
+    """
+    orders = orders_for(abs(k).max() * ball.radius) + 10
+    if c is None:
+        c = np.inf if np.isinf(ball.c) else ball.c + 1j * ball.loss
     weights = reflection(len(ball.centre), sources.components > 1, orders, k * ball.radius, np.array(c))
     waves = partial_waves(sources, receivers, np.array(ball.centre, float), k, orders, paired=True)
     return np.einsum("wk,wkn->nk", weights, waves)

@@ -29,6 +29,7 @@ class Shape(ABC):
     loss: Any
     centre: Sequence[float]
     edge: float = 0.0
+    conductivity: float | None = None
 
     @abstractmethod
     def bounds(self) -> tuple[NDArray, NDArray]:
@@ -54,6 +55,9 @@ class Solid(Shape):
     ``loss`` is the imaginary part of c, and an infinite c makes a conductor. A ``centre`` of two numbers
     makes it a figure in 2D: its sizes are then two numbers too, and it turns about z alone.
     ``edge`` is the width of a layer about the surface in which c passes smoothly to the value around it.
+
+    c + i loss is the ratio to the medium around the antennas. With a ``conductivity`` in S/m, c is the ratio
+    of the permittivities alone, and the loss follows from the frequency.
     """
 
     c: float
@@ -61,11 +65,14 @@ class Solid(Shape):
     rotation: Sequence[float] = (0.0, 0.0, 0.0)
     loss: float = 0.0
     edge: float = 0.0
+    conductivity: float | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.c, float) and self.c == np.inf):
             checked("c", self.c, positive=True)
         _check_loss(checked("loss", self.loss))
+        if self.conductivity is not None and (checked("conductivity", self.conductivity) < 0 or self.loss):
+            raise InputError("give a conductivity of 0 or more S/m, or a loss, and not both")
         _check_centre(self.centre)
         if checked("rotation", self.rotation, (3,))[:2].any() and len(self.centre) == 2:
             raise InputError("a figure in 2D turns about z alone: give rotation as (0, 0, degrees)")

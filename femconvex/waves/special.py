@@ -8,7 +8,7 @@ from functools import cache, reduce
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import j0, j1, jv, y0, y1
+from scipy.special import hankel1, j0, j1, jv, y0, y1
 
 from femconvex.backgrounds.green import phasor
 
@@ -37,7 +37,9 @@ def _with_slopes(dimension: int, values: NDArray, x: NDArray) -> tuple[NDArray, 
 
 def outgoing(dimension: int, orders: int, x: NDArray) -> tuple[NDArray, NDArray]:
     h = np.empty((orders + 1, *x.shape), complex)
-    if dimension == 2:
+    if dimension == 2 and np.iscomplexobj(x):
+        h[0], h[1] = hankel1(-1, x), hankel1(0, x)
+    elif dimension == 2:
         h[0], h[1] = -j1(x) - 1j * y1(x), j0(x) + 1j * y0(x)
     else:
         h[0] = phasor(x) / x

@@ -5,9 +5,11 @@ from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import NDArray
 
 from femconvex.scan.antennas import Antennas
+from femconvex.waves.expansions import Expansion, expansion
 from femconvex.waves.model import Detail, Problem
 from femconvex.waves.multipoles import Cluster, Scatterer, arriving
 from femconvex.waves.series import orders_for
@@ -17,6 +19,8 @@ _MOST_ORDERS = {2: 22, 3: 10}
 _MOST_ASPECT = 5.0
 # The least distance of two bodies over the sum of their longest radii. The waves of nearer ones err.
 _APART, _APART_IF_COARSE = 0.9, 0.65
+# Among layers: the least radius at which the waves around a body are sampled, and how much dearer all is.
+_SAMPLED_RADIUS, _LAYERED_WORK = 0.15, 3
 
 
 class StarShaped(Protocol):
@@ -72,7 +76,6 @@ def has_t_matrices(problem: Problem, medium: Compact) -> bool:
     apart = _APART_IF_COARSE if problem.detail is Detail.COARSE else _APART
     return (
         experiments.components == 1
-        and experiments.background.has_series
         and bodies is not None
         and all(
             a.span[1] < min(_MOST_ASPECT * a.span[0], experiments.region.clearance(a.centre) / apart)
@@ -92,8 +95,10 @@ class TMatrices:
     solved = True
 
     def __init__(self, problem: Problem, medium: Compact) -> None:
-        self._problem, self._k = problem, problem.experiments.k[problem.mine]
+        self._problem, self._layered = problem, bool(problem.experiments.background.interfaces)
         self._soundings = [problem.experiments.soundings[index] for index in problem.mine]
+        self._hosts = [problem.experiments.host(each.k) for each in self._soundings]
+        self._k = np.array([a.wavenumber(b.k) for a, b in zip(self._hosts, self._soundings, strict=True)])
         self._emitters = [a.beam.emitters if a.beam else a.sources for a in self._soundings]
         self._resolutions = [_resolution(problem, body) for body in medium.star_shaped or ()]
 
@@ -110,16 +115,60 @@ class TMatrices:
         self._jacobians: list[NDArray] | None = None
         self._echoes: NDArray | None = None
         scatterers = [
-            Scatterer(a.centre, a.surface, complex(np.inf) if a.conductor else 1 + a.contrast, self._k, *b)
+            Scatterer(a.centre, a.surface, self._ratios(a), self._k, *b)
             for a, b in zip(self._bodies, self._resolutions, strict=True)
         ]
-        self._cluster = cluster = Cluster(scatterers, self._k)
-        self._sent = self._beamed(cluster.arriving(self._emitters))
-        self._heard = cluster.arriving([each.receivers for each in self._soundings])
+        self._cluster = cluster = Cluster(scatterers, self._k, self._reflected(scatterers))
+        self._sent = self._beamed(self._at_bodies(self._emitters))
+        self._heard = self._at_bodies([each.receivers for each in self._soundings])
         self._moments = cluster.coupled(cluster.raised(self._sent))
         self._work = len(self._k) * sum(3000 + len(a.moments[0]) * a.directions.shape[1] for a in scatterers)
-        self._problem.work.own += self._work
+        self._problem.work.own += self._work * (_LAYERED_WORK if self._layered else 1)
         return self._recorded(self._moments)
+
+    def _ratios(self, body: StarShaped) -> NDArray:
+        """Of its c to the host's, at each wavenumber."""
+        return np.array(
+            [np.inf if body.conductor else 1 + a.contrast(body.contrast) for a in self._hosts], complex
+        )
+
+    def _expansions(self, centre: NDArray, reach: float, orders: int) -> list[Expansion]:
+        room = float(self._problem.experiments.region.clearance(centre))
+        return [
+            expansion(k, min(max(1.15 * reach, _SAMPLED_RADIUS), room), self._emitters[0], orders)
+            for k in self._k
+        ]
+
+    def _arriving(
+        self, antennas: list[Antennas], centre: NDArray, reach: float, orders: int
+    ) -> list[NDArray]:
+        """As ``arriving``, in any background. They hold within the ``reach``."""
+        if not self._layered:
+            return arriving(antennas, self._k, centre, orders)
+        return [
+            (fit.samples(own, sounding.k, centre[None])[0] @ fit.to_regular).T
+            for own, sounding, fit in zip(
+                antennas, self._soundings, self._expansions(centre, reach, orders), strict=True
+            )
+        ]
+
+    def _at_bodies(self, antennas: list[Antennas]) -> list[NDArray]:
+        each = [self._arriving(antennas, a.centre, a.reach, a.orders) for a in self._cluster.scatterers]
+        return [np.concatenate(waves) for waves in zip(*each, strict=True)]
+
+    def _reflected(self, scatterers: list[Scatterer]) -> NDArray | float:
+        """By reciprocity, a moment sends out what its regular wave takes in."""
+        if not self._layered:
+            return 0.0
+        matrices, each = [], (self._expansions(a.centre, a.reach, a.orders) for a in scatterers)
+        for sounding, *fits in zip(self._soundings, *each, strict=True):
+            points = np.concatenate([a.centre + b.offsets for a, b in zip(scatterers, fits, strict=True)])
+            waves = Antennas(points, background=sounding.background).waves(
+                sounding.k, list(points.T), direct=False
+            )
+            to_regular = scipy.linalg.block_diag(*(fit.to_regular for fit in fits))
+            matrices.append(to_regular.T @ waves[:, 0] @ to_regular)
+        return np.array(matrices)
 
     def _beamed(self, waves: list[NDArray]) -> NDArray:
         """From the emitters' waves to the sources'."""
@@ -153,7 +202,7 @@ class TMatrices:
             seen = each.receivers.waves(each.k, at)[:, 0] + heard.T @ own
             yield each.k**2 * np.concatenate([mix @ seen * a for mix, a in zip(each.mixes, lit, strict=True)])
 
-    def ball_responses(self, centres: NDArray, orders: list[int]) -> list[NDArray]:
+    def ball_responses(self, centres: NDArray, reach: float, orders: list[int]) -> list[NDArray]:
         """The data (centres, orders, n) of each unit reflection of a ball among the bodies.
 
         The bodies bend the wave to the ball and back, but what returns to the ball itself is left out.
@@ -169,10 +218,11 @@ class TMatrices:
         for centre in centres:
             carried = cluster.carried(centre, max(orders))
             sent = (
-                self._beamed(arriving(self._emitters, self._k, centre, max(orders))) + carried @ self._moments
+                self._beamed(self._arriving(self._emitters, centre, reach, max(orders)))
+                + carried @ self._moments
             )
             bent = carried @ self._echoes
-            for n, direct in enumerate(arriving(receivers, self._k, centre, max(orders))):
+            for n, direct in enumerate(self._arriving(receivers, centre, reach, max(orders))):
                 fields[n].append(
                     cluster.of_reflections(sent[n], direct + bent[n, :, : direct.shape[1]], n, orders[n])
                 )
@@ -194,7 +244,9 @@ class TMatrices:
                 self._bodies, by_contrast, cluster.scatterers, cluster.spans, ends, strict=True
             ):
                 changes[:, span, :, end - len(slopes) : end] = each.changes(
-                    waves[:, span], body.surface_slopes(each.directions), slopes
+                    waves[:, span],
+                    body.surface_slopes(each.directions),
+                    np.array([a.change(slopes) for a in self._hosts]),
                 )
             changes = cluster.coupled(changes.reshape(*waves.shape[:2], -1)).reshape(changes.shape)
             self._jacobians = self._recorded(changes)

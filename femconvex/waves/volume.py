@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from femconvex.backgrounds.protocol import Host
 from femconvex.fem.parallel import on_every_rank
 from femconvex.limits import require_memory
 from femconvex.scan.experiments import Sounding
@@ -59,6 +60,9 @@ class Painting(Protocol):
     strengths: NDArray
     names: list[str]
     columns: NDArray
+
+    def within(self, host: Host) -> "Painting":
+        """As a ratio to that host. At first it is painted for one with c = 1."""
 
     def chain_rule(self, rows: Mapping[str, NDArray]) -> NDArray:
         """From derivatives by the named arrays to derivatives by the parameters, row by row."""
@@ -126,8 +130,9 @@ class _Wavenumber:
         return total if np.isfinite(total).all() else incident
 
     def scattered(self, paintings: list[Painting]) -> NDArray:
-        self._paintings, self.solved = paintings, True
-        self._responses = Responses([painting.medium for painting in paintings], self._sounding.k)
+        hosts, self.solved = self._potential.hosts, True
+        self._paintings = [a if b == Host() else a.within(b) for a, b in zip(paintings, hosts, strict=True)]
+        self._responses = Responses([each.medium for each in self._paintings], self._sounding.k, hosts)
         self._direct = self._factorised()
         start = np.concatenate([site.total for site in self._sites], axis=1)
         self._total = self._solve(self._incident, start, self._tolerance)

@@ -9,7 +9,6 @@ from mpi4py import MPI
 from soft_scans import soft_scan, soft_scene
 
 from femconvex import InversionSettings, Scene, Sphere
-from femconvex.backgrounds.free_space import FREE_SPACE
 from femconvex.fem.forms import compile_form, integrate
 from femconvex.imaging.intake import take_in
 from femconvex.imaging.large.misfit import LatticeMisfit
@@ -72,7 +71,7 @@ def test_the_flat_top_of_a_wide_shadow_is_not_taken_for_the_gain():
     )
     scene = Scene(targets=[disc], directions=ring_of(6, 1), receivers=pixels, turning=True, wavenumbers=[K])
     traces = exact_traces(scene, 0.01)
-    layout = Layout.of(replace(traces, u=3j * traces.u), Frame.of(traces), FREE_SPACE)
+    layout = Layout.of(replace(traces, u=3j * traces.u), Frame.of(traces))
     scattered, incident = transmission_in(layout).layout.fields
     assert scattered / incident == pytest.approx(traces.u / traces.incident() - 1, abs=0.1)
 
@@ -82,7 +81,7 @@ def test_the_wide_lattice_gives_what_the_receivers_waves_do_and_has_its_transpos
     places = 3.2 * spread_directions(dimension, 400)
     scene = Scene(directions=np.eye(dimension)[:2], receivers=places, wavenumbers=[K])
     traces = empty_traces(scene)
-    layout = Layout.of(replace(traces, u=traces.incident()), Frame(np.zeros(dimension), 1.0), FREE_SPACE)
+    layout = Layout.of(replace(traces, u=traces.incident()), Frame(np.zeros(dimension), 1.0))
     [sounding] = layout.soundings(np.array([0]), np.linspace(1, 2, 800))
     lattice = Lattice.centred(-np.ones(dimension), np.ones(dimension), 0.3)
     moments, weights = complex_normal(2, lattice.size).astype(np.complex64), complex_normal(800, seed=1)

@@ -1,11 +1,13 @@
 """Taylor tests and adjoint identities of stage two. The fields are in single precision."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from exact_scans import exact_scan, exact_traces, ring_scene, sphere_scene
 from mpi4py import MPI
 
-from femconvex import InversionSettings, Sphere
+from femconvex import InversionSettings, Sphere, simulate
 from femconvex.imaging.intake import take_in
 from femconvex.imaging.misfit import Misfit
 from femconvex.imaging.state import restored, stored
@@ -21,9 +23,21 @@ from femconvex.waves.t_matrices import TMatrices
 from femconvex.waves.volume import Volume
 
 
-def problem_of(dimension, electric=False, **settings):
+@cache
+def scan_in_a_slab(electric):
+    """From the height -0.7 to 0.7. It absorbs, and its shortest wavelength is 1."""
+    disc, layers = Sphere(c=16, centre=(0.15, -0.1), radius=0.2), [(0.7, 4, 0.01), (-0.7, 2, 0)]
+    band = np.linspace(2, np.pi, 4)
+    return simulate(
+        ring_scene([disc], electric, wavenumbers=band, length_unit="m", layers=layers), noise=0.02
+    )
+
+
+def problem_of(dimension, electric=False, buried=False, **settings):
     band = np.linspace(4, 2 * np.pi, 4)
-    if dimension == 3:
+    if buried:
+        scan, settings["region"] = scan_in_a_slab(electric), (-1, 1, -0.7, 0.7)
+    elif dimension == 3:
         scan = exact_scan(sphere_scene(wavenumbers=band, polarisation="x" if electric else None), 0.02)
     else:
         disc = Sphere(c=4, centre=(0.15, -0.1), radius=0.2)
@@ -80,12 +94,15 @@ MEDIA = {
     "lossy map in 3D": (3, False, 1.5 + 0.3j),
     "lossy map, electric": (2, True, 1.5 + 0.3j),
     "map in 3D, electric": (3, True, 1.5),
+    "buried": (2, False, [(np.inf, (0.1, 0), 0.2), (1 + 0.3j, (-0.5, 0.3), 0.15)]),
+    "buried, electric, nested": (2, True, [(0.5 + 0.1j, (0.1, 0), 0.4), (2, (0.15, 0.05), 0.15)]),
+    "buried lossy map": (2, False, 1.0 + 0.3j),
 }
 
 
 def case(name, **settings):
     dimension, electric, what = MEDIA[name]
-    problem = problem_of(dimension, electric, **settings)
+    problem = problem_of(dimension, electric, "buried" in name, **settings)
     if isinstance(what, list):
         return problem, Bodies(tuple(ball(dimension, *each) for each in what))
     return problem, bump(problem, what)
@@ -116,7 +133,7 @@ def test_the_jacobian_of_a_map_is_the_transpose_of_its_adjoint(name):
     assert np.linalg.norm(data.residual @ data.jacobian + gradient) < 0.03 * np.linalg.norm(gradient)
 
 
-@pytest.mark.parametrize("name", ["lossy, apart", "metal and a void"])
+@pytest.mark.parametrize("name", ["lossy, apart", "metal and a void", "buried"])
 @pytest.mark.parametrize("error", [0.0, 0.1])
 def test_the_slope_of_t_matrices_is_right_to_their_truncation(name, error):
     problem, balls = case(name, instrument_error=error)
@@ -130,6 +147,12 @@ def test_the_slope_of_t_matrices_is_right_to_their_truncation(name, error):
         for step in np.diag(0.01 * some_change(medium))
     ]
     assert np.linalg.norm(differences - slopes) < 0.02 * np.linalg.norm(slopes)
+
+
+def test_t_matrices_and_lattices_agree_among_layers():
+    problem, medium = case("buried")
+    fields = [np.concatenate(model(problem, medium).scattered(medium)) for model in (TMatrices, Volume)]
+    assert np.linalg.norm(np.subtract(*fields)) < 0.015 * np.linalg.norm(fields[0])
 
 
 @pytest.mark.parametrize("dimension", [2, 3])

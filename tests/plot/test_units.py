@@ -11,7 +11,7 @@ from matplotlib.text import Text
 
 from femconvex import Target, Traces, load_result, read_measurement, save_result, show, write_measurement
 from femconvex.cli.table import format_result
-from femconvex.imaging.result import in_units_of
+from femconvex.imaging.units import in_units_of
 from femconvex.io.checkpoints import fingerprint
 from femconvex.plot.report import write_report
 

@@ -9,7 +9,7 @@ from femconvex.backgrounds.free_space import FREE_SPACE
 from femconvex.scan.antennas import Antennas
 from femconvex.scan.incident import incident_wave
 from femconvex.scan.region import grid_points
-from femconvex.waves.green import Potential
+from femconvex.waves.green import Potential, direct_potential
 from femconvex.waves.lattice import Lattice
 from femconvex.waves.scene import sample_contrast
 from femconvex.waves.series import ball_traces, sphere_field
@@ -136,7 +136,7 @@ def test_the_potential_is_symmetric_and_is_greens_function_at_a_distance(
 ):
     monkeypatch.setattr("femconvex.backgrounds.convolution._SMALL_SIDE", small_side)
     lattice = Lattice(0.06, (0,) * dimension, (13, 9, 8)[:dimension])
-    potential = FREE_SPACE.potential(lattice, 5.0, components)
+    potential = direct_potential(FREE_SPACE, lattice, 5.0, components)
     moments = np.random.default_rng(0).normal(size=(2, 2 * components * lattice.size)).astype("f4").view("c8")
     fields = potential(moments)
     assert moments[0] @ fields[1] == pytest.approx(moments[1] @ fields[0], rel=1e-3)

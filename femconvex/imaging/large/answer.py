@@ -147,7 +147,7 @@ def _answer(fit: LargeFit, held_out: tuple[float, bool], frame: Frame, axes: lis
     else:
         # Ringing amplifies no wave. The mean loss over a wavelength does.
         net = real + 1j * ndimage.gaussian_filter(loss, wavelength) * (loss != 0)
-        faults, notes = verdict.judge_map(net, deviations, lambda: held_out, targets)
+        faults, notes = verdict.judge_map(net, experiments.host_loss, deviations, lambda: held_out, targets)
     faults += [verdict.UNSOLVED] * (not misfit.solved)
     noise = max(noise + experiments.instrument_error**2 * signal, verdict.NOISE_FLOOR**2 * signal)
     judgement = verdict.Judgement(
@@ -157,9 +157,7 @@ def _answer(fit: LargeFit, held_out: tuple[float, bool], frame: Frame, axes: lis
     # Outside the hull nothing was found, to about the least of the deviations.
     least = half_width.values[real != 0].min(initial=np.inf)
     uncertainty = np.maximum(half_width.on(axes).values, least)
-    return Answer(
-        np.maximum(1 + values.real, 0), np.maximum(values.imag, 0), uncertainty, targets, (), judgement
-    )
+    return Answer(np.maximum(1 + values.real, 0), values.imag, uncertainty, targets, (), judgement)
 
 
 def _missing(experiments: Experiments, contrast: Image) -> NDArray:

@@ -12,6 +12,7 @@ from femconvex.fem.parallel import on_every_rank
 from femconvex.limits import require_memory
 from femconvex.scan.experiments import Experiments, Sounding
 from femconvex.scan.roughness import differences, noise_in, runs_in
+from femconvex.waves.green import direct_potential
 from femconvex.waves.lattice import Lattice
 from femconvex.waves.lippmann_schwinger import by_gmres
 from femconvex.waves.medium import Medium, Response
@@ -27,7 +28,10 @@ class _Fields:
 
     def __init__(self, sounding: Sounding, lattice: Lattice) -> None:
         self.sounding, self.radiation = sounding, Radiation(sounding, lattice)
-        self._lattice, self._potential = lattice, sounding.background.potential(lattice, sounding.k, 1)
+        self._lattice, self._potential = (
+            lattice,
+            direct_potential(sounding.background, lattice, sounding.k, 1),
+        )
         self.incident = sounding.incident(np.ix_(*lattice.axes()))[:, 0]
         self.total, self.solved = self.incident.copy(), True
 

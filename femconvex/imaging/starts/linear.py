@@ -7,7 +7,6 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from femconvex.imaging.image import Convexified
 from femconvex.models.image import Image
 from femconvex.scan.experiments import Experiments
-from femconvex.scan.hull import rays
 from femconvex.scan.region import grid_points
 
 _MOST_WAVENUMBERS, _MOST_SOURCES = 10, 32
@@ -51,18 +50,7 @@ def born_image(experiments: Experiments) -> Convexified:
     moments = scale * lsqr(operator, experiments.without_gain(experiments.data), iter_lim=_STEPS)[0]
     image = Image(axes, moments.reshape([len(axis) for axis in axes]))
     contrast = image.values / image.steps.prod()
-    if not _looks_through(experiments):
+    if not experiments.look_through:
         contrast = abs(contrast) + 0j
     note = "This is the linear image of Born's approximation. Its values hold only for weak, small targets."
     return Convexified(Image(axes, contrast), [], {"method": "linear"}, note)
-
-
-def _looks_through(experiments: Experiments) -> bool:
-    """Whether some receiver lies behind the region, as a source sees it."""
-    sounding, middle = experiments.soundings[0], experiments.region.middle[None]
-    onward = sounding.receivers.places - middle
-    onward /= np.linalg.norm(onward, axis=1, keepdims=True) + 1e-12
-    incoming = np.concatenate(
-        [rays(sounding.sources[n : n + 1], middle) for n in range(len(sounding.sources))]
-    )
-    return bool((incoming @ onward.T).max() > 0.8)

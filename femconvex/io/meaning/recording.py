@@ -27,7 +27,7 @@ from femconvex.scan.checks import checked
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.traces import Traces
 
-NEWEST_FORMAT = 2
+NEWEST_FORMAT = 3
 _PLAINLY_BETTER = 1 / 3
 """A scattered field that mimics another order of the axes leaves at least half the misfit, never a third."""
 _MICROWAVES = 1e9
@@ -44,6 +44,7 @@ class Recording:
         convention: The time convention of its format.
         electric: Its format, names or band suggest an electric field.
         speed: Of the wave in the background, in m/s, if that is known.
+        by_wavenumber: Its file gives k, and not frequencies or times.
     """
 
     scan: Measurement | Traces
@@ -59,6 +60,7 @@ class Recording:
     electric: bool
     centre: NDArray | None
     speed: float | None
+    by_wavenumber: bool
 
 
 def interpret(store: Store, options: ReadOptions, like: Recording | None = None) -> Recording:
@@ -224,6 +226,7 @@ class _Reading:
             electric=self.is_electric(k, unit),
             centre=None if store.centre is None else np.array(store.centre),
             speed=self.speed(),
+            by_wavenumber=chosen.band.role == "k",
         )
 
     def rows(self, way: Placement, fields: dict[str, NDArray], unit: str, scale: float) -> Rows:
@@ -266,6 +269,7 @@ class _Reading:
             return rows, quantities.from_wavenumbers(entry, unit), None, remarks
         speed = options.speed or self.chosen.speed
         medium = f"{speed:g} m/s" if speed else "the speed of light (--speed sets another)"
+        medium = "the speed of the medium" if options.medium else medium
         remarks.findings["frequencies"] = f"{rows.band.min():g} to {rows.band.max():g} {own}, at {medium}"
         return rows, quantities.from_frequencies(entry.name, own, unit, speed), hertz, remarks
 

@@ -52,6 +52,11 @@ def _says(pattern: str) -> Callable[[Path, bytes], bool]:
     return claims
 
 
+def _named(*suffixes: str) -> Callable[[Path, bytes], bool]:
+    """These formats begin with no mark of their own."""
+    return lambda path, start: path.suffix.lower() in suffixes
+
+
 def _is_workbook(path: Path, start: bytes) -> bool:
     return start.startswith(_ZIP_MARKS) and bool(re.match(rb"\[Content_Types|_rels|docProps|xl/", start[30:]))
 
@@ -80,6 +85,12 @@ _FOLDERS = (
 )
 _FRESNEL = Format("Institut Fresnel", "fresnel", _is_fresnel)
 _TABLE = Format("text", "tables", lambda path, start: True)
+_RADAR = (
+    Format("GSSI DZT", "gssi", _named(".dzt")),
+    Format("Sensors & Software DT1", "pulseekko", _named(".dt1", ".hd")),
+    Format("MALÅ", "mala", _named(".rd3", ".rd7", ".rad")),
+    Format("SEG-Y", "segy", _named(".sgy", ".segy"), package="segyio", isolated=True),
+)
 FILES = (
     Format("Excel", "excel", _is_workbook, (".xlsx", ".xlsm"), package="openpyxl"),
     Format("NumPy", "npz", _starts(*_ZIP_MARKS), (".npz",)),
@@ -145,6 +156,9 @@ def _format_of(path: Path, options: ReadOptions) -> Format:
         start = stream.read(520)
     if not start:
         raise InputError("it is empty: save the scan again")
+    # A radar's samples may begin with any bytes.
+    if not options.format and (radar := next((each for each in _RADAR if each.claims(path, start)), None)):
+        return radar
     for mark, what in _REFUSED.items():
         if start.startswith(mark):
             raise InputError(f"it is {what}")

@@ -1,4 +1,4 @@
-"""The output of gprMax: one file with many receivers, or a folder with a run for each position."""
+"""The output of gprMax: a file with many receivers, a merged B-scan, or a folder of runs."""
 
 import re
 from functools import partial
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from femconvex.errors import InputError
 from femconvex.io.options import ReadOptions
+from femconvex.io.readers.radar import line_store
 from femconvex.io.readers.store import Store, require_room
 
 _ELECTRIC = ("Ex", "Ey", "Ez")
@@ -21,6 +22,8 @@ def read(path: Path, options: ReadOptions) -> Store:
     runs = (
         [path] if path.is_file() else sorted(f for f in path.iterdir() if re.search(r"\d\.(out|h5)$", f.name))
     )
+    if path.is_file() and (merged := _merged(path)):
+        return merged
     store = Store("gprMax", electric=True)
     traces: list[tuple[Path, str]] = []
     sources, receivers, settings = [], [], set()
@@ -58,13 +61,31 @@ def read(path: Path, options: ReadOptions) -> Store:
     return store
 
 
+def _merged(path: Path) -> Store | None:
+    """A B-scan has a column for each run, and no positions."""
+    with h5py.File(path, "r", locking=False) as file:
+        receivers = list(file.get("rxs", {}).values())
+        items = [receivers[0][name] for name in _ELECTRIC if name in receivers[0]] if receivers else []
+        if not items or any(len(a.shape) != 2 or a.file != file or a.external or a.is_virtual for a in items):
+            return None
+        require_room("the traces", items[0].shape, 8 * len(items))
+        fields = {item.name[-2:]: item[()].T for item in items}
+        name = max(fields, key=lambda each: np.linalg.norm(fields[each]))
+        # In a model that is one cell thick, the other components are 0.
+        in_2d = sum(bool(each.any()) for each in fields.values()) == 1
+        store = line_store("gprMax", fields[name], float(file.attrs["dt"]), simulated=1, in_2d=int(in_2d))
+    store.findings["component"] = f"the strongest, which is {name}"
+    store.warnings += [f"Of its {len(receivers)} receivers, only the first is read."] * (len(receivers) > 1)
+    return store
+
+
 def _source(file: h5py.File, run: Path) -> NDArray:
     if "gprMax" not in file.attrs:
         raise InputError(
             f"{run.name!r} is no output of gprMax: give the name of one file, or keep only its runs"
         )
     if not all("Position" in receiver.attrs for receiver in file.get("rxs", {}).values()):
-        raise InputError("merged output of gprMax has no positions: give the folder with the separate runs")
+        raise InputError(f"{run.name!r} is merged output: give it alone, or keep only the separate runs")
     found = [each.attrs["Position"] for group in ("srcs", "tls") for each in file.get(group, {}).values()]
     if len(found) != 1 or not file.get("rxs"):
         raise InputError(

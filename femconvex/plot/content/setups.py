@@ -15,6 +15,7 @@ from femconvex.imaging.result import Result
 from femconvex.plot import wording
 from femconvex.plot.canvas.camera import OBLIQUE, draw_frame
 from femconvex.plot.canvas.sheet import Place, Sheet
+from femconvex.plot.content.ground import INTERFACE, interfaces
 from femconvex.plot.content.voxels import image_box
 from femconvex.scan.antennas import Antennas
 
@@ -40,6 +41,7 @@ class Setup:
     Attributes:
         receivers: (m, d). If ``planar``, the four corners of the detector plane.
         box: Of the image, if there is one.
+        interfaces: The heights of the tops of the layers.
     """
 
     senders: Antennas
@@ -47,12 +49,16 @@ class Setup:
     unit: str
     box: NDArray | None = None
     planar: bool = False
+    interfaces: tuple[float, ...] = ()
 
     @classmethod
     def of_traces(cls, traces: Any, box: NDArray | None = None) -> "Setup":
         """From ``Traces``, or from their ``Result``."""
         receivers = Antennas(traces.receivers).distinct()[0].places
-        return cls(senders_of(traces).distinct()[0], receivers, traces.length_unit, box)
+        tops = interfaces(traces) if isinstance(traces, Result) else [each.top for each in traces.layers[1:]]
+        return cls(
+            senders_of(traces).distinct()[0], receivers, traces.length_unit, box, interfaces=tuple(tops)
+        )
 
     @classmethod
     def of(cls, result: Result) -> "Setup":
@@ -79,6 +85,12 @@ class Setup:
         margin = 0.07 * (high - low).max() or 1.0
         return np.c_[low - margin, high + margin]
 
+    def interface_outlines(self) -> list[NDArray]:
+        """For each interface within the ``bounds``, a line across them, or in 3D a loop around them."""
+        *flat, (bottom, top) = self.bounds()
+        corners = np.array(list(product(*flat)))[[0, 1, 3, 2, 0] if len(flat) == 2 else [0, 1]]
+        return [np.c_[corners, np.full(len(corners), a)] for a in self.interfaces if bottom <= a <= top]
+
     def draw(self, sheet: Sheet, place: Place, view: int = 0, **options: Any) -> None:
         """A panel. In 3D, ``view`` 0 is oblique, and 1 and 2 look along the set-up's shorter axes."""
         bounds = self.bounds()
@@ -101,6 +113,8 @@ class Setup:
         self._draw_parts(axes, np.eye(len(bounds))[kept] if kept else OBLIQUE[:2])
 
     def _draw_parts(self, axes: Axes, view: NDArray) -> None:
+        for outline in self.interface_outlines():
+            axes.plot(*view @ outline.T, **INTERFACE, scalex=False, scaley=False)
         if self.box is not None:
             pairs = combinations(np.array(list(product(*self.box))), 2)
             edges = [np.array([a, b]) @ view.T for a, b in pairs if np.count_nonzero(a != b) == 1]
@@ -129,5 +143,6 @@ class Setup:
             Patch(fc=PLANE, label="detector plane")
             if self.planar
             else Line2D([], [], color=RECEIVER, marker=".", ls="", label=receivers),
+            *[Line2D([], [], label="top of a layer", **INTERFACE)] * bool(self.interfaces),
             *[Patch(fill=False, ec="0.15", label="imaged region")] * (self.box is not None),
         ]

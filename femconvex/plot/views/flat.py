@@ -16,6 +16,7 @@ from femconvex.plot.canvas.colours import METAL, Overlay, Scale
 from femconvex.plot.canvas.labels import label_regions
 from femconvex.plot.canvas.sheet import Place, Sheet
 from femconvex.plot.content.bodies import Body, metal_depth
+from femconvex.plot.content.ground import INTERFACE, interfaces
 from femconvex.plot.content.layers import Layer, Layers
 from femconvex.plot.content.voxels import image_axes, image_box
 
@@ -57,8 +58,8 @@ class Flat:
         metal = np.isinf(c)
         # Under metal the colours around it go on, so that its edge shows no steps.
         nearest = ndimage.distance_transform_edt(metal, return_distances=False, return_indices=True)
-        axes = sheet.panel(place, title, *self._axis_labels, **options)
-        self._draw(axes, np.where(metal, 1, c)[tuple(nearest)], scale.colours)
+        axes = sheet.panel(place, title, *self.axis_labels, **options)
+        self.draw(axes, np.where(metal, 1, c)[tuple(nearest)], scale.colours)
         if metal.any():
             depth = metal_depth(metal).T
             fill = axes.contourf(*self._coordinates, depth, [0, 2], colors=METAL, hatches=["////"])
@@ -67,24 +68,26 @@ class Flat:
 
     def overlay_panel(self, sheet: Sheet, place: Place, title: str, layer: Layer, overlay: Overlay) -> Axes:
         """With the layer's objects outlined, to find one's way by."""
-        axes = sheet.panel(place, title, *self._axis_labels)
-        self._draw(axes, self._largest(overlay.values), overlay.colours)
+        axes = sheet.panel(place, title, *self.axis_labels)
+        self.draw(axes, self._largest(overlay.values), overlay.colours)
         self.outline(axes, layer.bodies)
         return axes
 
     @property
-    def _axis_labels(self) -> list[str]:
+    def axis_labels(self) -> list[str]:
         return [wording.axis_label("xyz"[axis], self.result.length_unit) for axis in self._kept]
 
     @property
     def _coordinates(self) -> list[NDArray]:
         return [image_axes(self.result)[axis] for axis in self._kept]
 
-    def _draw(self, axes: Axes, values: NDArray, colours: ScalarMappable) -> None:
+    def draw(self, axes: Axes, values: NDArray, colours: ScalarMappable) -> None:
         left, right, bottom, top = image_box(self.result)[self._kept].ravel()
         look: dict[str, Any] = {"interpolation": "bilinear", "interpolation_stage": "data", "origin": "lower"}
         axes.imshow(values.T, colours.cmap, extent=(left, right, bottom, top), **look).set_norm(colours.norm)
         axes.set_autoscale_on(False)
+        for height in interfaces(self.result) if self._kept[1] == self.result.c.ndim - 1 else ():
+            axes.axhline(height, **INTERFACE)
 
     def _depth(self, body: Body) -> NDArray:
         return self._largest(body.on_grid(self.result.c.shape))
@@ -97,11 +100,19 @@ class Flat:
                 axes.contour(*self._coordinates, depth.T, [0], **look)
 
     def label(
-        self, axes: Axes, layer: Layer, size: float = 8.5, intervals: bool = False, only: int | None = None
+        self,
+        axes: Axes,
+        layer: Layer,
+        size: float = 8.5,
+        intervals: bool = False,
+        only: int | None = None,
+        within: tuple[float, ...] = (-np.inf, np.inf),
     ) -> None:
-        """With ``only``, just the target of that number."""
+        """With ``only``, just the target of that number. Targets whose x is not ``within`` get none."""
         regions = []
         for body in layer.bodies:
+            if body.number and not within[0] <= self.result.targets[body.number - 1].centre[0] <= within[1]:
+                continue
             text = layer.label(body) if only in (None, body.number) else ""
             if (
                 intervals
@@ -111,7 +122,7 @@ class Flat:
                 text += f"\n({ends})"
             regions.append((text, self._depth(body) > 0))
         label_regions(axes, regions, size)
-        if only is None and not regions:
+        if only is None and not layer.bodies:
             words = "no distinct region" if layer.continuous else "nothing found"
             axes.text(0.5, 0.5, words, transform=axes.transAxes, ha="center", color="0.3")
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from femconvex.imaging.result import Result
 from femconvex.plot import wording
 from femconvex.plot.content.grids import DIGITS, in_space
+from femconvex.plot.content.ground import INTERFACE
 from femconvex.plot.content.setups import PLANE, RECEIVER, SOURCE, Setup
 from femconvex.plot.content.voxels import image_box
 
@@ -41,6 +42,10 @@ def add_antennas(plotter: Any, result: Result) -> None:
     else:
         points = pyvista.PolyData(in_space(setup.receivers))
         plotter.add_mesh(points, color=RECEIVER, point_size=6, name="receivers", **dots)
+    for number, outline in enumerate(setup.interface_outlines()):
+        plotter.add_mesh(
+            pyvista.lines_from_points(in_space(outline)), color=INTERFACE["color"], name=f"top {number}"
+        )
     places = in_space(setup.senders.places)
     if setup.senders.plane_waves:
         starts, length = setup.arrows()

@@ -14,10 +14,12 @@ from femconvex.imaging.result import Result
 from femconvex.plot import units, wording
 from femconvex.plot.canvas.colours import LOSS, METAL, marks_in
 from femconvex.plot.canvas.sheet import drawing
+from femconvex.plot.content.ground import interfaces
 from femconvex.plot.content.layers import Layer, Layers, focus
 from femconvex.plot.content.setups import Setup
 from femconvex.plot.content.voxels import image_axes, image_box, nearest_voxel
 from femconvex.plot.views.flat import Flat, key_to_colours
+from femconvex.plot.views.section import draw_section
 from femconvex.plot.views.slices import MOST_TARGETS, targets_left_out
 
 _SMALL_PANEL = 2.15
@@ -28,6 +30,9 @@ _BAND: dict[str, Any] = {"color": "#a50f2d", "alpha": 0.2, "lw": 0}
 
 def draw_map(result: Result, layers: Layers, path: Path) -> None:
     """The answer, large. Beside it the truth, stage one, the loss, the uncertainty and the set-up."""
+    if interfaces(result):
+        draw_section(result, layers, path)
+        return
     flat, setup, answer, scale = Flat(result), Setup.of(result), layers.answer, layers.scale(layers.answer)
     others, overlays = [layer for layer in layers.every if layer is not answer], layers.overlays(answer)
     # The small panels fill columns of two, in that order.

@@ -51,9 +51,16 @@ class DataTerm:
         whole = self._of_all_teams(self._data)[0]
         # In transmission a shadow can pass for a gain, so a gain is penalised as a scattered field is.
         root = np.sqrt(precision + np.vdot(whole, whole).real / _GAIN_SPREAD**2 + 1e-30)
-        # All of that is one more datum, which only the gain can fit.
-        self._last_residual = -unseen[1] / root
-        self._gains = Gains(np.r_[self._of_all_teams(unit_gain)[0], root][:, None], np.zeros(1))
+        patterns = self._of_all_teams(unit_gain)[0][:, None]
+        if experiments.soundings[0].own_gain:
+            k = self._collected(
+                [np.full(b.mixes.shape[:2], a.sounding.k) for a, b in zip(system.mine, seen, strict=True)]
+            )
+            patterns = patterns * (self._of_all_teams(k)[0][:, None] == experiments.k)
+        # All of that is one more datum for each gain, which only that gain can fit.
+        count = patterns.shape[1]
+        self._last_residual = np.full(count, -unseen[1] / root / count**0.5)
+        self._gains = Gains(np.r_[patterns, root / count**0.5 * np.eye(count)], np.zeros(count))
         self.count = int(np.count_nonzero(whole))
         self.energy = self.misfit_of(0 * self._data)[0]
         self._roots, self._grams = self._inverse_root()

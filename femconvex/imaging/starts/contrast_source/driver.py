@@ -135,7 +135,8 @@ def convexify(
                 run.data.energy < run.noise * (1 + 4 / np.sqrt(max(run.data.count, 1))) and state.top == reach
             )
         state.box = _around(estimate, state.box, (0.2 if state.passes == 0 else 0.12) * wavelength)
-        state.passes = -1 if work is _finish or silent else state.passes + 1
+        # Further passes would only fit the errors of rough data.
+        state.passes = -1 if work is _finish or silent or experiments.are_rough else state.passes + 1
         save(state.stored())
     assert state.image is not None
     used = {

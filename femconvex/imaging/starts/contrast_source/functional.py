@@ -37,10 +37,12 @@ class Material:
         contraction: β. Strong targets ring inside, and 1 + βm keeps that from outweighing the rest. Without
             it the descent ends in a target that is too wide and too weak.
         general: Whether it may absorb, or be below 0. Otherwise it is real and positive.
+        host_loss: So much less than the host can it absorb.
     """
 
     contraction: float
     general: bool = False
+    host_loss: float = 0.0
 
     def contracted(self, m: NDArray) -> NDArray:
         metal = self.general & (m.imag > 0.99 * LARGEST_CONTRAST)
@@ -56,7 +58,11 @@ class Material:
         if not self.general:
             return np.clip(r.real, 0, LARGEST_CONTRAST / (1 + self.contraction * LARGEST_CONTRAST))
         lowest = -0.95 / max(1 - 0.95 * self.contraction, self.contraction / 2)
-        return np.clip(r.real, lowest, 1 / self.contraction) + 1j * np.maximum(r.imag, 0)
+        real = np.clip(r.real, lowest, 1 / self.contraction)
+        # The line Im m = -host_loss is a circle in R.
+        rest = 1 - self.contraction * real
+        root = np.sqrt(np.maximum(1 - (2 * self.contraction * self.host_loss * rest) ** 2, 0))
+        return real + 1j * np.maximum(r.imag, -2 * self.host_loss * rest**2 / (1 + root))
 
 
 class Assembly(Protocol):

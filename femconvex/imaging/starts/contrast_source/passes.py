@@ -2,12 +2,13 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from femconvex.errors import InputError
 from femconvex.fem.hermite_grid import Line
 from femconvex.fem.parallel import on_every_rank
 from femconvex.imaging.image import Image
@@ -18,7 +19,7 @@ from femconvex.imaging.starts.contrast_source.functional import Assembly, Functi
 from femconvex.imaging.starts.contrast_source.system import System
 from femconvex.imaging.starts.descent import descend
 from femconvex.limits import MAX_CELLS, require_at_most, require_memory
-from femconvex.scan.experiments import Experiments
+from femconvex.scan.experiments import FEWEST_DATA, Experiments
 from femconvex.scan.region import Region
 
 logger = logging.getLogger(__name__)
@@ -83,7 +84,9 @@ class Pass:
             len(k) <= _MOST_WAVENUMBERS and k[-1] < 2.05 * k[0] and len(experiments.soundings[0].sources) == 1
         )
         sources = max(FEWEST_SOURCES, int(_MOST_UNKNOWNS / values / min(len(k), _MOST_WAVENUMBERS)))
-        experiments = experiments.thinned(_MOST_WAVENUMBERS, sources)
+        # The ground bends the rays toward the vertical, so half as many traces sample a line.
+        fewest = FEWEST_DATA // 2 if experiments.background.interfaces else FEWEST_DATA
+        experiments = experiments.thinned(_MOST_WAVENUMBERS, sources, fewest)
         needed = values * sum(
             8 * len(each.receivers) + 400 * len(each.sources) for each in experiments.soundings
         )
@@ -110,6 +113,8 @@ class Pass:
     def _assembly(self, material: Material) -> Assembly:
         if self._settings.assembly == "tuned":
             return TunedAssembly(self.system, material)
+        if material.host_loss:
+            raise InputError("the UFL form of this stage one is for a host with no loss: drop --assembly ufl")
         from femconvex.imaging.starts.contrast_source.forms import FormAssembly
 
         return FormAssembly(self.system, material)
@@ -127,6 +132,7 @@ class Pass:
         fixed: bool = False,
     ) -> Estimate:
         system, shape = self.system, start.image.values.shape
+        material = replace(material, host_loss=system.experiments.host(system.experiments.k.mean()).c.imag)
         r = material.nearest(material.contracted(start.image.values.ravel())) * system.allowed
         edges = None
         if regularisation and r.any():

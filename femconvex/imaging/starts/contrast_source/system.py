@@ -127,7 +127,8 @@ class System:
         carrier = replace(sources, polarisations=None).waves(sounding.k, points)
         scale = carrier / np.sqrt(self.weight, dtype=np.float32)
         unscale = self.allowed / scale
-        waves = sounding.background.outgoing_waves(self.lines, sounding.k, sources.components)
+        # What an interface sends back from one target to the next is left to stage two.
+        waves = OutgoingWaves(self.lines, sounding.k, sources.components, self.experiments.host(sounding.k).c)
         return Wavenumber(
             index, sounding, waves, scale * self.allowed, unscale, sounding.incident(points) * unscale
         )

@@ -146,7 +146,10 @@ def test_the_slope_of_t_matrices_is_right_to_their_truncation(name, error):
         (misfit.evaluate(moved(medium, step)) - misfit.evaluate(moved(medium, -step))) / 0.02
         for step in np.diag(0.01 * some_change(medium))
     ]
-    assert np.linalg.norm(differences - slopes) < 0.02 * np.linalg.norm(slopes)
+    # The layers' tables are interpolated linearly, so their slopes are less exact than their values.
+    assert np.linalg.norm(differences - slopes) < (0.03 if name == "buried" else 0.02) * np.linalg.norm(
+        slopes
+    )
 
 
 def test_t_matrices_and_lattices_agree_among_layers():

@@ -18,7 +18,9 @@ from femconvex.scan.traces import Traces
 USUAL_TANGENT = 0.05
 """The loss tangent of a ground of which nothing is known."""
 _MOST_TRACES, _MOST_WAVENUMBERS, _MOST_STARTS = 150, 24, 3
-_DENSEST, _REWEIGHINGS = 90.0, 5
+_DENSEST = 90.0
+# So large a share of the traces is taken to be undisturbed, at one of these multiples of the best permittivity.
+_UNDISTURBED, _NEARBY = 0.1, np.geomspace(0.8, 1.25, 151)
 # In radians, how much the phase of the direct wave changes from one trial value to the next.
 _PHASE_STEP = 0.5
 # The permittivities at which a line is migrated. A parabola through the best three refines the choice.
@@ -53,10 +55,13 @@ def from_direct_wave(traces: Traces, own_gains: bool, retuned: bool) -> Sequence
     unknown, best = estimated_in(traces.layers), list[tuple[float, NDArray]]()
     trials = [_trial_values(part, *each) for each in unknown]
 
-    def residuals(values: NDArray) -> list[NDArray]:
+    def wave_at(values: NDArray) -> NDArray:
         layers = with_numbers(part.layers, values)
         wave = (part._with_layers(layers) if retuned else replace(part, layers=layers)).incident()
-        wave = np.where(np.isfinite(part.u), wave * weights, np.nan)
+        return np.where(np.isfinite(part.u), wave, np.nan)
+
+    def residuals(values: NDArray) -> list[NDArray]:
+        wave = wave_at(values) * weights
         gain: Callable = pulse_in if own_gains else gain_between
         return [np.nan_to_num(u - gain(u, wave) * wave) for u in (part.u * weights, part.u.conj() * weights)]
 
@@ -80,13 +85,26 @@ def from_direct_wave(traces: Traces, own_gains: bool, retuned: bool) -> Sequence
         return least_squares(lambda values: residuals(values)[sign].ravel().view(float), start, **options)
 
     fits = [refined(start) for _, start in sorted(best, key=lambda pair: pair[0])[:_MOST_STARTS]]
-    fit, even = min(fits, key=lambda each: each.cost), weights
-    # The traces that a target disturbs least decide.
-    for _ in range(_REWEIGHINGS):
-        left = np.linalg.norm(fit.fun.reshape(len(weights), -1), axis=1, keepdims=True) * even / weights
-        weights = even / (1 + (left / (2 * np.quantile(left, 0.1) + 1e-12)) ** 2)
-        fit = refined(fit.x)
+    fit = min(fits, key=lambda each: each.cost)
+    if unknown[0] == (0, "permittivity") and not own_gains and len(part.k) > 3:
+        # A target between the antennas delays many traces. Those that pass it by agree, each with any gain.
+        varied = np.tile(fit.x, (len(_NEARBY), 1))
+        varied[:, 0] = np.clip(varied[:, 0] * _NEARBY, *bounds[:, 0])
+        lefts = np.array([_left_by_trace(part.u, wave_at(values)) for values in varied])
+        limits = np.quantile(lefts, _UNDISTURBED, axis=1)
+        weights = weights * np.where(lefts[limits.argmin()] < 1.5 * limits.min(), 1, 1e-3)[:, None]
+        fit = refined(varied[limits.argmin()])
     return with_numbers(traces.layers, fit.x)
+
+
+def _left_by_trace(u: NDArray, wave: NDArray) -> NDArray:
+    """The share of each trace that no multiple of its wave explains, in either time convention."""
+    u, wave = (
+        np.nan_to_num(a) / (np.linalg.norm(np.nan_to_num(a), axis=1, keepdims=True) + 1e-300)
+        for a in (u, wave)
+    )
+    likeness = np.maximum(abs(np.vecdot(u, wave)), abs(np.vecdot(u.conj(), wave)))
+    return np.sqrt(np.maximum(1 - likeness**2, 0)) + 1e-6
 
 
 def _trial_values(traces: Traces, number: int, name: str) -> NDArray:

@@ -186,3 +186,54 @@ def test_voxels_come_from_a_file_beside_the_scene(read, tmp_path):
 def test_a_wrong_scene_is_refused_with_its_cause(read, content, cause):
     with pytest.raises(InputError, match=rf"scene\.toml: .*{re.escape(cause)}"):
         read(content)
+
+
+GROUND = """
+length_unit = "mm"
+frequencies = [1e9, 2e9]
+sources = [[0, 10]]
+receivers = [[50, 10]]
+
+[medium]
+permittivity = 2
+
+[[layer]]
+top = 0
+permittivity = 6
+conductivity = 0.01
+
+[[layer]]
+top = -200
+permittivity = 1
+
+[[target]]
+shape = "sphere"
+permittivity = 20
+centre = [0, -50]
+radius = 10
+"""
+
+
+def test_a_scene_has_layers_and_physical_materials(tmp_path):
+    (path := tmp_path / "ground.toml").write_text(GROUND)
+    scene = read_scene(path)
+    assert scene.layers == (Layer(np.inf, 2), Layer(0, 6, 0.01), Layer(-200, 1))
+    assert (scene.targets[0].c, scene.targets[0].conductivity) == (10, 0)
+    assert scene.wavenumbers == pytest.approx(2**0.5 * 2 * np.pi / 299.792458 * np.array([1, 2]))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("top = -200", "top = 200", "out of order"),
+        ("top = -200", "depth = 200", "layer 2: unknown key 'depth'"),
+        ("permittivity = 6", 'permittivity = "wet"', "layer 1: the permittivity of a layer is 'wet'"),
+        ("radius = 10", "radius = 10\nc = 3", "both c and a permittivity"),
+        ("radius = 10", "radius = 60", "crosses the top of a layer"),
+        ('length_unit = "mm"', "", "unit of length"),
+    ],
+)
+def test_wrong_layers_in_a_scene_are_named(old, new, message, tmp_path):
+    (path := tmp_path / "ground.toml").write_text(GROUND.replace(old, new))
+    with pytest.raises(InputError, match=message):
+        read_scene(path)

@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from buried_scans import HERTZ, buried_disc, towed
 from mpi4py import MPI
 from small_scan import FORMATS, LOSSY, SPHERE, small_medium
 
-from femconvex import InversionSettings, invert, load_result, read_measurement
+from femconvex import InversionSettings, Layer, invert, load_result, read_measurement
 from femconvex.io.checkpoints import FileCheckpoint, fingerprint
 
 
@@ -78,3 +79,11 @@ def test_a_checkpoint_of_format_3_resumes(tmp_path, stages):
     assert (resumed.verdict, resumed.model) == ("explained", "map")
     assert resumed.history["convexification"] == stored.history["convexification"]
     assert np.linalg.norm(resumed.c - stored.c) < 0.05 * np.linalg.norm(stored.c - 1)
+
+
+def test_a_scan_of_format_3_keeps_its_layers():
+    scan = read_measurement(FORMATS / "measurement-3-layers.npz")
+    assert scan.layers == (Layer(np.inf, 1), Layer(0, 6, 0.01, ("permittivity",))) and scan.unknown_pulse
+    np.testing.assert_allclose(
+        scan.u, buried_disc((0.1, -0.3), 0.045, (1, 0), towed(5), HERTZ[::4]).u, rtol=1e-9
+    )

@@ -22,7 +22,6 @@ dependencies:
   - pyvista>=0.47
   - scikit-rf>=1.3
   - scipy>=1.15
-  - segyio>=1.9.13
   - threadpoolctl>=3
   - tqdm>=4.66
   - vtk>=9.4.2

@@ -121,7 +121,7 @@ if [ -d "$venv/conda-meta" ]; then
     [ -n "${conda_is_current:-}" ] || ! has_conda || from_conda
     add_activate_scripts
     # Only the tools are pinned: any other pin would replace a package of conda's.
-    grep -E '^(hypothesis|import-linter|mypy|pytest|pytest-xdist|ruff)==' "$constraints" > "$venv/tools.txt"
+    grep -E '^(hypothesis|import-linter|mypy|pytest|pytest-xdist|ruff|segyio)==' "$constraints" > "$venv/tools.txt"
     install --constraint "$venv/tools.txt" --editable '.[own-fenicsx,formats,dev]'
 elif [ -e "$(site_packages)/own-fenicsx.pth" ]; then
     # No pins here: they would shadow the NumPy and mpi4py that this DOLFINx was built against.

@@ -20,6 +20,7 @@ WRITERS = {
     "line.rd3": lambda path, a: write.rd(path, a, INTERVAL, STEP, OFFSET),
     "line.rd7": lambda path, a: write.rd(path, a, INTERVAL, STEP, OFFSET),
     "line.sgy": lambda path, a: write.segy(path, a, INTERVAL, STEP, OFFSET),
+    "ieee.sgy": lambda path, a: write.segy(path, a, INTERVAL, STEP, OFFSET, code=5),
     "little.segy": lambda path, a: write.segy(path, a, INTERVAL, STEP, OFFSET, "little", 3),
 }
 
@@ -107,9 +108,8 @@ def test_a_truncated_file_is_refused_with_its_cause(name, tmp_path):
         path.write_bytes(whole[:length])
         with pytest.raises(InputError, match="cut short"):
             read_measurement(path)
-    if name != "line.sgy":
-        path.write_bytes(whole[:-101])
-        assert len(read_measurement(path, skip_missing=True, layers=[(0, 6, 0)]).u) == 40
+    path.write_bytes(whole[:-101])
+    assert len(read_measurement(path, skip_missing=True, layers=[(0, 6, 0)]).u) == 40
 
 
 @pytest.mark.parametrize(("name", "header"), [("line.DT1", "line.HD"), ("line.rd3", "line.rad")])

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from femconvex import Layer
 from femconvex.errors import InputError
 from femconvex.io.scenes import read_scene
 from femconvex.waves import shapes

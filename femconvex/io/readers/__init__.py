@@ -89,7 +89,7 @@ _RADAR = (
     Format("GSSI DZT", "gssi", _named(".dzt")),
     Format("Sensors & Software DT1", "pulseekko", _named(".dt1", ".hd")),
     Format("MALÅ", "mala", _named(".rd3", ".rd7", ".rad")),
-    Format("SEG-Y", "segy", _named(".sgy", ".segy"), package="segyio", isolated=True),
+    Format("SEG-Y", "segy", _named(".sgy", ".segy")),
 )
 FILES = (
     Format("Excel", "excel", _is_workbook, (".xlsx", ".xlsm"), package="openpyxl"),

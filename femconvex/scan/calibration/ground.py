@@ -19,7 +19,7 @@ USUAL_TANGENT = 0.05
 """The loss tangent of a ground of which nothing is known."""
 _MOST_TRACES, _MOST_WAVENUMBERS, _MOST_STARTS = 150, 24, 3
 _DENSEST = 90.0
-# So large a share of the traces is taken to be undisturbed, at one of these multiples of the best permittivity.
+# So large a share of the traces is taken to be undisturbed, at one of these multiples of the best fit.
 _UNDISTURBED, _NEARBY = 0.1, np.geomspace(0.8, 1.25, 151)
 # In radians, how much the phase of the direct wave changes from one trial value to the next.
 _PHASE_STEP = 0.5

@@ -11,7 +11,7 @@ import femconvex
 from benchmarks.measuring import print_table
 from femconvex import Box, Ellipsoid, Layer, Scene, Sphere
 
-KINDS = ("line", "line", "line, electric", "many offsets", "slab", "wall", "boreholes", "3D")
+KINDS = (*["line"] * 3, *["many offsets"] * 2, "slab", "wall", "boreholes", "3D", "line, electric")
 RIGHT_WITHIN, MOST_IN_A_VOID = 0.2, 2.0
 FOUND_WITHIN = 0.15
 """In the host's shortest wavelengths."""
@@ -69,7 +69,7 @@ def _target(rng, box, wavelength, host):
 
 
 def buried_scene(seed):
-    """A scene of one to three targets, its noise, and the shortest wavelength in the host."""
+    """A scene of one to three targets, or up to two if it is dear; its noise; and the shortest wavelength in the host."""
     rng, kind = np.random.default_rng([seed, 3]), KINDS[seed % len(KINDS)]
     top, permittivity = (2e9 if kind == "slab" else rng.uniform(4e8, 1e9)), rng.uniform(4, 12)
     conductivity = rng.uniform(0.005, 0.05) * 2 * np.pi * top * 8.854e-12 * permittivity
@@ -80,7 +80,7 @@ def buried_scene(seed):
             Layer(-wavelength * (rng.uniform(3, 4) if kind == "slab" else rng.uniform(0.5, 1.2)), 1.0)
         )
     (antennas, box), targets = _set_up(kind, rng, wavelength), []
-    while len(targets) < 1 + (seed // len(KINDS) % 2 if kind == "3D" else seed % 3):
+    while len(targets) < 1 + (seed // len(KINDS) % 2 if kind in KINDS[-2:] else seed % 3):
         shape = _target(rng, box, wavelength, host)
         if all(np.linalg.norm(np.subtract(shape.centre, a.centre)) > 0.9 * wavelength for a in targets):
             targets.append(shape)

@@ -40,8 +40,8 @@ def invert(
     state = dict(checkpoint.load()) if checkpoint else {}
 
     def save(update: Mapping[str, NDArray]) -> None:
+        state.update(update)
         if checkpoint is not None:
-            state.update(update)
             checkpoint.save(state)
 
     if settings.method == "linear":

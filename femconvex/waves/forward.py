@@ -111,7 +111,7 @@ class Sweep:
         lattices = [medium.lattice for medium in self.media]
         conducting = [isinstance(medium, Conductor) for medium in self.media]
         potential = Potential(lattices, conducting, k, self._components, self._sources.background)
-        response = Responses(self.media, k, potential.hosts)
+        response = Responses(self.media, k, potential.hosts, potential.reflects)
         count = len(self._sources)
         incident = np.concatenate(
             [self._sources.waves(k, np.ix_(*lattice.axes())).reshape(count, -1) for lattice in lattices],

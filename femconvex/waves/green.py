@@ -100,7 +100,7 @@ class Potential:
         components: int,
         background: Background = FREE_SPACE,
     ) -> None:
-        self.lattices, self.components = lattices, components
+        self.lattices, self.components, self.reflects = lattices, components, bool(background.interfaces)
         self.hosts = [host_of_lattice(background, lattice, k) for lattice in lattices]
         ends = np.cumsum([0, *(components * lattice.size for lattice in lattices)]).tolist()
         self.spans = [slice(*pair) for pair in itertools.pairwise(ends)]

@@ -116,7 +116,10 @@ class Response:
 class Responses:
     """Of several media, on rows that hold each one's field in turn."""
 
-    def __init__(self, media: Sequence[Medium | Conductor], k: float, hosts: Sequence[Host]) -> None:
+    def __init__(
+        self, media: Sequence[Medium | Conductor], k: float, hosts: Sequence[Host], reflected: bool
+    ) -> None:
+        """``reflected`` is whether a medium's own field comes back to it from an interface."""
         self.each = [
             Response(medium, k, host.c)
             if isinstance(medium, Medium)
@@ -124,7 +127,9 @@ class Responses:
             for medium, host in zip(media, hosts, strict=True)
         ]
         self.weight = np.concatenate([response.weight for response in self.each])
-        self.is_symmetric = len(media) == 1 or all(isinstance(medium, Medium) for medium in media)
+        self.is_symmetric = (len(media) == 1 and not reflected) or all(
+            isinstance(medium, Medium) for medium in media
+        )
         self._ends = np.cumsum([len(response.weight) for response in self.each])[:-1]
 
     def __call__(self, fields: NDArray) -> NDArray:

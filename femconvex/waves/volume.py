@@ -132,7 +132,9 @@ class _Wavenumber:
     def scattered(self, paintings: list[Painting]) -> NDArray:
         hosts, self.solved = self._potential.hosts, True
         self._paintings = [a if b == Host() else a.within(b) for a, b in zip(paintings, hosts, strict=True)]
-        self._responses = Responses([each.medium for each in self._paintings], self._sounding.k, hosts)
+        self._responses = Responses(
+            [each.medium for each in self._paintings], self._sounding.k, hosts, self._potential.reflects
+        )
         self._direct = self._factorised()
         start = np.concatenate([site.total for site in self._sites], axis=1)
         self._total = self._solve(self._incident, start, self._tolerance)
@@ -227,8 +229,8 @@ class _Wavenumber:
             waves = combinations.astype(np.complex64) @ site.heard
             site.modes = patterns, waves, waves
         patterns, waves, fields = site.modes
-        if self._direct:
-            return patterns, self._direct(waves)
+        if self._direct or self._patches[number].conducting:
+            return patterns, self._direct(waves) if self._direct else waves
         strength = np.linalg.norm(waves * np.sqrt(response.weight), axis=1)
         tolerances = np.minimum(tolerance * (strength[0] / (strength + 1e-30)) ** 0.4, 0.2)
         potential = self._work.counting(self._potential.own[number])

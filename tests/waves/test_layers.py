@@ -124,8 +124,10 @@ def test_a_ball_in_a_liquid_scatters_as_its_series_says(dimension, electric, lay
     assert error(scan.u - scan.incident(), exact) < 0.01
 
 
-@pytest.mark.parametrize(("dimension", "electric"), [(2, True), (3, False), (3, True)])
-def test_a_ball_over_metal_scatters_as_it_and_its_image_do(dimension, electric):
+@pytest.mark.parametrize(
+    ("dimension", "electric", "c"), [(2, True, 3), (2, True, np.inf), (3, False, 3), (3, True, 3)]
+)
+def test_a_ball_over_metal_scatters_as_it_and_its_image_do(dimension, electric, c):
     up, along = np.eye(dimension)[-1], np.eye(dimension)[0] if electric else None
     places = np.random.default_rng(1).uniform(-0.2, 0.2, (5, dimension)) + 0.5 * up
     common = {
@@ -134,7 +136,7 @@ def test_a_ball_over_metal_scatters_as_it_and_its_image_do(dimension, electric):
         "source_polarisations": along,
         "receiver_polarisations": along,
     }
-    ball, image = (Sphere(c=3.0, centre=tuple(a * up), radius=0.05) for a in (0.11, -0.11))
+    ball, image = (Sphere(c=c, centre=tuple(a * up), radius=0.05) for a in (0.11, -0.11))
     over = simulate(
         Scene(targets=[ball], sources=places[:1], receivers=places[1:], layers=[(0, 1, 1e7)], **common)
     )

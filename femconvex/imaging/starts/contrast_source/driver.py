@@ -189,7 +189,10 @@ def _finish(run: Pass, state: _State, regularisation: Regularisation) -> Estimat
     if _is_saturated(estimate) and not state.general:
         material = Material(1.0, general=True)
         estimate = run.minimise(run.take_up(state.image, material), material, 30)
-    return run.minimise(estimate, material, 150, regularisation)
+    # Among layers this stage lacks the waves that come back from an interface, so it stops sooner.
+    return run.minimise(
+        estimate, material, 40 if run.system.experiments.background.interfaces else 150, regularisation
+    )
 
 
 def _rings(image: Image) -> bool:

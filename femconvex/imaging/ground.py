@@ -16,12 +16,15 @@ from femconvex.imaging.result import Result, Target
 from femconvex.models.bodies import Bodies
 from femconvex.models.parametrisation import Linearised
 from femconvex.scan.calibration.ground import USUAL_TANGENT, conductivity_at
+from femconvex.scan.compression import Layout
 from femconvex.scan.experiments import Experiments
 from femconvex.scan.sampling import evenly
 from femconvex.scan.traces import Traces
 from femconvex.waves.model import Problem, Work
 
 _MOST_WAVENUMBERS = 12
+# A step below this share of the prior's spread changes no target.
+_NEGLIGIBLE = 0.01
 # The spread of each number's prior, and its longest step: as a share of a permittivity, as a loss tangent,
 # and in wavelengths. A difference takes a small share of it.
 _SPREADS, _DIFFERENCE = {"permittivity": 0.3, "conductivity": 0.1, "top": 0.2}, 0.02
@@ -36,6 +39,7 @@ class Ground:
         steps, deviations: Of each estimated number.
         doubt: The relative standard deviation that they add to a target's c.
         is_far: Whether the step changes the wave so much that stage one must run again.
+        is_settled: Whether it is too small for another inversion to be worth its time.
     """
 
     layers: Sequence[Layer]
@@ -43,19 +47,14 @@ class Ground:
     deviations: NDArray
     doubt: float
     is_far: bool
-
-    @property
-    def is_settled(self) -> bool:
-        return bool((abs(self.steps) <= self.deviations).all())
+    is_settled: bool
 
 
 def improved(traces: Traces, intake: Intake, best: Fit, comm: MPI.Comm) -> Ground:
     """From all the samples, since compression drops most of the direct wave. Collective."""
-    layout, frame, medium, unknown = intake.layout, intake.frame, best.medium, estimated_in(traces.layers)
-    assert layout is not None
-    filled = np.flatnonzero(
-        np.isfinite(layout.fields[0]).all(axis=0) | (np.isfinite(layout.fields[0]).mean(axis=0) > 0.5)
-    )
+    frame, medium, unknown = intake.frame, best.medium, estimated_in(traces.layers)
+    layout = Layout.of(traces, frame)
+    filled = np.flatnonzero(np.isfinite(layout.fields[0]).any(axis=0))
     chosen, weights = filled[evenly(len(filled), _MOST_WAVENUMBERS)], layout.powers() ** -0.5
     values, spreads, usual = np.array([_prior(traces, frame.wavelength, *each) for each in unknown]).T
 
@@ -74,10 +73,9 @@ def improved(traces: Traces, intake: Intake, best: Fit, comm: MPI.Comm) -> Groun
             return experiments.unit_gain, None, experiments
         misfit = Misfit(Problem(experiments, comm, Work(comm)), medium)
         misfit.evaluate(medium)
-        gains = np.repeat(best.gains.mean() if not experiments.instrument_error else misfit.gains, 1)
-        gains = np.repeat(
-            np.broadcast_to(gains, len(chosen)), [len(each.data) for each in experiments.soundings]
-        )
+        # An instrument with an error has a gain of its own for the scattered field.
+        gains = np.repeat(misfit.gains, [len(each.data) for each in experiments.soundings])
+        gains = gains if experiments.instrument_error else np.ones(1)
         return experiments.unit_gain + gains * misfit.scattered, misfit, experiments
 
     field, misfit, experiments = modelled(values)
@@ -116,7 +114,14 @@ def improved(traces: Traces, intake: Intake, best: Fit, comm: MPI.Comm) -> Groun
                 * max(abs((a.contrast - b.contrast).real) / max(1 + a.contrast.real, 0.2) for a, b in pairs)
             )
     is_far = any(abs(a) > 0.2 for a, (_, name) in zip(step, unknown, strict=True) if name != "conductivity")
-    return comm.bcast(Ground(layers, steps, deviations * spreads, float(np.linalg.norm(doubts)), is_far))
+    # A fit that leaves much unexplained has large deviations, but the step may be just what it lacks.
+    is_known = not best.room or intake.experiments.are_rough
+    is_settled = bool(
+        (abs(steps) / spreads <= np.maximum(2 * deviations, _NEGLIGIBLE) * (1 if is_known else 0.1)).all()
+    )
+    return comm.bcast(
+        Ground(layers, steps, deviations * spreads, float(np.linalg.norm(doubts)), is_far, is_settled)
+    )
 
 
 def _prior(traces: Traces, wavelength: float, number: int, name: str) -> tuple[float, float, float]:

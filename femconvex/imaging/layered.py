@@ -1,6 +1,7 @@
 """The inversion in a stated medium or among layers: their estimated numbers, and long lines."""
 
 import itertools
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -19,10 +20,13 @@ from femconvex.imaging.stages import Outcome, Run, both_stages
 from femconvex.imaging.starts.migrated import migrated
 from femconvex.imaging.units import in_units_of
 from femconvex.imaging.windows import Window, cropped, joined, loudest, windows_of
+from femconvex.scan.calibration.ground import has_one_offset
 from femconvex.scan.frame import Frame
 from femconvex.scan.migration import is_line
 from femconvex.scan.surroundings import host_layer
 from femconvex.scan.traces import Traces
+
+logger = logging.getLogger(__name__)
 
 _MOST_ROUNDS = 5
 
@@ -56,8 +60,11 @@ def _with_settled_layers(
     if "layers/numbers" in run.state:
         traces = traces._with_layers(with_numbers(traces.layers, run.state["layers/numbers"]))
     for number in itertools.count(int(run.state.get("layers/round", 0)) + 1):
-        outcome = both_stages(traces, settings, run, layer)
+        # With one offset, a gain for each frequency takes up what a wrong guess leaves of the direct wave.
+        searched = replace(traces, unknown_pulse=True) if has_one_offset(traces) else traces
+        outcome = both_stages(searched, settings, run, layer)
         ground = None if outcome.best is None else improved(traces, outcome.intake, outcome.best, run.comm)
+        logger.debug("Round %d is %s, and leads to %s", number, outcome.result.verdict, ground)
         if ground is None or ground.is_settled or number >= _MOST_ROUNDS:
             break
         traces = traces._with_layers(ground.layers)

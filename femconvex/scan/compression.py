@@ -213,7 +213,7 @@ def _compressed(
         )
     # A scattered field that is left out counts as noise, so the least estimate is the truest, but for chance.
     best = min(usable, key=lambda pair: most_variance(*pair), default=None)
-    change = 0j if best is None else gain_between(*best[0])
+    change = 0j if best is None or layout.own_gains else gain_between(*best[0])
     field_power = float(np.nanmean(abs(fields.sum(axis=0)) ** 2))
     # If hardly any of the incident wave is left out, what is left of the scattered field passes for any gain.
     if np.nanmean(abs(change * fields[1]) ** 2) > _LOUDEST_GAIN**2 * field_power:
@@ -284,6 +284,8 @@ def _pooled(
         rows = np.concatenate(list(layout.by_source(np.isfinite(values[0]))))[:_MOST_POOLED]
         antennas = layout.sources[layout.sent[rows]], layout.receivers[layout.heard[rows]]
         patterns = dark_patterns(band.k[index], *antennas, own[rows], points)
+        if layout.own_gains and patterns.size:
+            patterns = patterns @ scipy.linalg.null_space(values[1, None, rows].conj() @ patterns)
         noise[:, rows, column], counts[column] = (
             values[:, rows] @ patterns.conj() @ patterns.T,
             patterns.shape[1],

@@ -125,7 +125,7 @@ def with_nan(values):
         ({"u": abs(SCAN.u)}, "no phase"),
         ({"u": 0 * SCAN.u}, "every sample is zero"),
         ({"u": "field"}, "does not hold numbers"),
-        ({"format": 3}, "upgrade femconvex"),
+        ({"format": 4}, "upgrade femconvex"),
     ],
 )
 def test_a_wrong_file_is_refused_with_its_cause(tmp_path, changes, cause):

@@ -285,7 +285,7 @@ def _pooled(
         antennas = layout.sources[layout.sent[rows]], layout.receivers[layout.heard[rows]]
         patterns = dark_patterns(band.k[index], *antennas, own[rows], points)
         if layout.own_gains and patterns.size:
-            patterns = patterns @ scipy.linalg.null_space(values[1, None, rows].conj() @ patterns)
+            patterns = patterns @ scipy.linalg.null_space(values[1:, rows].conj() @ patterns)
         noise[:, rows, column], counts[column] = (
             values[:, rows] @ patterns.conj() @ patterns.T,
             patterns.shape[1],

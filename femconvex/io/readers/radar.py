@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 from femconvex.errors import InputError
 from femconvex.io.options import ReadOptions
 from femconvex.io.readers.store import Store, damaged, require_room
+from femconvex.io.text import open_text
 
 _MOST_HEADER_BYTES = 1_000_000
 
@@ -62,8 +63,8 @@ class Header:
     """A text file with a name and a value on each line."""
 
     def __init__(self, path: Path, separator: str) -> None:
-        with path.open("rb") as stream:
-            lines = stream.read(_MOST_HEADER_BYTES).decode("latin-1").splitlines()
+        with open_text(path) as stream:
+            lines = stream.read(_MOST_HEADER_BYTES).splitlines()
         pairs = (line.partition(separator) for line in lines)
         self._name, self.texts = path.name, {" ".join(a.upper().split()): b.strip() for a, _, b in pairs}
 

@@ -69,7 +69,7 @@ def _target(rng, box, wavelength, host):
 
 
 def buried_scene(seed):
-    """A scene of one to three targets, or up to two if it is dear; its noise; and the shortest wavelength in the host."""
+    """A scene of up to three targets (two if it is dear), its noise, and the host's shortest wavelength."""
     rng, kind = np.random.default_rng([seed, 3]), KINDS[seed % len(KINDS)]
     top, permittivity = (2e9 if kind == "slab" else rng.uniform(4e8, 1e9)), rng.uniform(4, 12)
     conductivity = rng.uniform(0.005, 0.05) * 2 * np.pi * top * 8.854e-12 * permittivity

@@ -156,7 +156,11 @@ def with_doubt(result: Result, layers: Sequence[Layer], ground: Ground) -> Resul
         unit = {"top": f" {result.length_unit}", "permittivity": "", "conductivity": " S/m"}[name]
         owner = f"layer {number}" if number else "the medium"
         sentences.append(f"the {name} of {owner} is {value:z.3g} ± {half_width:.2g}{unit}")
-    note = f"As estimated from the data, {' and '.join(sentences)}. The targets' intervals allow for that."
+    note = f"As estimated from the data, {' and '.join(sentences)}. " + (
+        "That may be far off, since the data are unexplained."
+        if result.verdict == "unexplained"
+        else "The targets' intervals allow for that."
+    )
     uncertainty = result.c_uncertainty
     if uncertainty is not None:
         uncertainty = np.hypot(uncertainty, 1.96 * ground.doubt * np.where(np.isinf(result.c), 0, result.c))

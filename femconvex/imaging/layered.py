@@ -14,9 +14,12 @@ from femconvex.backgrounds.layers import estimated_in, with_numbers
 from femconvex.fem.parallel import on_every_rank
 from femconvex.hooks import no_progress
 from femconvex.imaging.ground import Ground, improved, with_doubt
+from femconvex.imaging.intake import take_in
 from femconvex.imaging.result import Result
+from femconvex.imaging.selection import strongest_body
 from femconvex.imaging.settings import InversionSettings
 from femconvex.imaging.stages import Outcome, Run, both_stages
+from femconvex.imaging.starts.linear import born_image
 from femconvex.imaging.starts.migrated import migrated
 from femconvex.imaging.units import in_units_of
 from femconvex.imaging.windows import Window, cropped, joined, loudest, windows_of
@@ -25,6 +28,7 @@ from femconvex.scan.frame import Frame
 from femconvex.scan.migration import is_line
 from femconvex.scan.surroundings import host_layer
 from femconvex.scan.traces import Traces
+from femconvex.waves.model import Problem, Work
 
 logger = logging.getLogger(__name__)
 
@@ -59,10 +63,10 @@ def _with_settled_layers(
     """The targets and the layers in turn, until the layers stay within their doubt."""
     if "layers/numbers" in run.state:
         traces = traces._with_layers(with_numbers(traces.layers, run.state["layers/numbers"]))
+    else:
+        traces = _with_rough_layers(traces, settings, run.comm, layer)
     for number in itertools.count(int(run.state.get("layers/round", 0)) + 1):
-        # With one offset, a gain for each frequency takes up what a wrong guess leaves of the direct wave.
-        searched = replace(traces, unknown_pulse=True) if has_one_offset(traces) else traces
-        outcome = both_stages(searched, settings, run, layer)
+        outcome = both_stages(_as_searched(traces), settings, run, layer)
         ground = None if outcome.best is None else improved(traces, outcome.intake, outcome.best, run.comm)
         logger.debug("Round %d is %s, and leads to %s", number, outcome.result.verdict, ground)
         if ground is None or ground.is_settled or number >= _MOST_ROUNDS:
@@ -74,6 +78,25 @@ def _with_settled_layers(
         numbers = [getattr(ground.layers[n], name) for n, name in estimated_in(ground.layers)]
         run.save({"layers/numbers": np.array(numbers), "layers/round": np.array(number)})
     return traces, outcome, ground
+
+
+def _with_rough_layers(traces: Traces, settings: InversionSettings, comm: MPI.Comm, layer: int) -> Traces:
+    """From the strongest body alone. A full search would take up their error with needless parts."""
+    for _ in range(_MOST_ROUNDS):
+        intake = on_every_rank(comm, partial(take_in, _as_searched(traces), settings, layer))
+        image = on_every_rank(comm, partial(born_image, intake.experiments)).image
+        body = strongest_body(Problem(intake.experiments, comm, Work(comm)), image)
+        ground = improved(traces, intake, body, comm)
+        logger.debug("%s leads to %s", body.medium, ground)
+        if ground.is_settled or (abs(ground.steps) <= ground.deviations).all():
+            break
+        traces = traces._with_layers(ground.layers)
+    return traces
+
+
+def _as_searched(traces: Traces) -> Traces:
+    """With one offset, a gain for each frequency takes up what a wrong guess leaves of the direct wave."""
+    return replace(traces, unknown_pulse=True) if has_one_offset(traces) else traces
 
 
 def _within(settings: InversionSettings, traces: Traces) -> InversionSettings:

@@ -75,9 +75,7 @@ def select(
 
     ``kind`` restricts the answer to a "map" or to "bodies".
     """
-    experiments = problem.experiments
-    sources = _MOST_EXPERIMENTS // min(len(experiments.k), _MOST_WAVENUMBERS)
-    thinned = replace(problem, experiments=experiments.thinned(_MOST_WAVENUMBERS, sources))
+    experiments, thinned = problem.experiments, _thinned(problem)
     search = _Search(thinned, image, kind, save)
     search.explore(resumed)
     found = search.best
@@ -94,6 +92,19 @@ def select(
     best = _metal_where_it_serves(problem, polish.best)
     rivals += [polish.best] * (best is not polish.best)
     return Selection(problem, polish.moves, sharpened(problem, best), rivals, search.exhausted)
+
+
+def strongest_body(problem: Problem, image: Image) -> Fit:
+    """The search's first fit alone. Collective."""
+    problem = _thinned(problem)
+    nothing = empty_fit(problem.experiments)
+    start = next(Moves(problem, image).starts(nothing), None)
+    return nothing if start is None else trial(problem.coarse, start, nothing.history)
+
+
+def _thinned(problem: Problem) -> Problem:
+    sources = _MOST_EXPERIMENTS // min(len(problem.experiments.k), _MOST_WAVENUMBERS)
+    return replace(problem, experiments=problem.experiments.thinned(_MOST_WAVENUMBERS, sources))
 
 
 def _metal_where_it_serves(problem: Problem, best: Fit) -> Fit:

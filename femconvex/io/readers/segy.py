@@ -5,6 +5,7 @@ segyio would read it, but its build on conda-forge needs NumPy 1. The tests writ
 
 import struct
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,7 +37,7 @@ def read(path: Path, options: ReadOptions) -> Store:
     if len(header) < _HEADERS:
         raise damaged(_KIND, "it ends within its header")
     # The code of the samples' type is a small number, which shows the order of the bytes.
-    order = "<" if header[3224] else ">"
+    order: Literal["<", ">"] = "<" if header[3224] else ">"
     interval, _, count, _, code = struct.unpack_from(f"{order}5H", header, 3216)
     system, revision, extended = (struct.unpack_from(f"{order}h", header, n)[0] for n in (3254, 3500, 3504))
     if code not in _SAMPLES or not count:

@@ -12,6 +12,8 @@ from femconvex.scan.traces import Traces
 
 # A flat reflector is named if it gives this share of the scattered field. It is sought so far off.
 _FLAT_SHARE, _FARTHEST_REFLECTOR = 0.6, 8.0
+# Unless the traces' midpoints span this many wavelengths, a small target reflects just as a surface does.
+_LEAST_LIT = 2.0
 # Absorption is named if the far traces are weaker by this many nepers, and the distance explains this share.
 _ABSORBED, _ABSORBED_SHARE = 0.2, 0.5
 _MOST_TRACES, _MOST_WAVENUMBERS = 300, 8
@@ -64,7 +66,9 @@ def likely_surroundings(layout: Layout, one_sided: bool) -> str:
     scattered, incident = np.nan_to_num(layout.fields[:, rows, columns])
     distances = sources.path(receivers.places)
     if one_sided:
-        return _GROUND * (_as_from_a_mirror(distances, layout.k[columns], scattered, sources) > _FLAT_SHARE)
+        lit = np.ptp(sources.places + receivers.places, axis=0).max() / 2 * abs(layout.k).max() / (2 * np.pi)
+        share = _as_from_a_mirror(distances, layout.k[columns], scattered, sources)
+        return _GROUND * bool(lit > _LEAST_LIT and share > _FLAT_SHARE)
     sizes = np.linalg.norm(scattered + incident, axis=1), np.linalg.norm(incident, axis=1)
     if np.count_nonzero(heard := (sizes[0] > 0) & (sizes[1] > 0)) < 3 or not np.ptp(distances[heard]):
         return ""

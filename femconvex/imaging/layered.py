@@ -16,7 +16,7 @@ from femconvex.hooks import no_progress
 from femconvex.imaging.ground import Ground, improved, with_doubt
 from femconvex.imaging.intake import take_in
 from femconvex.imaging.result import Result
-from femconvex.imaging.selection import strongest_body
+from femconvex.imaging.selection import strongest_bodies
 from femconvex.imaging.settings import InversionSettings
 from femconvex.imaging.stages import Outcome, Run, both_stages
 from femconvex.imaging.starts.linear import born_image
@@ -81,13 +81,13 @@ def _with_settled_layers(
 
 
 def _with_rough_layers(traces: Traces, settings: InversionSettings, comm: MPI.Comm, layer: int) -> Traces:
-    """From the strongest body alone. A full search would take up their error with needless parts."""
+    """From the strongest bodies alone. A full search would take up their error with needless parts."""
     for _ in range(_MOST_ROUNDS):
         intake = on_every_rank(comm, partial(take_in, _as_searched(traces), settings, layer))
         image = on_every_rank(comm, partial(born_image, intake.experiments)).image
-        body = strongest_body(Problem(intake.experiments, comm, Work(comm)), image)
-        ground = improved(traces, intake, body, comm)
-        logger.debug("%s leads to %s", body.medium, ground)
+        bodies = strongest_bodies(Problem(intake.experiments, comm, Work(comm)), image)
+        ground = improved(traces, intake, bodies, comm)
+        logger.debug("%s leads to %s", bodies.medium, ground)
         if ground.is_settled or (abs(ground.steps) <= ground.deviations).all():
             break
         traces = traces._with_layers(ground.layers)

@@ -73,7 +73,7 @@ class Moves:
 
     def starts(self, nothing: Fit[Bodies]) -> Iterator[Bodies]:
         """The best ball, the image as ellipsoids, one large ball, the image as outlines, and other balls."""
-        additions = self._additions(nothing)
+        additions = self.additions(nothing)
         if (first := next(additions, None)) is None:
             return
         yield first
@@ -118,7 +118,7 @@ class Moves:
             yield from self._of_map(fit) if exploring else ()
             return
         additions, weakest_first = (
-            self._additions(fit),
+            self.additions(fit),
             [fit.medium.parts[n] for n in np.argsort(fit.strengths)],
         )
         unclaimed = self._unclaimed(fit) if exploring and fit.room > BODY_COMPLEXITY else iter(())
@@ -164,7 +164,7 @@ class Moves:
             return body
         return body.freeing(body.stretch, *[LOSS] * (not body.conductor))
 
-    def _additions(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
+    def additions(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
         """With a ball in the residual. Far from the data, one that overlaps a part would only mend it."""
         if len(fit.medium) < _MOST_PARTS:
             balls = [a for a in self.balls_in(fit) if fit.gain(a.fall) > BODY_COMPLEXITY]

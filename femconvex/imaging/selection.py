@@ -36,6 +36,8 @@ _AGEING = 0.12
 _RIVAL = 4.0
 # The score of a map is unsure by about this share of its cost.
 _RIVAL_MAP = 0.1
+# A part that explains this share of the scattered energy does more than mend an error of the layers.
+_STRONG_SHARE = 0.03
 
 
 class _Effort(IntEnum):
@@ -94,12 +96,16 @@ def select(
     return Selection(problem, polish.moves, sharpened(problem, best), rivals, search.exhausted)
 
 
-def strongest_body(problem: Problem, image: Image) -> Fit:
-    """The search's first fit alone. Collective."""
+def strongest_bodies(problem: Problem, image: Image) -> Fit:
+    """Added one by one with no other move, for as long as each explains much. Collective."""
     problem = _thinned(problem)
-    nothing = empty_fit(problem.experiments)
-    start = next(Moves(problem, image).starts(nothing), None)
-    return nothing if start is None else trial(problem.coarse, start, nothing.history)
+    moves, found = Moves(problem, image), (nothing := empty_fit(problem.experiments))
+    while (start := next(moves.additions(found), None)) is not None:
+        more = trial(problem.coarse, start, found.history)
+        if more.chi2 > found.chi2 - _STRONG_SHARE * abs(nothing.excess):
+            break
+        found = more
+    return found
 
 
 def _thinned(problem: Problem) -> Problem:

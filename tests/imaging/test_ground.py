@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from buried_scans import HERTZ, SOIL, buried_disc, radargram, towed, wavenumber
 from launch import run
+from mpi4py import MPI
 
 from femconvex import (
     InversionSettings,
@@ -19,6 +20,7 @@ from femconvex import (
     write_measurement,
 )
 from femconvex.imaging.intake import take_in
+from femconvex.imaging.layered import _with_rough_layers
 from femconvex.imaging.units import against_host
 from femconvex.imaging.windows import windows_of
 from femconvex.scan.antennas import Antennas
@@ -53,6 +55,16 @@ def test_an_air_duct_is_found_with_the_soil_estimated(tmp_path):
         against_host(result).c
     ) == pytest.approx(1)
     show(result, tmp_path / "section.png")
+
+
+@pytest.mark.parametrize("guess", [0.9, 1.1])
+def test_the_strongest_body_corrects_a_wrong_guess_of_the_soil(guess):
+    scan = replace(buried_disc(CENTRE, RADIUS, (1, 0), noise=0.005), unknown_pulse=True)
+    soil = replace(scan.layers[1], permittivity=guess * SOIL.permittivity, estimated=("permittivity",))
+    found = _with_rough_layers(
+        scan._with_layers([scan.layers[0], soil]), InversionSettings(), MPI.COMM_SELF, 1
+    )
+    assert found.layers[1].permittivity == pytest.approx(SOIL.permittivity, rel=0.04)
 
 
 def test_a_wet_pipe_is_found_in_time_traces_of_an_unknown_pulse(tmp_path):

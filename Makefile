@@ -11,10 +11,10 @@ ANY_RANKS := OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
 # The command line sets these itself. Scripts need them from outside.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 UCX_TLS=$${UCX_TLS:-self,sm,tcp}
 
-.PHONY: help install demo test lowest lint bench accuracy figures
+.PHONY: help install demo test test-all lowest lint bench accuracy figures
 
 help:
-	@sed -n 's/^\([a-z]*\):.*## /make \1|/p' Makefile | awk -F '|' '{ printf "%-15s %s\n", $$1, $$2 }'
+	@sed -n 's/^\([a-z-]*\):.*## /make \1|/p' Makefile | awk -F '|' '{ printf "%-15s %s\n", $$1, $$2 }'
 
 $(ENVIRONMENT): pyproject.toml constraints.txt conda-packages.txt
 	@sh scripts/make-venv.sh $(VENV)
@@ -26,7 +26,10 @@ demo: $(ENVIRONMENT) ## simulate the paper's ring, invert it on 2 ranks and draw
 	$(IN_VENV) $(ANY_RANKS) $(MPIRUN) -n $(RANKS) femconvex demo ring -o out/ring --force
 	@echo "The pictures are in out/ring. Open out/ring/report.html to see them all."
 
-test: $(ENVIRONMENT) ## run the tests
+test: $(ENVIRONMENT) ## run the tests, but for the slowest whole inversions
+	$(IN_VENV) python -m pytest --numprocesses $(JOBS) --dist loadfile -m "not slow" $(ARGS)
+
+test-all: $(ENVIRONMENT) ## run every test
 	$(IN_VENV) python -m pytest --numprocesses $(JOBS) --dist loadfile $(ARGS)
 
 lowest: ## run the tests at the lowest versions declared, in an environment of their own

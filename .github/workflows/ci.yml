@@ -20,6 +20,7 @@ jobs:
           - { fenicsx: conda, mpi: openmpi }
           - { fenicsx: wheel, mpi: mpich }
           - { fenicsx: wheel, mpi: mpich, only: lowest }
+          - { fenicsx: conda, mpi: mpich, only: test-all }
     env:
       FENICSX: ${{ matrix.fenicsx }}
       CONDA_MPI: ${{ matrix.mpi }}

@@ -89,6 +89,7 @@ def test_a_wet_pipe_is_found_in_time_traces_of_an_unknown_pulse(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_long_line_is_shared_among_the_ranks_and_lists_each_pipe_once(tmp_path):
     antennas, hertz, places = towed(81, 1.8, 0.05), HERTZ[::2], (-1.2, 0.02, 1.1)
     scans = [buried_disc((x, -0.25), 0.03, None, antennas, hertz, noise=0.01 * (x > 1)) for x in places]

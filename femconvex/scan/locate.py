@@ -45,6 +45,11 @@ def scatterers(soundings: Sequence[Sounding], domain: Region) -> NDArray:
         domain = closer
 
 
+def widest_side(dimension: int) -> float:
+    """Of a cube that is searched with the whole band, in wavelengths."""
+    return 0.98 * _PHASE_STEP / (2 * np.pi) * _MOST_POINTS ** (1 / dimension)
+
+
 def explained_share(soundings: Sequence[Sounding], domain: Region) -> float:
     """Of the data's energy, by a few point scatterers in the domain."""
     step = max(float(domain.size.prod() / _MOST_POINTS) ** (1 / len(domain.size)), 0.7 / soundings[-1].k)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from femconvex.errors import InputError
 from femconvex.scan.experiments import Sounding
-from femconvex.scan.locate import scatterers
+from femconvex.scan.locate import explained_share, scatterers, widest_side
 from femconvex.scan.region import Region
 
 # Receivers within this many wavelengths of one plane or line make a flat array.
@@ -18,6 +18,9 @@ _MARGIN = 0.7
 _BLIND_HALF_WIDTH = 1.5
 # Among layers, targets are sought this share of the aperture beyond its ends.
 _BESIDE = 0.25
+# Pulse-echo looks farther if points near the array explain less than this share of the data. It looks through
+# at most so many cubes, and a farther one must explain this many times as much as any before it.
+_NEAR_ENOUGH, _MOST_CUBES, _CLEARLY_MORE = 0.6, 6, 1.15
 
 
 def search_region(
@@ -63,7 +66,7 @@ def search_region(
         hint = origin if box is None else box.mean(axis=0)
         if abs((hint - centre) @ axes[-1]) < _FLAT:
             hint = centre + np.eye(len(centre))[abs(axes[-1]).argmax()]
-        domain = replace(domain, front=facing(hint))
+        domain = _at_the_right_range(soundings, replace(domain, front=facing(hint)), 2 * radii.max())
         if box is None:
             notes.append(
                 "The sources and receivers lie flat, so the data cannot tell a target from its mirror "
@@ -87,6 +90,24 @@ def search_region(
         middle = centre if domain.front is None else centre + domain.front[:-1] * _BLIND_HALF_WIDTH
         region = domain.around(middle - _BLIND_HALF_WIDTH, middle + _BLIND_HALF_WIDTH)
     return _trimmed(region), notes, False
+
+
+def _at_the_right_range(soundings: Sequence[Sounding], near: Region, aperture: float) -> Region:
+    """The domain in front of a flat array, or one farther off if the echoes come from there.
+
+    The range is told by the step of the band, and within the near field by the curvature of the wave.
+    """
+    best, share = near, explained_share(soundings, near)
+    if share >= _NEAR_ENOUGH:
+        return near
+    steps, side = np.diff([each.k for each in soundings]), widest_side(len(near.size))
+    farthest = max(np.pi / np.median(steps) if len(steps) else 0.0, aperture**2)
+    for start in np.arange(near.size.max() / 2, farthest, side)[:_MOST_CUBES]:
+        middle = near.middle + (start + side / 2) * near.line_of_sight(near.middle)
+        cube = replace(near, lower=middle - side / 2, upper=middle + side / 2)
+        if (own := explained_share(soundings, cube)) > _CLEARLY_MORE * share:
+            best, share = replace(cube, lower=cube.lower - 2 * _MARGIN, upper=cube.upper + 2 * _MARGIN), own
+    return best
 
 
 def under_antennas(soundings: Sequence[Sounding], layer: tuple[float, float]) -> Region:

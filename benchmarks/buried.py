@@ -2,13 +2,12 @@
 
 import sys
 import time
-from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
 
 import femconvex
-from benchmarks.measuring import print_table
+from benchmarks.outcomes import Outcome, report_on
 from femconvex import Box, Ellipsoid, Layer, Scene, Sphere
 
 KINDS = (*["line"] * 3, *["many offsets"] * 2, "slab", "wall", "boreholes", "3D", "line, electric")
@@ -90,25 +89,6 @@ def buried_scene(seed):
     return scene, float(np.exp(rng.uniform(np.log(0.003), np.log(0.03)))), wavelength
 
 
-@dataclass(frozen=True)
-class Outcome:
-    seed: int
-    verdict: str
-    right: list[bool]
-    covered: list[bool]
-    false: int
-    text: str
-    seconds: float
-
-    @property
-    def misleads(self):
-        return self.verdict == "explained" and bool(self.false or not all(self.covered))
-
-    @property
-    def row(self):
-        return [self.seed, KINDS[self.seed % len(KINDS)], self.text, self.verdict, f"{self.seconds:.0f} s"]
-
-
 def outcome(seed):
     scene, noise, wavelength = buried_scene(seed)
     scan, started = femconvex.simulate(scene, noise=noise, seed=seed, comm=MPI.COMM_SELF), time.process_time()
@@ -129,42 +109,19 @@ def outcome(seed):
         value = "lost" if found is None else f"{found.c:.1f}{'*' * (not covered[-1])}"
         words.append(f"{type(shape).__name__.lower()} {shape.c:.1f} → {value}")
     text = "; ".join(words + ["false"] * len(left))
-    scored = Outcome(seed, result.verdict, right, covered, len(left), text, time.process_time() - started)
+    scored = Outcome(
+        seed,
+        KINDS[seed % len(KINDS)],
+        result.verdict,
+        right,
+        covered,
+        len(left),
+        text,
+        time.process_time() - started,
+    )
     print(*scored.row, sep=" | ", file=sys.stderr, flush=True)
     return scored
 
 
 def report(outcomes):
-    rows, kinds = [], [KINDS[each.seed % len(KINDS)] for each in outcomes]
-    for kind in [*dict.fromkeys(kinds), "all"]:
-        own = [a for a, b in zip(outcomes, kinds, strict=True) if kind in (b, "all")]
-        right = [each for a in own for each in a.right]
-        counts = (
-            sum(a.false for a in own),
-            sum(a.verdict == "explained" for a in own),
-            sum(a.misleads for a in own),
-        )
-        rows.append(
-            [
-                kind,
-                len(own),
-                f"{sum(right)} of {len(right)}",
-                *counts,
-                f"{np.median([a.seconds for a in own]):.0f} s",
-            ]
-        )
-    print_table(
-        [
-            "kind",
-            "scenes",
-            "targets right",
-            "false targets",
-            "explained",
-            "of those, misleading",
-            "median time",
-        ],
-        rows,
-    )
-    print()
-    header = ["seed", "kind", "true → found permittivity (* outside its interval)", "verdict", "time"]
-    print_table(header, [each.row for each in outcomes])
+    report_on(outcomes, "permittivity")

@@ -59,18 +59,16 @@ def random_scene(seed: int) -> tuple[Scene, float]:
     rng = np.random.default_rng(seed)
     noise = float(np.exp(rng.uniform(np.log(0.01), np.log(0.2))))
     targets = (
-        [_bump(rng)]
-        if seed % 20 == 0
-        else _apart(1 + seed % 3, lambda: _random_shape(rng), _behind_the_plane)
+        [_bump(rng)] if seed % 20 == 0 else apart(1 + seed % 3, lambda: _random_shape(rng), behind_the_plane)
     )
     return Scene(targets=targets, wavenumbers=np.linspace(np.pi, 2 * np.pi, 61)), noise
 
 
-def _behind_the_plane(lower: np.ndarray, upper: np.ndarray) -> bool:
+def behind_the_plane(lower: np.ndarray, upper: np.ndarray) -> bool:
     return lower[2] > -0.9 and max(*-lower[:2], *upper[:2]) < 0.95
 
 
-def _apart(count, draw, fits) -> list[Shape]:
+def apart(count, draw, fits) -> list[Shape]:
     targets, draws = [], itertools.count(1)
     while len(targets) < count:
         # The first targets may leave no room for another.
@@ -124,10 +122,10 @@ def mixed_scene(seed: int) -> tuple[Scene, float]:
             else replace(shape, c=np.inf if kind == "metal" else rng.uniform(0.3, 0.7))
         )
 
-    fits = (lambda lower, upper: max(*-lower, *upper) < 0.85) if flat else _behind_the_plane
+    fits = (lambda lower, upper: max(*-lower, *upper) < 0.85) if flat else behind_the_plane
     # Traces are far fewer than a plane's samples, so the same noise in each hides more.
     noise = float(np.exp(rng.uniform(np.log(0.01), np.log(0.2)))) / (1 if name == "plane" else 4)
-    return Scene(targets=_apart(1 + seed % 3, draw, fits), **set_up), noise
+    return Scene(targets=apart(1 + seed % 3, draw, fits), **set_up), noise
 
 
 def dice(a: np.ndarray, b: np.ndarray) -> float:

@@ -14,8 +14,9 @@ _CACHE_ELEMENTS = 60_000
 class Convolution:
     """A ``LatticePotential``, from the kernel for each pair of components i ≤ j at the non-negative offsets.
 
-    A kernel between two components is odd along their two axes. Otherwise it is even. ``cell`` is the
-    volume that a node stands for, times the c of the medium.
+    A kernel between two components is odd along their two axes. Otherwise it is even. A component past the
+    last axis is a scalar, and its kernels give its field. ``cell`` is the volume that a node stands for,
+    times the c of the medium.
     """
 
     def __init__(self, kernels: dict[tuple[int, int], NDArray], cell: complex) -> None:
@@ -24,11 +25,14 @@ class Convolution:
         small = np.mean(self._shape) <= _SMALL_SIDE
         self._convolve = self._by_products if small else self._by_fft
         spectrum_of = _product_spectrum if small else _fft_spectrum
-        spectra = {(i, j): spectrum_of(a, () if i == j else (i, j)) / cell for (i, j), a in kernels.items()}
+        spectra = {}
+        for (i, j), kernel in kernels.items():
+            odd = tuple(axis for axis in (i, j) if i != j and axis < kernel.ndim)
+            spectra[j, i] = spectrum = spectrum_of(kernel, odd) / cell
+            # The way back has the opposite offsets. Real bases hold that sign themselves.
+            spectra[i, j] = spectrum if small else (-1) ** len(odd) * spectrum
         numbers = range(self._components)
-        self._spectra = np.array(
-            [[spectra[min(i, j), max(i, j)] for j in numbers] for i in numbers], np.complex64
-        )
+        self._spectra = np.array([[spectra[i, j] for j in numbers] for i in numbers], np.complex64)
 
     def __call__(self, moments: NDArray) -> NDArray:
         block = max(1, _CACHE_ELEMENTS // self._spectra[0].size)
@@ -84,8 +88,8 @@ def _product_spectrum(kernel: NDArray, odd: tuple[int, ...]) -> NDArray:
     spectrum = real_spectrum(kernel, odd)
     for axis in range(spectrum.ndim):
         spectrum = np.concatenate([spectrum, -spectrum if axis in odd else spectrum], axis)
-    # Component i has its sines first along axis i, which turns the sign of an odd kernel.
-    return (-spectrum if odd else spectrum).ravel()
+    # Component i has its sines first along axis i, which turns the sign between two such components.
+    return (-spectrum if len(odd) == 2 else spectrum).ravel()
 
 
 def real_spectrum(kernel: NDArray, odd: tuple[int, ...] = ()) -> NDArray:

@@ -9,10 +9,12 @@ from scipy import ndimage
 from scipy.special import j0
 
 from femconvex.backgrounds.convolution import real_spectrum
-from femconvex.backgrounds.green import dipole_terms, green
+from femconvex.backgrounds.green import dipole_terms, green, green_slope
 
 # The weights at the singular node that make the trapezoidal rule fourth order, for 1/r and for -log r.
 _SINGULAR_WEIGHT = {3: 2.8372974794806, 2: 1.3105329259115}
+# For ∇G, the trapezoidal rule misses this much of the slope of the density at the singular node.
+_SLOPE_WEIGHT = {3: _SINGULAR_WEIGHT[3] / (12 * np.pi), 2: 1 / (4 * np.pi)}
 # The weights of a discrete Laplacian and its square, added to the scalar kernel. They are fourth order on
 # smooth densities, and cancel most of the error at a sharp surface or a resonance. Fitted to the series.
 _CORRECTIONS = {2: (-0.0043, -0.0034), 3: (-0.0063, -0.0022)}
@@ -73,7 +75,10 @@ def _dispersion(dimension: int, kh: float) -> complex:
 def lattice_kernels(
     shape: tuple[int, ...], kh: complex, components: int, tuned: bool = True
 ) -> dict[tuple[int, int], NDArray]:
-    """On a lattice of spacing 1, for each pair of components i ≤ j. A coarse one is ``tuned`` to the wave."""
+    """On a lattice of spacing 1, for each pair of components i ≤ j. A coarse one is ``tuned`` to the wave.
+
+    The field is scalar, or electric with a component for each axis, or acoustic with one more.
+    """
     d = len(shape)
     offsets = np.ix_(*(np.arange(n, dtype=np.float32) for n in shape))
     r = np.sqrt(np.asarray(sum(a * a for a in offsets)))
@@ -98,4 +103,14 @@ def lattice_kernels(
         kernel.flat[0] = (i == j) * (kh * kh * own * (1 - 1 / d) + 1 / d)
         table = np.moveaxis(static[0], 0, i) if i == j else np.moveaxis(static[1], (0, 1), (i, j))
         kernels[i, j] = kernel + table[tuple(slice(n) for n in shape)]
-    return kernels
+    if components == d:
+        return kernels
+    plain = green(d, kh, r)
+    rate = kh * green_slope(d, kh, r, plain) / r
+    plain.flat[0] = own
+    # The gradient of the pressure has the ∇∇G of the electric field, and not its k² G.
+    kernels = {(i, j): kh * kh * plain * (i == j) - kernel for (i, j), kernel in kernels.items()}
+    for i in range(d):
+        kernels[i, d] = rate * offsets[i]
+        kernels[i, d][tuple(np.eye(d, dtype=int)[i])] -= kh * _SLOPE_WEIGHT[d] / 2
+    return kernels | {(d, d): lattice_kernels(shape, kh, 1, tuned)[0, 0]}

@@ -25,6 +25,7 @@ _DEFAULT_NOISE = {
     "ring-array": 0.03,
     "radar": 0.05,
     "tissue": 0.03,
+    "ultrasound": 0.01,
     "pipe": 0.02,
     "slab": 0.02,
     "cauchy": 0.05,
@@ -37,6 +38,7 @@ demos:
   ring-array a rod inside foam and a metal bar, in 2D, inside a ring of antennas
   radar      the electric field of a lossy brick and a metal ball behind a plane
   tissue     ultrasound through soft tissue, beside the linear image and least squares from zero
+  ultrasound two rods that differ in speed and density, and a rigid one, in front of a linear array
   pipe       a pipe full of water in soil, under a radar line
   slab       steel bars and a void in a slab of concrete
   cauchy     the paper's quasi-linear equation on a square, solved by FEniCSx from noisy boundary data
@@ -86,6 +88,7 @@ def _image_target(args: argparse.Namespace, comm: "MPI.Comm") -> None:
     from femconvex.io.atomic import check_new_file
     from femconvex.io.measurements import write_measurement
     from femconvex.waves.examples import example
+    from femconvex.waves.scene import has_density
     from femconvex.waves.simulate import simulate
 
     scan = args.output / MEASUREMENT_FILE
@@ -104,6 +107,8 @@ def _image_target(args: argparse.Namespace, comm: "MPI.Comm") -> None:
     on_root(comm, lambda: write_measurement(scan, measurement))
     job.deliver(result)
     truths = ", ".join(f"{target.c:g}" for target in scene.targets)
+    if any(map(has_density, scene.targets)):
+        truths += f", and the density {', '.join(f'{target.density:g}' for target in scene.targets)}"
     on_root(comm, lambda: print(f"The true c is {truths}. The simulated scan is {scan}."))
     if args.name == "tissue" and not args.no_plots:
         _compare_methods(scene, measurement, result, args.output / METHODS_FILE, comm)

@@ -35,6 +35,11 @@ def add_inversion_options(parser: argparse.ArgumentParser) -> None:
         help="the kind of answer: a free map of c, or a few uniform bodies (default: the data choose)",
     )
     group.add_argument(
+        "--wave",
+        choices=("sound",),
+        help="let targets differ in density too, or be rigid (implied by a stated speed of sound)",
+    )
+    group.add_argument(
         "--no-refine",
         action="store_false",
         dest="refine",

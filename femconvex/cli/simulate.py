@@ -21,6 +21,7 @@ For any other array, give its antennas above the targets. Points of two numbers 
   receivers = { from = [-1.5, -1], to = [1.5, -1], count = 32 }
 
 A target may have a loss, a c below 1, a soft edge, or c = "conductor".
+For sound it may have a speed in place of c, a density as a ratio, or c = "rigid".
 
 example:
   mpirun -n 2 femconvex simulate scene.toml -o scan.npz --noise 0.1"""

@@ -35,6 +35,7 @@ class Answer:
     targets: tuple[Target, ...]
     alternatives: tuple[Alternative, ...]
     judgement: verdict.Judgement
+    density: NDArray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,8 @@ def _of_bodies(selection: Selection, frame: Frame, axes: list[NDArray]) -> Answe
         if any(differ(part, twin_of(part, rival.medium.parts)) for part in medium)
     )
     c, loss = medium.on_grid(axes, fit.experiments.host_loss)
-    return Answer(c, loss, None, targets, alternatives, verdict.judge(selection, targets))
+    density = medium.density_on_grid(axes) if fit.experiments.sound else None
+    return Answer(c, loss, None, targets, alternatives, verdict.judge(selection, targets), density)
 
 
 def _of_map(selection: Selection, frame: Frame, axes: list[NDArray]) -> Answer:
@@ -75,6 +77,8 @@ def _of_map(selection: Selection, frame: Frame, axes: list[NDArray]) -> Answer:
     maps = [each.medium for each in (fit, *selection.rivals[-1:])]
     # The prior with edges allows one anywhere. If the smooth prior serves too, their difference shows where.
     smoothest = min(maps, key=lambda each: each.edges)
+    # A density that the data do not show may still be there, and pass for c.
+    smoothest = smoothest.with_density(fit.experiments.sound)
     misfit, widening = (
         Misfit(selection.problem, smoothest),
         1 + _PER_UNSEEN * _unseen(fit.experiments, medium),
@@ -89,11 +93,17 @@ def _of_map(selection: Selection, frame: Frame, axes: list[NDArray]) -> Answer:
         deviation = np.hypot(own, contrasts.real.std(axis=0))
         return Image(axes, contrasts.mean(axis=0)), Image(axes, 1.96 * deviation)
 
-    targets = targets_in_map(frame, *mean_and_half_width(medium.knots.fine_axes(3)))
+    fine, log_density, density = medium.knots.fine_axes(3), None, None
+    if fit.experiments.sound:
+        of_density = deviations.pop().on(fine)
+        if medium.has_density:
+            log_density = medium.log_density_on(fine), Image(fine, 1.96 * of_density.values)
+            density = np.exp(medium.log_density_on(axes).values)
+    targets = targets_in_map(frame, *mean_and_half_width(fine), log_density)
     contrast, half_width = (each.values for each in mean_and_half_width(axes))
     # Ripples that pass below 0 are cut off.
     c, loss = np.maximum(1 + contrast.real, 0), np.maximum(contrast.imag, -fit.experiments.host_loss)
-    return Answer(c, loss, half_width, targets, (), verdict.judge(selection, targets, deviations))
+    return Answer(c, loss, half_width, targets, (), verdict.judge(selection, targets, deviations), density)
 
 
 def _unseen(experiments: Experiments, medium: Map) -> float:

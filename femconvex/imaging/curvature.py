@@ -71,8 +71,11 @@ class Curvature:
             parts = best
         return Bodies(tuple(parts))
 
-    def deviations(self) -> list[float]:
-        """Of each part's c, allowing for loss, for shapes that the data cannot see and for the misfit."""
+    def deviations(self) -> list[NDArray]:
+        """Of each part's c and of the logarithm of its density.
+
+        They allow for loss, for shapes that the data cannot see and for the misfit.
+        """
         parts = [
             freed.without(SOFTNESS) if isinstance(part, Body) and not part.has(SOFTNESS) else freed
             for part, freed in zip(self._parts, self._freed, strict=True)
@@ -86,9 +89,11 @@ class Curvature:
             counted = [part]
             while host := host_of(counted[-1], parts):
                 counted.append(host)
-            slopes = np.concatenate([each.contrast_slopes().real * (each in counted) for each in parts])
+            slopes = np.hstack(
+                [np.array([a.contrast_slopes().real, a.density_slopes()]) * (a in counted) for a in parts]
+            )
             slopes = slopes @ prior.directions[np.ix_(free, free)]
-            deviations.append(float(np.sqrt(slopes @ np.linalg.solve(precision, slopes))))
+            deviations.append(np.sqrt(np.diag(slopes @ np.linalg.solve(precision, slopes.T))))
         return deviations
 
 

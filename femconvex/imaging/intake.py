@@ -67,6 +67,7 @@ class Intake:
 
 def take_in(scan: Measurement | Traces, settings: InversionSettings, layer: int | None = None) -> Intake:
     """``layer`` is the number of the one to search. Without it the data choose."""
+    sound = _is_sound(scan, settings)
     if layer is None:
         layer = host_layer(scan, settings.region) if isinstance(scan, Traces) else 0
     frame = Frame.of(scan, layer)
@@ -77,12 +78,32 @@ def take_in(scan: Measurement | Traces, settings: InversionSettings, layer: int 
         else _traces(scan, frame, box, settings)
     )
     experiments = intake.experiments
-    if intake.through or (scan.speed and is_sound(scan.speed)):
+    if sound:
+        experiments = replace(experiments, sound=True)
+        through = (experiments, intake.through[1]) if intake.through and intake.is_large else intake.through
+        return replace(intake, experiments=experiments, through=through)
+    if intake.through:
         return intake
     one_sided = not experiments.look_through and not experiments.background.interfaces
     cause = intake.cause or (likely_surroundings(intake.layout, one_sided) if intake.layout else "")
     experiments = replace(experiments, notes=(*experiments.notes, *[ONE_SIDED] * one_sided))
     return replace(intake, experiments=experiments, cause=cause)
+
+
+def _is_sound(scan: Measurement | Traces, settings: InversionSettings) -> bool:
+    electric = (scan.polarisation if isinstance(scan, Measurement) else scan.source_polarisations) is not None
+    if settings.wave is None:
+        return bool(scan.speed and is_sound(scan.speed)) and not electric
+    if electric or (isinstance(scan, Traces) and scan.layers):
+        raise InputError(
+            "--wave sound is given, but sound has no polarisation or layers: drop one of the two"
+        )
+    if scan.speed and not is_sound(scan.speed):
+        raise InputError(
+            f"--wave sound is given, but the scan's wave speed is {scan.speed:.4g} m/s: give --speed, such "
+            "as 1500 for water"
+        )
+    return True
 
 
 def _plane(

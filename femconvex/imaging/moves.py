@@ -17,6 +17,7 @@ from femconvex.models.body import Body
 from femconvex.models.image import Image
 from femconvex.models.level_set import LevelSet
 from femconvex.models.map import Map
+from femconvex.models.material import CONDUCTOR
 from femconvex.models.parametrisation import Parametrisation
 from femconvex.models.part import LOSS, Part, differ, gap
 from femconvex.scan.locate import Focus
@@ -140,9 +141,11 @@ class Moves:
         yield from _in_turn(rounds)
 
     def _of_map(self, fit: Fit[Map]) -> Iterator[Parametrisation]:
-        """With the other prior, with or without loss, and its strongest regions as bodies."""
+        """With the other prior, with or without a density or loss, and its strongest regions as bodies."""
         medium = fit.medium
         yield medium.with_edges(not medium.edges)
+        if self._problem.experiments.sound and len(self._problem.experiments.k) > 1:
+            yield medium.with_density(not medium.has_density)
         yield medium.with_loss(not medium.lossy)
         regions = [
             outlines.shaped_like(a)
@@ -156,9 +159,7 @@ class Moves:
         if experiments.are_rough:
             # They cannot tell a small, strong target from metal, which is far likelier.
             return (
-                body.made_of(complex(np.inf))
-                if abs(body.contrast) > LIKE_METAL and body.radius < _SMALL
-                else body
+                body.made_of(CONDUCTOR) if abs(body.contrast) > LIKE_METAL and body.radius < _SMALL else body
             )
         if not fit.is_far or experiments.components > 1:
             return body

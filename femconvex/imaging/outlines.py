@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 from scipy import ndimage
@@ -11,7 +12,8 @@ from femconvex.models.bodies import Bodies
 from femconvex.models.body import Body
 from femconvex.models.image import Image
 from femconvex.models.level_set import LevelSet, Plate
-from femconvex.models.part import LOSS, TOUCHING, Part, gap
+from femconvex.models.material import Fluid, Material
+from femconvex.models.part import TOUCHING, Part, gap
 from femconvex.models.tube import Tube
 from femconvex.scan.region import Region
 
@@ -73,7 +75,7 @@ def shaped_like(piece: Piece) -> Part:
 
 def outlined(part: Part) -> Part:
     """A free surface that starts from the part's. For a level set, that frees the knots around it anew."""
-    return _outlined(_mask_of(part), _material(part)) or part
+    return _outlined(_mask_of(part), part.material) or part
 
 
 def freed(part: Part) -> Iterator[Part]:
@@ -83,20 +85,20 @@ def freed(part: Part) -> Iterator[Part]:
         mask = _mask_of(part)
         x, y = np.ix_(*mask.axes)[:2]
         hole = np.hypot((x - part.middle[0]) / part.size[0], (y - part.middle[1]) / part.size[1]) < 0.26
-        yield _outlined(Image(mask.axes, mask.values & ~hole), _material(part)) or part
+        yield _outlined(Image(mask.axes, mask.values & ~hole), part.material) or part
     if part.may_be_soft and part.model != "smooth bump":
-        yield from (a.softened() for a in [_round(_mask_of(part), _material(part))] if isinstance(a, Body))
+        yield from (a.softened() for a in [_round(_mask_of(part), part.material)] if isinstance(a, Body))
     if part.size.max() > _LARGE:
         yield outlined(part)
 
 
 def renewed(medium: Bodies) -> Bodies:
-    """With conductors for the parts that mimic one, and with the outlines begun again.
+    """With conductors or rigid bodies for the parts that mimic one, and with the outlines begun again.
 
     The prior holds an outline near where it began, which biases c.
     """
     parts = tuple(
-        a.made_of(complex(np.inf)) if a.mimics_metal else outlined(a) if isinstance(a, LevelSet) else a
+        a.made_of(a.mimicked) if a.mimicked is not None else outlined(a) if isinstance(a, LevelSet) else a
         for a in medium
     )
     return medium if parts == medium.parts else Bodies(parts)
@@ -110,11 +112,12 @@ def hollowed(part: Part) -> Tube | None:
     """A ring with about its size and its mass, if it is wide and flat."""
     if isinstance(part, Tube) or not _is_wide_and_flat(part):
         return None
-    mask, contrast = _mask_of(part), _material(part)
+    mask, material = _mask_of(part), part.material
     offsets = mask.points(mask.values) - part.middle[:, None]
     radii = np.linalg.norm(offsets, axis=0)
     points = part.middle[:, None] + 0.92 * offsets[:, radii > np.quantile(radii, 0.3)]
-    return Tube.like(points, 1.4 * contrast if contrast.real > 0 and not part.conductor else contrast)
+    denser = not isinstance(material, Fluid) and part.contrast.real > 0
+    return Tube.like(points, 1.4 * cast(complex, material) if denser else material)
 
 
 def halves(part: Part) -> list[Body]:
@@ -126,9 +129,9 @@ def halves(part: Part) -> list[Body]:
     if points.shape[1] <= _FEW_POINTS:
         return []
     side = np.linalg.eigh(np.cov(points))[1][:, -1] @ (points - points.mean(axis=1, keepdims=True)) > 0
-    pair = [Body.ellipsoid(points[:, side == each], _material(part)) for each in (False, True)]
+    pair = [Body.ellipsoid(points[:, side == each], part.material) for each in (False, True)]
     reach = 0.45 * float(np.linalg.norm(pair[0].centre - pair[1].centre))
-    return [Body.ball(a.centre, min(a.radius, reach), _material(part)).freeing(a.stretch) for a in pair]
+    return [Body.ball(a.centre, min(a.radius, reach), part.material).freeing(a.stretch) for a in pair]
 
 
 def as_bodies(part: Part) -> Iterator[tuple[Part, ...]]:
@@ -141,7 +144,7 @@ def as_bodies(part: Part) -> Iterator[tuple[Part, ...]]:
             lobes = (
                 ndimage.distance_transform_edt(labels != n + 1, mask.steps) <= neck for n in range(count)
             )
-            bodies = tuple(filter(None, (_round(Image(mask.axes, a), _material(part)) for a in lobes)))
+            bodies = tuple(filter(None, (_round(Image(mask.axes, a), part.material) for a in lobes)))
             if 0 < len(bodies) == count:
                 counts.add(count)
                 yield bodies
@@ -160,9 +163,9 @@ def merged(parts: Bodies) -> Iterator[Bodies]:
             ]
             mask = Image(axes, np.max([a.cover(axes, 0.01) for a in group], axis=0) > 0.5)
             mask = _bridged(mask)
-            if body := _round(mask, _material(first)):
+            if body := _round(mask, first.material):
                 yield parts.changed(group, body)
-            if (joined := _outlined(mask, _material(first))) and joined.islands < islands:
+            if (joined := _outlined(mask, first.material)) and joined.islands < islands:
                 yield parts.changed(group, joined)
 
 
@@ -170,7 +173,7 @@ def _may_join(a: Part, b: Part) -> bool:
     """Near parts that may be of one material. The data hardly show a thin gap."""
     alike = abs(a.contrast - b.contrast) <= 1.5 * min(abs(a.contrast), abs(b.contrast))
     alike |= min(a.size.max(), b.size.max()) < _POINT
-    return a is b or (alike and a.conductor == b.conductor and gap(a, b) < _JOINED)
+    return a is b or (alike and (a.conductor, a.rigid) == (b.conductor, b.rigid) and gap(a, b) < _JOINED)
 
 
 def _bridged(mask: Image) -> Image:
@@ -190,16 +193,12 @@ def _contrast(piece: Piece) -> complex:
     return complex(piece.value.real, max(piece.value.imag + piece.ambient_loss, 0))
 
 
-def _material(part: Part) -> complex:
-    return complex(np.inf if part.conductor else part.contrast if part.has(LOSS) else part.contrast.real)
-
-
 def _mask_of(part: Part) -> Image:
     cover = part.sampled()
     return Image(cover.axes, cover.values > 0.5)
 
 
-def _round(mask: Image, contrast: complex) -> Part | None:
+def _round(mask: Image, material: Material) -> Part | None:
     """The ellipsoid or the ring with a mask's moments, if the two are much alike."""
     if mask.values.sum() <= _FEW_POINTS:
         return None
@@ -208,17 +207,15 @@ def _round(mask: Image, contrast: complex) -> Part | None:
         cover = part.cover(list(mask.axes), 0.005)
         return cover[mask.values].sum() / max(cover.sum(), mask.values.sum())
 
-    body = Body.ellipsoid(points := mask.points(mask.values), contrast)
+    body = Body.ellipsoid(points := mask.points(mask.values), material)
     hollow = Image(mask.axes, mask.values * 1.0).on([np.array([a]) for a in body.centre]).values.item() < 0.5
-    best = max(
-        [body, Tube.like(points, contrast)][: 1 + (hollow and bool(np.isfinite(contrast)))], key=likeness
-    )
+    best = max([body, Tube.like(points, material)][: 1 + (hollow and not body.conductor)], key=likeness)
     return best if likeness(best) > _ROUND else None
 
 
-def _outlined(mask: Image, contrast: complex) -> LevelSet | None:
+def _outlined(mask: Image, material: Material) -> LevelSet | None:
     if mask.values.sum() <= _FEW_POINTS:
         return None
     spreads = mask.points(mask.values).std(axis=1)
     flat = len(spreads) == 3 and spreads[2] < 0.7 * spreads[:2].max()
-    return (Plate if flat else LevelSet).around(mask, contrast)
+    return (Plate if flat else LevelSet).around(mask, material)

@@ -23,13 +23,16 @@ class Target:
         c_interval: A 95 % interval for ``c``. None for a conductor, or if the image was not refined.
         model: The kind of model that describes it, such as "ellipsoid", "level set" or "map".
         loss: The imaginary part of its c. 0 for a conductor.
-        kind: "conductor" for metal, and whatever else the field cannot enter.
+        kind: "conductor" for metal, or for sound a pressure-release body. "rigid" for a rigid one, which has
+            the same values as a conductor. "dielectric" for whatever the wave enters.
         speed: Of sound in it, in m/s. This and the rest are None for a conductor, for another kind of wave,
             or if the scan does not know its background's speed.
         permittivity, conductivity: For microwaves: relative to the vacuum, and in S/m.
         refractive_index: For light.
         attenuation: For sound and light, in dB/cm. It needs the unit of length too.
         depth: Of its centre below the top of the first layer. None if there are no layers.
+        density, density_interval: For sound, the ratio to the medium's, and a 95 % interval for it. None if
+            the wave does not enter it, and in a map whose data do not show a density.
     """
 
     centre: Point
@@ -40,13 +43,15 @@ class Target:
     c_interval: tuple[float, float] | None = None
     model: str = "image"
     loss: float = 0.0
-    kind: Literal["dielectric", "conductor"] = "dielectric"
+    kind: Literal["dielectric", "conductor", "rigid"] = "dielectric"
     speed: float | None = None
     permittivity: float | None = None
     conductivity: float | None = None
     refractive_index: float | None = None
     attenuation: float | None = None
     depth: float | None = None
+    density: float | None = None
+    density_interval: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,9 +87,11 @@ class Result:
 
     Attributes:
         x, y, z: Voxel centres, ascending and evenly spaced. ``z`` is None in 2D.
-        c: The final answer, shape (nx, ny, nz) or (nx, ny). Infinite inside a conductor.
+        c: The final answer, shape (nx, ny, nz) or (nx, ny). Infinite where the wave does not enter.
         loss: Its imaginary part. None in a result of format 1, which had none.
         c_uncertainty: For a map, the half-width of a 95 % interval for c at each voxel. Otherwise None.
+        density: For sound, the ratio to the medium's on the same grid. It is infinite in a rigid body, and 0
+            in a pressure-release one. None for other waves, and for a map whose data do not show a density.
         model: The kind of answer: a free "map", or uniform "bodies". None if it was not checked.
         background: The medium around the targets, as plain JSON values.
         c_convexified: Stage one's image on the same grid.
@@ -136,3 +143,4 @@ class Result:
     c_uncertainty: NDArray | None = None
     model: Literal["map", "bodies"] | None = None
     background: dict[str, Any] = field(default_factory=lambda: {"kind": "uniform"})
+    density: NDArray | None = None

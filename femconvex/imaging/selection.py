@@ -15,6 +15,7 @@ from femconvex.imaging.trial import is_alike, repeats, trial, without_menders
 from femconvex.models.bodies import Bodies
 from femconvex.models.image import Image
 from femconvex.models.map import Map
+from femconvex.models.material import CONDUCTOR
 from femconvex.models.parametrisation import Parametrisation
 from femconvex.waves.model import Detail, Problem
 from femconvex.waves.t_matrices import has_t_matrices
@@ -123,7 +124,7 @@ def _metal_where_it_serves(problem: Problem, best: Fit) -> Fit:
     for number in range(len(best.medium)):
         parts = list(best.medium.parts)
         if number < len(parts) and abs(parts[number].contrast) > LIKE_METAL:
-            parts[number] = parts[number].made_of(complex(np.inf))
+            parts[number] = parts[number].made_of(CONDUCTOR)
             other = trial(problem, Bodies(tuple(parts)), best.history)
             best = other if other.chi2 < best.chi2 + _RIVAL * best.doubt else best
     return best

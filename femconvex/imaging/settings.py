@@ -30,6 +30,7 @@ class InversionSettings:
         instrument_error: The share of the scattered field that the instrument gets wrong, beyond its noise.
             None measures it from the scan, where that is possible.
         model: The kind of answer: a free "map" of c, or uniform "bodies". None lets the data choose.
+        wave: "sound" lets targets differ in density too, or be rigid. A stated speed of sound implies it.
     """
 
     refine: bool = True
@@ -43,6 +44,7 @@ class InversionSettings:
     region: tuple[float, ...] | None = None
     instrument_error: float | None = None
     model: Literal["map", "bodies"] | None = None
+    wave: Literal["sound"] | None = None
 
     def __post_init__(self) -> None:
         if self.carleman is not None and not 0 <= self.carleman < math.inf:
@@ -71,6 +73,8 @@ class InversionSettings:
             raise InputError(f"the model is {self.model!r}: give 'map' or 'bodies'")
         if self.model is not None and (not self.refine or self.method == "linear"):
             raise InputError("the model is a choice of stage two, which is turned off: drop one of the two")
+        if self.wave not in (None, "sound"):
+            raise InputError(f"the wave is {self.wave!r}: give 'sound', or leave it out")
         if self.region is not None:
             self._check_region(self.region)
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from femconvex.models.bodies import Bodies
 from femconvex.models.body import Body
+from femconvex.models.material import CONDUCTOR, RIGID, Fluid, Material
 from femconvex.scan.experiments import Sounding
 from femconvex.scan.region import grid_points
 from femconvex.waves.expansions import expansion
@@ -30,8 +31,15 @@ _BASINS = [
     *np.split(np.outer(_LOSSY, np.exp([0.15j, 0.45j])).ravel(), [24]),
     np.array([np.inf]),
 ]
-_CONTRASTS = np.concatenate(_BASINS).astype(complex)
-_BASIN_OF = np.repeat(np.arange(len(_BASINS)), [len(each) for each in _BASINS])
+# The same for sound, where each basin of c has every density.
+_FASTER = np.r_[np.linspace(0.02, 0.3, 7), np.linspace(0.38, 1.2, 8), 1.5, 2]
+_LOG_C = [-_FASTER[10:], -_FASTER[5:10], -_FASTER[:5], _FASTER[:5], _FASTER[5:10], _FASTER[10:15]]
+_DENSITIES = np.array([0.5, 0.7, 0.88, 1, 1.1, 1.3, 1.7, 2.4, 3.5])
+_FLUID_BASINS: list[Sequence[Material]] = [
+    *([Fluid(c - 1 + 0j, rho) for c in np.exp(each) for rho in _DENSITIES] for each in _LOG_C),
+    [CONDUCTOR],
+    [RIGID],
+]
 _LEAST_GAP = 0.04
 _PAIRS_AT_ONCE = 100_000
 _MOST_BALLS, _BESIDE = 30, 0.25
@@ -48,13 +56,13 @@ class Ball:
     body: Body
 
 
-def _unlike(rows: NDArray) -> NDArray:
+def _unlike(rows: NDArray, basin_of: NDArray) -> NDArray:
     """Those that lower χ², best first, less those that lie beside a better one of their basin."""
     rows, kept = rows[np.argsort(-rows[:, 0], kind="stable")], list[NDArray]()
     rows = rows[rows[:, 0] > 0]
     while len(rows) and len(kept) < _MOST_BALLS:
         kept.append(best := rows[0])
-        basins = _BASIN_OF[rows[:, 2].astype(int)]
+        basins = basin_of[rows[:, 2].astype(int)]
         rows = rows[(basins != basins[0]) | (np.linalg.norm(rows[:, 3:] - best[3:], axis=1) > _BESIDE)]
     return np.reshape(kept, (-1, rows.shape[1]))
 
@@ -65,12 +73,19 @@ class Balls:
     def __init__(self, problem: Problem, radii: NDArray) -> None:
         self._comm, self._experiments, self._radii = problem.comm, problem.experiments, radii
         self._work = problem.work
+        basins = _FLUID_BASINS if problem.experiments.sound else [(a + 0j).tolist() for a in _BASINS]
+        self._materials = [material for basin in basins for material in basin]
+        self._basin_of = np.repeat(np.arange(len(basins)), [len(each) for each in basins])
         pairs = max(len(each.sources) * len(each.receivers) for each in self._experiments.soundings)
         self._at_once = _PAIRS_AT_ONCE // pairs + 1
         self._mine = problem.mine
         self._orders = {n: orders_for(radii[-1] * self._experiments.k[n]) - 1 for n in self._mine}
 
-    def _reflection(self, index: int, radii: NDArray, contrasts: NDArray) -> NDArray:
+    def _reflection(self, index: int, radii: NDArray, materials: Sequence[Material]) -> NDArray:
+        """(waves, radii, materials)."""
+        contrasts, densities = np.array([a if isinstance(a, Fluid) else Fluid(a) for a in materials]).T[
+            :, None
+        ]
         experiments, metal = self._experiments, np.isinf(contrasts)
         host = experiments.host(experiments.k[index])
         c = np.where(metal, np.inf, 1 + host.contrast(np.where(metal, 0, contrasts)))
@@ -78,8 +93,9 @@ class Balls:
             experiments.dimension,
             experiments.components > 1,
             self._orders[index],
-            radii * host.wavenumber(experiments.k[index]),
+            radii[:, None] * host.wavenumber(experiments.k[index]),
             c,
+            densities.real,
         )
 
     @cached_property
@@ -87,7 +103,7 @@ class Balls:
         """For each wavenumber, every ball's reflections, and their products: (waves or pairs, balls)."""
         tables = {}
         for index in self._mine:
-            table = self._reflection(index, self._radii[:, None], _CONTRASTS[None]).astype(np.complex64)
+            table = self._reflection(index, self._radii, self._materials).astype(np.complex64)
             table = table.reshape(len(table), -1)
             i, j = np.triu_indices(len(table))
             products = table[i].conj() * table[j] * (2 - (i == j))[:, None].astype(np.float32)
@@ -130,7 +146,7 @@ class Balls:
         self._work.own += len(centres) * sum(
             5 * (experiments.spans[n].stop - experiments.spans[n].start) + 1000 for n in self._mine
         )
-        falls = np.zeros((len(centres), len(self._radii) * len(_CONTRASTS)), np.float32)
+        falls = np.zeros((len(centres), len(self._radii) * len(self._materials)), np.float32)
         as_gain, each_its_own = np.zeros(falls.shape, np.complex64), experiments.soundings[0].own_gain
         responses = (
             among.ball_responses(centres, self._radii[-1], list(self._orders.values()))
@@ -173,20 +189,21 @@ class Balls:
             ]
             for start in range(0, len(centres), self._at_once):
                 rows = np.r_[rows, self._best_by_basin(data, centres[start : start + self._at_once], among)]
-            rows = _unlike(rows)
+            rows = _unlike(rows, self._basin_of)
             if not len(rows) or not stride:
                 break
             leaders = rows[rows[:, 0] >= 0.5 * rows[0, 0]][:5, 3:]
             moves = stride * np.r_[np.eye(leaders.shape[1]), -np.eye(leaders.shape[1])]
             centres = np.unique((leaders[:, None] + moves).reshape(-1, leaders.shape[1]).round(6), axis=0)
         return [
-            Ball(fall, Body.ball(np.array(at), radius, _CONTRASTS[int(n)])) for fall, radius, n, *at in rows
+            Ball(fall, Body.ball(np.array(at), radius, self._materials[int(n)]))
+            for fall, radius, n, *at in rows
         ]
 
     def _best_by_basin(self, data: NDArray, centres: NDArray, among: TMatrices | None) -> NDArray:
-        """For each centre and basin a row: the fall, the radius, the number of the contrast, the centre."""
+        """For each centre and basin a row: the fall, the radius, the number of the material, the centre."""
         falls, rows = self._falls(data, centres, among), []
-        for numbers in np.split(np.arange(len(_CONTRASTS)), np.flatnonzero(np.diff(_BASIN_OF)) + 1):
+        for numbers in np.split(np.arange(len(self._materials)), np.flatnonzero(np.diff(self._basin_of)) + 1):
             own = falls[:, :, numbers[0] : numbers[-1] + 1].reshape(len(centres), -1)
             radius, value = np.divmod(own.argmax(axis=1), len(numbers))
             rows.append(np.c_[own.max(axis=1), self._radii[radius], numbers[value], centres])
@@ -195,9 +212,8 @@ class Balls:
     def field_of(self, ball: Body) -> NDArray:
         """In the units of the data, if it stood alone."""
         field = np.zeros(len(self._experiments.data), complex)
-        contrast = np.array(np.inf if ball.conductor else ball.contrast)
         for index in self._mine:
-            weights = self._reflection(index, np.array(ball.radius), contrast)
+            weights = self._reflection(index, np.array([ball.radius]), [ball.material])[:, 0, 0]
             field[self._experiments.spans[index]] = weights @ self._waves(index, ball.centre[None])[0]
         return self._comm.allreduce(field)
 

@@ -71,9 +71,12 @@ def both_stages(scan: Measurement | Traces, settings: InversionSettings, run: Ru
         with suppress(InputError):
             other = _attempt(scan, replace(settings, method="radiating"), run, layer)
             outcome = other if other.result.verdict == "explained" else outcome
-    if outcome.result.verdict == "unexplained" and intake.cause:
-        return outcome._replace(result=replace(result, notes=(intake.cause, *result.notes)))
-    return outcome
+    if outcome.result.verdict != "unexplained":
+        return outcome
+    experiments = intake.experiments
+    may_be_sound = scan.speed is None and experiments.components == 1 and not experiments.sound
+    notes = (*[intake.cause] * bool(intake.cause), *result.notes, *[verdict.MAY_BE_SOUND] * may_be_sound)
+    return outcome._replace(result=replace(result, notes=notes))
 
 
 def _attempt(scan: Measurement | Traces, settings: InversionSettings, run: Run, layer: int) -> Outcome:
@@ -145,6 +148,7 @@ def unrefined(intake: Intake, first: Convexified, settings: InversionSettings, c
         history={"convexification": first.history},
         settings={**given, **first.settings, "ranks": comm.size},
         versions=versions(),
+        background={"kind": "uniform"} | ({"wave": "sound"} if experiments.sound else {}),
         **intake.geometry,
     )
 
@@ -177,6 +181,7 @@ def refined(
         c=found.c[..., :: frame.side],
         c_uncertainty=None if found.uncertainty is None else found.uncertainty[..., :: frame.side],
         loss=found.loss[..., :: frame.side],
+        density=None if found.density is None else found.density[..., :: frame.side],
         verdict=found.judgement.verdict,
         misfit=found.judgement.misfit,
         noise_level=fit.noise_level,

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial import KDTree
 
@@ -12,8 +14,10 @@ from femconvex.imaging.image import Piece, pieces
 from femconvex.imaging.result import Target
 from femconvex.models.bodies import Bodies
 from femconvex.models.image import Image
-from femconvex.models.part import TOUCHING, Part, twin_of, whole_contrast
+from femconvex.models.part import TOUCHING, Part, twin_of, whole_contrast, whole_density
 from femconvex.scan.frame import Frame
+
+type Interval = tuple[float, float]
 
 # What the curvature of the misfit cannot see, as a share of c - 1: corners that a round body lacks,
 # the lattice's error, detail below the knots, and a bump's profile. It is a bias, so it adds to the rest.
@@ -52,8 +56,12 @@ def targets_in_image(frame: Frame, image: Image) -> tuple[Target, ...]:
     return tuple(targets)
 
 
-def targets_in_map(frame: Frame, contrast: Image, uncertainty: Image) -> tuple[Target, ...]:
+def targets_in_map(
+    frame: Frame, contrast: Image, uncertainty: Image, log_density: tuple[Image, Image] | None = None
+) -> tuple[Target, ...]:
     """The pieces of a map that stand out from its ``uncertainty``, a 95 % half-width.
+
+    ``log_density`` comes with its own half-width, on the same grid.
 
     c varies across a piece, so its interval reaches from its mean to its peak, and the uncertainty beyond.
     """
@@ -66,40 +74,41 @@ def targets_in_map(frame: Frame, contrast: Image, uncertainty: Image) -> tuple[T
             ends = 1 + np.array([values.mean(), values[abs(values).argmax()], piece.value]).real
             interval = max(float(ends.min()) - width, 0.0), float(ends.max()) + width
             target = _described(frame, piece, "map", False)
+            if log_density:
+                own_values, reach = log_density[0].values[own], log_density[1].values[own].mean()
+                spread = reach + own_values.std()
+                density, *limits = np.exp(own_values.mean() + np.array([0, -spread, spread])).tolist()
+                target = replace(target, density=density, density_interval=(limits[0], limits[1]))
             targets.append(replace(target, c_max=1 + float(values.real.max()), c_interval=interval))
     return tuple(targets)
 
 
 def targets_of(
-    frame: Frame, fit: Fit[Bodies], deviations: Sequence[float] | None = None, rivals: Sequence[Fit] = ()
+    frame: Frame, fit: Fit[Bodies], deviations: Sequence[NDArray] | None = None, rivals: Sequence[Fit] = ()
 ) -> tuple[Target, ...]:
     """One target for each connected piece of one material, strongest scatterer first.
 
-    An interval for c reaches as far as the ``deviations`` say, and to the c of any rival fit.
+    An interval reaches as far as the ``deviations`` of ``Curvature`` say, and to the value of any rival fit.
     """
     found: list[list[tuple[Piece, Target]]] = []
     for number in np.argsort(-fit.strengths, kind="stable"):
         part = fit.medium.parts[number]
         cover, contrast = part.sampled(), whole_contrast(part, fit.medium.parts)
-        interval = None
+        values: dict[str, Any] = {"kind": "rigid"} if part.rigid else {}
+        if part.fluid:
+            values["density"] = whole_density(part, fit.medium.parts)
         if deviations is not None and not part.conductor:
-            twins = [(twin_of(part, a.medium.parts), a.medium.parts) for a in rivals]
-            others = [
-                end
-                for twin, parts in twins
-                if not twin.conductor
-                for end in _interval(whole_contrast(twin, parts), _least_deviation(twin) * abs(twin.contrast))
-            ]
-            floor = _least_deviation(part) + fit.experiments.instrument_error / 6
+            floor = fit.experiments.instrument_error / 6
             floor += _ELECTRIC_DEVIATION * (fit.experiments.components == 3 and part.model != "sphere")
-            interval = _interval(
-                contrast, _WIDENING * deviations[number] + floor * abs(part.contrast), others
-            )
+            twins = [(twin_of(part, a.medium.parts), a.medium.parts) for a in rivals]
+            each = [_intervals(part, fit.medium.parts, _WIDENING * deviations[number], floor)]
+            each += [_intervals(twin, parts, np.zeros(2), 0.0) for twin, parts in twins if not twin.conductor]
+            values |= {name: _spanning([a.get(name) for a in each]) for name in each[0]}
         labels = ndimage.label(part.solid(cover))[0]
         sizes = np.bincount(labels.ravel())[1:]
         for label in 1 + np.flatnonzero(sizes >= _LEAST_SHARE * sizes.max(initial=0)):
             piece = Piece(cover, labels == label, contrast - 1j * fit.experiments.host_loss)
-            target = replace(_described(frame, piece, part.model, part.conductor), c_interval=interval)
+            target = replace(_described(frame, piece, part.model, part.conductor), **values)
             joined = [a for a in found if any(_continues(*other, piece, target) for other in a)]
             if joined:
                 joined[0].append((piece, target))
@@ -117,7 +126,7 @@ def _continues(a: Piece, first: Target, b: Piece, second: Target) -> bool:
     nested = first.kind == "dielectric" and shared * a.image.steps.prod() > min(a.volume, b.volume) / 2
     gaps = KDTree(a.points.T).query(b.points.T, distance_upper_bound=2 * TOUCHING)[0]
     # A wave hardly enters a narrow gap in metal.
-    if first.kind == "conductor":
+    if first.kind != "dielectric":
         return bool(gaps.min() < np.inf)
     # Round targets that nearly touch at a point are still two.
     contact = np.count_nonzero(gaps < TOUCHING) * b.image.steps.prod()
@@ -129,7 +138,6 @@ def _as_one(frame: Frame, group: list[tuple[Piece, Target]]) -> Target:
     if len(targets) == 1:
         return targets[0]
     volumes, points = [a.volume for a in targets], np.concatenate([a.points for a in members], axis=1)
-    ends = [end for a in targets for end in a.c_interval or ()]
     c, loss, *centre = np.average(
         [(a.c, a.loss, *a.centre) for a in targets], axis=0, weights=volumes
     ).tolist()
@@ -140,8 +148,10 @@ def _as_one(frame: Frame, group: list[tuple[Piece, Target]]) -> Target:
         volume=sum(volumes),
         c=c,
         c_max=max(a.c_max for a in targets),
-        c_interval=(min(ends), max(ends)) if ends else None,
+        c_interval=_spanning([a.c_interval for a in targets]),
         loss=loss,
+        density=targets[0].density and float(np.average([a.density or 1 for a in targets], weights=volumes)),
+        density_interval=_spanning([a.density_interval for a in targets]),
     )
 
 
@@ -152,11 +162,23 @@ def _least_deviation(part: Part) -> float:
     return _LEAST_DEVIATION.get(part.model, _BODY_DEVIATION)
 
 
-def _interval(contrast: complex, deviation: float, others: Sequence[float] = ()) -> tuple[float, float]:
-    """95 %. The data fix size times contrast, so the error of a contrast is a factor."""
+def _intervals(part: Part, parts: Sequence[Part], deviations: NDArray, floor: float) -> dict[str, Interval]:
+    """95 %, by their names in a ``Target``. ``floor`` is a further deviation, as a share of the contrast."""
+    contrast, floor = whole_contrast(part, parts), floor + _least_deviation(part)
+    if part.fluid:
+        # An error of its shape passes for either value, however small that value's own contrast is.
+        strength = float(np.hypot(np.log(abs(1 + part.contrast)), np.log(part.density)))
+        values = np.array([max(1 + contrast.real, 1e-3), whole_density(part, parts)])
+        spreads = np.exp(np.minimum(1.96 * (deviations / [values[0], 1] + floor * strength), 4))
+        c, density = zip((values / spreads).tolist(), (values * spreads).tolist(), strict=True)
+        return {"c_interval": c, "density_interval": density}
+    # The data fix size times contrast, so the error of a contrast is a factor.
     size = max(abs(contrast), 1e-9)
-    spread = np.exp(1.96 * min(deviation / size, 2.0))
-    ends = [
-        1 + contrast.real + np.copysign(size, contrast.real) * (factor - 1) for factor in (1 / spread, spread)
-    ]
-    return float(max(min(*ends, *others), 0.0)), float(max(*ends, *others))
+    spread = np.exp(1.96 * min((deviations[0] + floor * abs(part.contrast)) / size, 2.0))
+    ends = [1 + contrast.real + np.copysign(size, contrast.real) * (a - 1) for a in (1 / spread, spread)]
+    return {"c_interval": (float(max(min(ends), 0.0)), float(max(ends)))}
+
+
+def _spanning(intervals: Sequence[Interval | None]) -> Interval | None:
+    ends = [end for each in intervals for end in each or ()]
+    return (min(ends), max(ends)) if ends else None

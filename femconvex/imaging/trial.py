@@ -33,6 +33,8 @@ def trial(
 
     Collective.
     """
+    if problem.experiments.sound and isinstance(medium, Bodies):
+        medium = medium.as_fluids()
     if problem.detail is Detail.MEDIUM and has_t_matrices(problem.coarse, medium):
         found = _fit_and_renew(problem.coarse, medium, history, rival, deadline)
         if found.is_far or _is_behind(found, rival):

@@ -47,7 +47,9 @@ def in_units_of(scan: Measurement | Traces, result: Result, layer: int = 0) -> R
     if len(media) > 1:
         result = _among_layers(result, media[layer] / media[0], scan, layer)
     elif least:
-        result = replace(result, background={"kind": "lossy", "loss_tangent": media[0].imag})
+        result = replace(
+            result, background=result.background | {"kind": "lossy", "loss_tangent": media[0].imag}
+        )
     if isinstance(scan, Traces) and scan.layers:
         described = [vars(each) | {"estimated": list(each.estimated)} for each in scan.layers]
         described[0]["top"] = None
@@ -60,7 +62,7 @@ def in_units_of(scan: Measurement | Traces, result: Result, layer: int = 0) -> R
     material = Material.at(speed, k, scan.length_unit)
 
     def with_values(target: Target) -> Target:
-        if target.kind == "conductor":
+        if target.kind != "dielectric":
             return target
         values = (each(float(target.c), float(target.loss)) for each in (material.value, material.damping))
         # A lossless target leaves rounding error in its loss.
@@ -106,7 +108,7 @@ def _converted(result: Result, convert: Conversion, first: float = 1.0) -> Resul
     """Stage one's image has no loss, and is multiplied by ``first``."""
 
     def converted(target: Target) -> Target:
-        if target.kind == "conductor":
+        if target.kind != "dielectric":
             return target
         c, loss = map(float, convert(target.c, target.loss))
         peak, *ends = (

@@ -41,8 +41,12 @@ _LOOSEST = 0.5
 _CAUSES = (
     "Check the positions of the sources and the receivers, the order of the samples, the units and the time "
     "convention. The cause may also be a target beside the aperture or outside the region searched (see "
-    "--region), or one that the model leaves out: for sound, a rigid body or a contrast of density."
+    "--region)."
 )
+MAY_BE_SOUND = (
+    "If this is a scan of sound, give --wave sound: targets may then differ in density, or be rigid."
+)
+_FOR_SOUND = " For sound, --wave sound adds the density, which can otherwise pass for c."
 UNSOLVED = "The forward solver did not converge for this model, which is too resonant to be trusted."
 
 
@@ -106,16 +110,6 @@ def judge(selection: Selection, targets: Sequence[Target], deviations: Sequence[
         notes.append("The search ended early, as no change to the model came near the data.")
     elif selection.exhausted and found:
         notes.append("The search stopped at its limit of work, so a better model may exist.")
-    if (
-        experiments.components == 1
-        and experiments.dimension == 3
-        and found
-        and not (faults or experiments.background.interfaces)
-    ):
-        notes.append(
-            "If this is a scan of sound, a contrast of density or a rigid body can pass for a target "
-            "with another c."
-        )
     verdict: Verdict = "unexplained" if faults else "explained" if found else "no target"
     return Judgement(verdict, misfit(fit), allowed, list(dict.fromkeys(faults + notes)))
 
@@ -252,11 +246,11 @@ def assumptions(experiments: Experiments) -> str:
         return (
             f"Maxwell's equations {common} That leaves out magnetic and dispersive materials, and {layers}."
         )
+    if experiments.sound:
+        return (
+            f"The acoustic equation {common} Targets may differ in density, or be rigid. That leaves out "
+            "shear waves in solids, dispersion and layers."
+        )
     scalar = f"The scalar Helmholtz equation {common} That leaves out dispersion and {layers}."
     polarisation = " For microwaves in 3D it leaves out polarisation."
-    if conducts:
-        return scalar + polarisation * (experiments.dimension == 3)
-    return (
-        f"{scalar}{polarisation} For sound it leaves out contrasts of density and rigid bodies: either can "
-        "pass for a target with another c."
-    )
+    return scalar + polarisation * (experiments.dimension == 3) + _FOR_SOUND * (not conducts)

@@ -25,7 +25,7 @@ _PICTURES = ("map.png", "view3d.png", "slices.png", "data.png", "convergence.png
 _DERIVED_FILES = ("report.html", VOLUME_FILE, *_PICTURES)
 RESULT_FILES = (ARRAYS_FILE, SUMMARY_FILE, *_DERIVED_FILES)
 
-_IMAGES = ("c", "loss", "c_uncertainty", "c_convexified")
+_IMAGES = ("c", "loss", "c_uncertainty", "c_convexified", "density")
 # One that is None is left out of the file.
 _ARRAYS = ("x", "y", "z", *_IMAGES, "sources", "directions", "receivers")
 _REMEDY = "Give a folder that 'femconvex invert' wrote, or run the inversion again"

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from femconvex import limits
 from femconvex.backgrounds.layers import NUMBERS, Layer, checked_layers
-from femconvex.backgrounds.material import SPEED_OF_LIGHT
+from femconvex.backgrounds.material import SPEED_OF_LIGHT, is_sound
 from femconvex.errors import InputError
 from femconvex.io.labels import unit_of
 from femconvex.io.problems import about, listing, require_known_format, suggestion
@@ -92,13 +92,9 @@ def read_scene(path: str | os.PathLike[str]) -> Scene:
         if document.keys() >= {"wavenumbers", "frequencies"}:
             raise InputError("both wavenumbers and frequencies are given: keep one")
         document["layers"] = layers = _layers(document)
-        targets = _targets(
-            document.pop("target", []),
-            path.parent,
-            layers[0].permittivity
-            if layers
-            else (SPEED_OF_LIGHT / (checked_speed(document.get("speed")) or SPEED_OF_LIGHT)) ** 2,
-        )
+        speed = checked_speed(document.get("speed")) or SPEED_OF_LIGHT
+        medium = layers[0].permittivity if layers else (SPEED_OF_LIGHT / speed) ** 2
+        targets = _targets(document.pop("target", []), path.parent, medium, speed)
         if isinstance(document.get("polarisation"), str):
             document["polarisation"] = _word(document["polarisation"])
         _place_antennas(document, len(targets[0].centre) if targets else 2)
@@ -281,7 +277,7 @@ def _layers(document: dict[str, Any]) -> tuple[Layer, ...]:
     return checked_layers(layers, document["length_unit"], checked_speed(document.get("speed")))
 
 
-def _targets(tables: Any, folder: Path, medium: float) -> tuple[shapes.Shape, ...]:
+def _targets(tables: Any, folder: Path, medium: float, speed: float) -> tuple[shapes.Shape, ...]:
     tables = [tables] if isinstance(tables, dict) else tables
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
         raise InputError("target must be a table: start each one with the line [[target]]")
@@ -289,16 +285,22 @@ def _targets(tables: Any, folder: Path, medium: float) -> tuple[shapes.Shape, ..
     targets = []
     for number, table in enumerate(tables, 1):
         with about(f"target {number}"):
-            targets.append(_shape(_relative(_lower_case(table), medium), folder))
+            targets.append(_shape(_relative(_lower_case(table), medium, speed), folder))
     return tuple(targets)
 
 
-def _relative(table: dict[str, Any], medium: float) -> dict[str, Any]:
-    """With c in place of a permittivity. ``medium`` is that around the antennas."""
-    if "permittivity" not in table:
+def _relative(table: dict[str, Any], medium: float, speed: float) -> dict[str, Any]:
+    """With c in place of a permittivity or a speed. Those around the antennas are given."""
+    if len(given := [key for key in ("c", "permittivity", "speed") if key in table]) > 1:
+        raise InputError(f"both {given[0]} and a {given[1]} are given: keep one")
+    if given == ["speed"]:
+        if not is_sound(speed):
+            raise InputError(
+                "a target's speed is for sound: give the medium's too, above the first [[target]]"
+            )
+        table["c"] = (speed / float(checked("speed", table.pop("speed"), positive=True))) ** 2
+    if given != ["permittivity"]:
         return table
-    if "c" in table:
-        raise InputError("both c and a permittivity are given: keep one")
     permittivity = float(checked("permittivity", table.pop("permittivity"), positive=True))
     return {"conductivity": 0.0} | table | {"c": permittivity / medium}
 
@@ -314,16 +316,24 @@ def _shape(table: dict[str, Any], folder: Path) -> shapes.Shape:
     fields = dataclasses.fields(_SHAPES[name])
     required = [field.name for field in fields if field.default is dataclasses.MISSING]
     _check_keys(table, ["shape", *(field.name for field in fields)], required)
-    if _word(table["c"]) in ("conductor", "inf"):
+    if (word := _word(table["c"])) in ("conductor", "inf", "pressure-release", "rigid"):
         if name == "voxels":
-            raise InputError("voxels cannot be a conductor: build it of the other shapes")
+            raise InputError("voxels cannot be a conductor or rigid: build it of the other shapes")
+        if "density" in table:
+            raise InputError(f"the wave does not enter a target whose c is {word!r}: drop its density")
+        table["density"] = math.inf if word == "rigid" else 1.0
         table["c"] = math.inf
     elif name == "voxels":
         table |= {
-            key: _voxel_file(folder / table[key]) for key in ("c", "loss") if isinstance(table.get(key), str)
+            key: _voxel_file(folder / table[key])
+            for key in ("c", "loss", "density")
+            if isinstance(table.get(key), str)
         }
     elif isinstance(table["c"], str):
-        raise InputError(f'c is {table["c"]!r:.40}: give a number with no quotes, or "conductor"')
+        raise InputError(
+            f'c is {table["c"]!r:.40}: give a number with no quotes, or "conductor", "rigid" or '
+            '"pressure-release"'
+        )
     if len(_point("centre", table["centre"])) == 2:
         if "height" in table:
             raise InputError("a figure in 2D has no height: drop it, or give a centre of 3 numbers")

@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 
 from femconvex.models.body import SOFTNESS, Body
 from femconvex.models.image import Image
+from femconvex.models.painting import PaintedFluids, PaintedParts
 from femconvex.models.parametrisation import LEAST_ERROR, Linearised, Prior
 from femconvex.models.part import TOUCHING, Part, gap, host_of, overlap, whole_contrast
-from femconvex.models.patch import PaintedParts, patches_for, serves
+from femconvex.models.patch import patches_for, serves
 from femconvex.scan.experiments import Experiments
 from femconvex.scan.region import Region
 from femconvex.waves.model import Problem
-from femconvex.waves.volume import Patch
+from femconvex.waves.volume import Patch, components_of
 
 # Shares of the scattered field that a lattice misses: on a conductor, and the most, by field components.
 _CONDUCTOR_ERROR, _MOST_ERROR = 7e-3, {1: 0.012, 2: 0.025, 3: 0.04}
@@ -58,11 +59,15 @@ class Bodies:
         values = np.split(parameters, np.cumsum([part.free.sum() for part in self])[:-1])
         return Bodies(tuple(part.moved_to(own) for part, own in zip(self, values, strict=True)))
 
+    def _around(self, part: Part) -> complex | None:
+        host = host_of(part, self.parts)
+        return None if host is None else whole_contrast(host, self.parts)
+
     def prior(self, data: Linearised) -> Prior:
         coordinates = scipy.linalg.block_diag(*(part.coordinates() for part in self))
         precisions, means, steps = zip(*(part.prior() for part in self), strict=True)
         step, now = np.concatenate(steps), coordinates @ self.parameters
-        limits = np.hstack([part.limits(host_of(part, self.parts) is not None) for part in self])
+        limits = np.hstack([part.limits(self._around(part)) for part in self])
         directions = np.linalg.inv(coordinates) * step
         precision = scipy.linalg.block_diag(*precisions) * np.outer(step, step)
         rows = data.jacobian @ directions
@@ -86,7 +91,7 @@ class Bodies:
         values = [1 + whole_contrast(part, self.parts) for part in self]
         # A void of unsure size may come out a little below 0 inside its host.
         exist = all(c.real > -0.5 and c.imag > -0.01 * abs(c) for c in values)
-        return exist and not any(part.mimics_metal for part in self)
+        return exist and not any(part.mimicked is not None for part in self)
 
     def lies_in(self, region: Region, margin: float = 0.0) -> bool:
         return all(region.holds(part.middle, margin) for part in self)
@@ -128,6 +133,24 @@ class Bodies:
         plain = len(self) == 1 and isinstance(self.parts[0], Body)
         return not plain and all(not part.conductor and abs(part.contrast) < _WEAK for part in self)
 
+    @property
+    def is_acoustic(self) -> bool:
+        return any(part.fluid or part.rigid for part in self)
+
+    def as_fluids(self) -> "Bodies":
+        return Bodies(tuple(part.as_fluid() for part in self))
+
+    def density_on_grid(self, axes: list[NDArray]) -> NDArray:
+        """It is infinite in a rigid body, and 0 in a pressure-release one."""
+        density = np.ones([len(axis) for axis in axes])
+        for part in sorted(self, key=lambda each: each.conductor):
+            cover = part.cover(axes, 0.7 * (axes[0][1] - axes[0][0]))
+            if part.conductor:
+                density[part.solid(Image(axes, cover))] = np.inf if part.rigid else 0
+            else:
+                density *= part.density**cover
+        return density
+
     def patches(self, problem: Problem, k: float) -> list[Patch]:
         return patches_for(self.parts, problem, k)
 
@@ -135,4 +158,6 @@ class Bodies:
         return all(serves(patch, self.parts, problem) for patch in patches)
 
     def painted(self, patch: Patch, problem: Problem) -> PaintedParts:
-        return PaintedParts(patch, self.parts, problem.experiments.components)
+        if self.is_acoustic and not patch.conducting:
+            return PaintedFluids(patch, self.parts, components_of(self, problem))
+        return PaintedParts(patch, self.parts, components_of(self, problem))

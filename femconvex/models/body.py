@@ -12,19 +12,20 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from femconvex.fem.tensor import along_last_axes
+from femconvex.models.material import Material
 from femconvex.models.part import LOG_MASS, LOSS, MATERIAL, SPLIT, Part, restrictions, step, step_slope
 from femconvex.waves.lattice import Lattice
 
-_CENTRE, _LOG_RADIUS = slice(2, 5), 5
-_STRETCH = slice(6, 11)  # The traceless logarithm of the matrix that makes a ball an ellipsoid.
-_CORNERS = slice(11, 18)  # Shares of three cylinders and a box in the gauge, then a turn of their axes.
-SOFTNESS = slice(18, 19)  # The squared width of the surface, over the radius.
-_IN_THE_PLANE = np.isin(np.arange(19), [0, 1, 2, 3, 5, 6, 8, 14, 17, 18])
+_CENTRE, _LOG_RADIUS = slice(3, 6), 6
+_STRETCH = slice(7, 12)  # The traceless logarithm of the matrix that makes a ball an ellipsoid.
+_CORNERS = slice(12, 19)  # Shares of three cylinders and a box in the gauge, then a turn of their axes.
+SOFTNESS = slice(19, 20)  # The squared width of the surface, over the radius.
+_IN_THE_PLANE = np.isin(np.arange(20), [0, 1, 2, 3, 4, 6, 7, 9, 15, 18, 19])
 # The logarithms of the prior odds against one more body, and against each group of its parameters.
 _RARITY, _GROUP_RARITY = 8.0, 3.0
 # The prior of a body's place and size is wide, and centred on it.
-_SPREADS = np.r_[[1.0] * 6, [0.3] * 5, [0.5] * 7, 1.5]
-_STEP_SIZES = np.r_[0, 0, [0.04] * 3, 0.12, [0.15] * 5, [0.4] * 4, [0.3] * 3, 0.4]
+_SPREADS = np.r_[[1.0] * 7, [0.3] * 5, [0.5] * 7, 1.5]
+_STEP_SIZES = np.r_[0, 0, 0, [0.04] * 3, 0.12, [0.15] * 5, [0.4] * 4, [0.3] * 3, 0.4]
 _DIFFERENCE_STEP = 1e-6
 # In one fit. Far from the data, a body that may grow freely swells over all the targets at once.
 _MOST_GROWTH = 1.35
@@ -68,19 +69,19 @@ class Body(Part):
     dimension: int
 
     @classmethod
-    def ball(cls, centre: NDArray, radius: float, contrast: complex) -> "Body":
+    def ball(cls, centre: NDArray, radius: float, material: Material) -> "Body":
         parameters, free = np.zeros(len(_SPREADS)), np.arange(len(_SPREADS)) <= _LOG_RADIUS
         parameters[_CENTRE][: len(centre)], parameters[_LOG_RADIUS] = centre, np.log(radius)
         free &= _IN_THE_PLANE | (len(centre) == 3)
-        return cls(parameters, free, False, np.eye(3), len(centre)).made_of(contrast)
+        return cls(parameters, free, False, np.eye(3), len(centre)).made_of(material)
 
     @classmethod
-    def ellipsoid(cls, points: NDArray, contrast: complex) -> "Body":
+    def ellipsoid(cls, points: NDArray, material: Material) -> "Body":
         """The uniform ellipsoid with the first and second moments of the points (d, n)."""
         d = len(points)
         variances, axes = np.linalg.eigh(np.cov(points, bias=True) + 1e-4 * np.eye(d))
         logarithms = np.log((d + 2) * variances) / 2
-        body = cls.ball(points.mean(axis=1), np.exp(logarithms.mean()), contrast)
+        body = cls.ball(points.mean(axis=1), np.exp(logarithms.mean()), material)
         s = np.pad((axes * (logarithms - logarithms.mean())) @ axes.T, (0, 3 - d))
         body.parameters[_STRETCH] = (s[0, 0] - s[1, 1]) / 2, -s[2, 2] * 3**0.5 / 2, s[0, 1], s[0, 2], s[1, 2]
         return body.freeing(body.stretch)
@@ -181,8 +182,8 @@ class Body(Part):
     def _softness(self) -> float:
         return float(np.clip(self.parameters[SOFTNESS][0], 0, 2.5))
 
-    def limits(self, guest: bool) -> NDArray:
-        limits = super().limits(guest)
+    def limits(self, host: complex | None) -> NDArray:
+        limits = super().limits(host)
         limits[1, self.free[:_LOG_RADIUS].sum()] = np.log(_MOST_GROWTH * self.radius)
         if self.has(SOFTNESS):
             limits[0, -1] = 0

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from femconvex.models.image import Image, closed
+from femconvex.models.material import Material
 from femconvex.models.part import MATERIAL, SPLIT, Part, restrictions, step, step_slope
 from femconvex.models.spline import Outline
 from femconvex.waves.lattice import Lattice
@@ -37,9 +38,9 @@ class LevelSet(Part):
     _step_sizes: ClassVar[tuple[float, ...]] = ()
 
     @classmethod
-    def around(cls, mask: Image, contrast: complex) -> Self:
+    def around(cls, mask: Image, material: Material) -> Self:
         """From a mask on an even grid."""
-        return cls._of([], *Outline.around(mask)).made_of(contrast)
+        return cls._of([], *Outline.around(mask)).made_of(material)
 
     @classmethod
     def _of(cls, leading: list[float], outline: Outline, movable: NDArray) -> Self:
@@ -114,18 +115,19 @@ class Plate(LevelSet):
     _step_sizes = (0.3, 0.04)
 
     @classmethod
-    def around(cls, mask: Image, contrast: complex) -> Self:
+    def around(cls, mask: Image, material: Material) -> Self:
         depths, heights = mask.points(mask.values)[2], mask.values.sum(axis=2)
         thickness = np.hypot(np.sqrt(12) * depths.std(), mask.steps[2])
         footprint = Image(mask.axes[:2], heights > 0.4 * heights.max())
-        return cls._of([np.log(thickness), depths.mean()], *Outline.around(footprint)).made_of(contrast)
+        return cls._of([np.log(thickness), depths.mean()], *Outline.around(footprint)).made_of(material)
 
     def log_size_weights(self) -> NDArray:
-        return np.r_[1.0, 0.0, -1.0, np.zeros(len(self.parameters) - 3)]
+        return np.subtract(*np.eye(MATERIAL + 1, len(self.parameters))[[0, MATERIAL]])
 
     @property
     def _faces(self) -> NDArray:
-        return self.parameters[3] + np.exp(np.clip(self.parameters[2], -5, 2)) * np.array([-0.5, 0.5])
+        log_thickness, middle = self.parameters[MATERIAL : MATERIAL + 2]
+        return middle + np.exp(np.clip(log_thickness, -5, 2)) * np.array([-0.5, 0.5])
 
     def bounds(self) -> NDArray:
         return np.c_[self._outline_bounds, self._faces]

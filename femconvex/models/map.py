@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -17,9 +17,9 @@ from femconvex.models.parametrisation import LEAST_ERROR, Linearised, Prior
 from femconvex.models.spline import bases_on, nearest_spline
 from femconvex.scan.experiments import Experiments
 from femconvex.scan.region import Region, grid_points
-from femconvex.waves.conductor import Conductor
 from femconvex.waves.lattice import Lattice
-from femconvex.waves.medium import Medium
+from femconvex.waves.liouville import Liouville
+from femconvex.waves.medium import Medium, Scattering
 from femconvex.waves.model import Problem
 from femconvex.waves.volume import Patch, spacing_in
 
@@ -32,6 +32,10 @@ _MOST_NODES, _SPLIT = 40_000, 3
 # The map fades out toward an antenna, whose wave is too sharp there for a lattice.
 _NEAREST, _FADE = 0.05, 0.06
 _LARGEST_CONTRAST = 32
+# The prior of the loss has at least this share of the size of c's.
+_LEAST_LOSS = 0.05
+LEAST_DENSITY = 0.5
+"""The same for the density. In soft tissue it varies about as much as the speed, or half as much as c."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +45,7 @@ class Map:
     Attributes:
         lossy: Whether the loss is free. Otherwise it is the host's.
         edges: Whether its prior keeps edges. Otherwise it is smooth.
+        log_density: For sound, the coefficients of the density's logarithm. Empty if that is the host's.
     """
 
     region: Region
@@ -48,9 +53,11 @@ class Map:
     coefficients: NDArray
     lossy: bool
     edges: bool = False
+    log_density: NDArray = field(default_factory=lambda: np.zeros(0))
 
     kind: Literal["map"] = "map"
     is_distributed = True
+    is_acoustic = False
     star_shaped = None
     rarity = 0.0
 
@@ -69,36 +76,61 @@ class Map:
             1 + self.coefficients,
             "lossy " * self.lossy + ("map with edges" if self.edges else "smooth map"),
         )
+        name += " and a density" * self.has_density
         return f"{name} on {self.knots.shape} knots, from {c.real.min():.2f} to {c.real.max():.2f}"
 
     def with_edges(self, edges: bool) -> "Map":
         margin = self.knots.spacing / 2
         box = replace(self.region, lower=self.knots.lower - margin, upper=self.knots.upper + margin)
         axes = box.voxel_centres(0.25 * self.knots.spacing, 400)
-        return Map.of(Image(axes, self._spline(axes)), box, edges)
+        other = Map.of(Image(axes, self._spline(axes)), box, edges)
+        if not self.has_density:
+            return other
+        return replace(other, log_density=Map.of(self.log_density_on(axes), box, edges).coefficients.real)
+
+    @property
+    def has_density(self) -> bool:
+        return bool(self.log_density.size)
+
+    def with_density(self, free: bool) -> "Map":
+        return (
+            self if free == self.has_density else replace(self, log_density=np.zeros(self.knots.size * free))
+        )
+
+    def log_density_on(self, axes: Sequence[NDArray]) -> Image:
+        coefficients = self.with_density(True).log_density.reshape(self.knots.shape)
+        return Image(axes, along_axes(bases_on(axes, self.knots), coefficients))
 
     def with_loss(self, lossy: bool) -> "Map":
         return replace(self, lossy=lossy, coefficients=self.coefficients.real + 0j)
 
     @cached_property
     def parameters(self) -> NDArray:
-        return np.r_[self.coefficients.real, self.coefficients.imag[: self.knots.size * self.lossy]]
+        return np.r_[
+            self.coefficients.real, self.coefficients.imag[: self.knots.size * self.lossy], self.log_density
+        ]
 
     def moved_to(self, parameters: NDArray) -> "Map":
-        real, imaginary = np.split(parameters, [self.knots.size])
-        return replace(self, coefficients=real + 1j * (imaginary if self.lossy else 0))
+        real, imaginary, log_density = np.split(parameters, self.knots.size * np.array([1, 1 + self.lossy]))
+        return replace(
+            self, coefficients=real + 1j * (imaginary if self.lossy else 0), log_density=log_density
+        )
+
+    def _posterior(self, data: Linearised) -> Posterior:
+        least = [1.0, *[_LEAST_LOSS] * self.lossy, *[LEAST_DENSITY] * self.has_density]
+        return Posterior(self.knots, self.parameters.reshape(len(least), -1), least, self.edges, data)
 
     def prior(self, data: Linearised) -> Prior:
-        return Posterior(self.knots, self.coefficients, self.edges, data).prior()
+        return self._posterior(data).prior()
 
     def deviations(self, data: Linearised) -> list[Image]:
-        """The posterior's standard deviation of c, and of any loss, at the knots."""
-        axes, posterior = self.knots.axes(), Posterior(self.knots, self.coefficients, self.edges, data)
+        """The posterior's standard deviation at the knots: of c, of any loss, and of any log density."""
+        axes, posterior = self.knots.axes(), self._posterior(data)
         return [Image(axes, each) for each in posterior.deviations(bases_on(axes, self.knots))]
 
     @property
     def signature(self) -> Hashable:
-        return self.edges, self.lossy
+        return self.edges, self.lossy, self.has_density
 
     @property
     def is_passive(self) -> bool:
@@ -161,16 +193,25 @@ class PaintedMap:
         )
         none = np.zeros(lattice.size)
         electric = (none, np.zeros((d * (d + 1) // 2, lattice.size))) if components > 1 else ()
-        self._plain = Medium(lattice, contrast, none, *electric)
-        self.medium: Medium | Conductor = self._plain
+        self._plain, self._density = Medium(lattice, contrast, none, *electric), None
+        if of.has_density:
+            self._density = Liouville(along_axes(to_nodes, of.log_density.reshape(of.knots.shape)), lattice)
+            self._plain = replace(self._plain, potential=self._density.potential * fade)
+        self.medium: Scattering = self._plain
         self.strengths, self.names, self.columns = 1 + none[None], ["contrast"], np.arange(len(of.parameters))
+        self.names += ["potential"] * of.has_density
 
     def within(self, host: Host) -> "PaintedMap":
         other = copy(self)
         other._host, other.medium = host, replace(self._plain, contrast=host.change(self._plain.contrast))
         return other
 
+    def _by_knots(self, by_nodes: NDArray) -> NDArray:
+        return along_last_axes(self._to_knots, by_nodes.reshape(-1, *self._shape)).reshape(len(by_nodes), -1)
+
     def chain_rule(self, rows: Mapping[str, NDArray]) -> NDArray:
-        by_nodes = (rows["contrast"] * self._fade).reshape(-1, *self._shape)
-        by_knots = along_last_axes(self._to_knots, by_nodes).reshape(len(by_nodes), -1)
-        return np.hstack([by_knots * self._host.change(unit) for unit in (1, 1j)[: 1 + self._lossy]])
+        by_knots = self._by_knots(rows["contrast"] * self._fade)
+        columns = [by_knots * self._host.change(unit) for unit in (1, 1j)[: 1 + self._lossy]]
+        if self._density:
+            columns.append(self._by_knots(self._density.chain_rule(rows["potential"] * self._fade)))
+        return np.hstack(columns)

@@ -5,6 +5,7 @@ from the present map. For the smooth prior, D is the gradient of the Laplacian a
 prior that keeps edges, D is the gradient and v follows its size from knot to knot, as in total variation.
 """
 
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
@@ -27,7 +28,7 @@ _EDGE_POWER = 0.75
 _VARIANCE_COST = 0.5
 # The data resolve about this share of a wavelength.
 _RESOLUTION = 0.2
-_LEAST_LOSS = 0.05
+_LARGEST_SCALE = 20.0
 _WEIGHTS = np.geomspace(1e-3, 1e2, 51)
 # The steps of a fit are combinations of Levenberg–Marquardt steps with these dampings.
 _DAMPINGS = np.array([0.0, 10.0, 300.0])
@@ -47,7 +48,7 @@ def _gradient(shape: tuple[int, ...]) -> list[scipy.sparse.csr_array]:
     ]
 
 
-def precision(knots: Lattice, coefficients: NDArray, edges: bool) -> tuple[NDArray, float]:
+def precision(knots: Lattice, fields: NDArray, edges: bool) -> tuple[NDArray, float]:
     """The matrix of the penalty at α = 1, and what it costs that its local variances came from the data."""
     # There is background all around the knots.
     shape = tuple(n + 2 for n in knots.shape)
@@ -61,7 +62,7 @@ def precision(knots: Lattice, coefficients: NDArray, edges: bool) -> tuple[NDArr
         terms.append(([each @ laplacian for each in gradient], _BLUR, _LEAST_OF_CURVATURE))
     matrix, cost = scipy.sparse.csr_array((knots.size, knots.size)), 0.0
     for operators, blur, least in terms:
-        squares = np.sum([abs(each @ coefficients) ** 2 for each in operators], axis=0).reshape(shape) + 1e-12
+        squares = np.sum([(each @ fields.T) ** 2 for each in operators], axis=(0, 2)).reshape(shape) + 1e-12
         local = ndimage.gaussian_filter(squares, blur / knots.spacing, mode="constant").ravel()
         typical = local @ local / local.sum()
         relative = 1 + local / (least * typical)
@@ -86,20 +87,23 @@ def _principal(root: NDArray) -> tuple[NDArray, NDArray]:
 
 
 class Posterior:
-    """Of a map's coefficients, for linearised data. The loss has the prior of c, scaled to its own size.
+    """Of a map's coefficients, for linearised data.
 
-    It works with whitened coefficients, whose prior is α times the identity.
+    ``fields`` has a row for c, and one for any loss and any density. Each has the prior of c, scaled to its
+    own size but to no less than ``least``. It works with whitened coefficients,
+    whose prior is α times the identity.
 
     Attributes:
         weight: α, the inverse of the regularisation weight.
     """
 
-    def __init__(self, knots: Lattice, coefficients: NDArray, edges: bool, data: Linearised) -> None:
-        matrix, self._cost = precision(knots, coefficients, edges)
+    def __init__(
+        self, knots: Lattice, fields: NDArray, least: Sequence[float], edges: bool, data: Linearised
+    ) -> None:
+        matrix, self._cost = precision(knots, fields, edges)
         self._knots, self._factor = knots, scipy.linalg.cholesky(matrix, lower=True, check_finite=False)
-        share = np.linalg.norm(coefficients.imag) / (np.linalg.norm(coefficients.real) + 1e-30)
-        self._scales = np.array([1, np.clip(share, _LEAST_LOSS, 1 / _LEAST_LOSS)])
-        self._scales = self._scales[: data.jacobian.shape[1] // knots.size]
+        sizes = np.linalg.norm(fields, axis=1)
+        self._scales = np.clip(sizes / (sizes[0] + 1e-30), least, _LARGEST_SCALE)
         pairs = zip(self._scales.tolist(), np.hsplit(data.jacobian, len(self._scales)), strict=True)
         # Far from the diagonal it holds numbers so small that single precision would be slow with them.
         single = np.where(abs(self._factor) > 1e-12 * self._factor[0, 0], self._factor, 0).astype(np.float32)
@@ -107,8 +111,7 @@ class Posterior:
             [scipy.linalg.solve_triangular(single, a * b.T, lower=True, check_finite=False) for a, b in pairs]
         )
         self._values, self._vectors = _principal(root)
-        fields = zip(self._scales, (coefficients.real, coefficients.imag), strict=False)
-        self._now = np.concatenate([self._factor.T @ field / scale for scale, field in fields])
+        self._now = (fields / self._scales[:, None] @ self._factor).ravel()
         self._pull = self._vectors.T @ (root @ data.residual.astype(np.float32))
         self._work = root.size * (knots.size + 2 * min(root.shape)) / 3000 + knots.size**3 / 4500
         explained = (self._pull + self._values * (self._vectors.T @ self._now)) ** 2 / self._values
@@ -138,7 +141,7 @@ class Posterior:
         )
 
     def deviations(self, values: list[NDArray]) -> list[NDArray]:
-        """The standard deviation of c, and of any loss, on a grid. ``values`` evaluate the spline there."""
+        """The standard deviation of each field on a grid. ``values`` evaluate the spline there."""
         colouring = scipy.linalg.lapack.dtrtri(self._factor, lower=True)[0].T.astype(np.float32)
         rows = along_axes([a.astype(np.float32) for a in values], colouring.reshape(*self._knots.shape, -1))
         learnt = self.weight * self._values / (1 + self.weight * self._values)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from femconvex.fem.tensor import along_axes
 from femconvex.models.image import Image
+from femconvex.models.material import CONDUCTOR, LAWS, RIGID, Fluid, Law, Material
 from femconvex.waves.lattice import Lattice
 
 SPLIT = 2
@@ -20,15 +21,13 @@ TOUCHING = 0.08
 """In wavelengths: the data cannot tell parts this near from parts that touch."""
 _BLUR_VARIANCE = 1 / 3 - 2 / np.pi**2
 
-# The first two parameters give c - 1. At low contrast the data fix the mass, |c - 1| × volume, long
-# before the size, so with its logarithm as a parameter the valley of the misfit is straight. The phase of
-# c - 1 is 0 for a dielectric, π for a void, and between them with loss.
-LOG_MASS, PHASE, MATERIAL = 0, 1, 2
+# The first three parameters are the coordinates of its ``Law``, but the first has the logarithm of the
+# volume added. For a dielectric that gives the logarithm of its mass, |c - 1| × volume.
+LOG_MASS, PHASE, LOG_DENSITY, MATERIAL = range(4)
 LOSS = slice(PHASE, PHASE + 1)
-# The mean and the spread of log |c - 1|. That of a void cannot be much above 0.
-_DENSE_PRIOR, _VOID_PRIOR, _PHASE_SPREAD = (0.5, 1.5), (-0.6, 0.3), 0.4
-_MATERIAL_STEPS = np.array([0.3, 0.2])
 _LEAST_CONTRAST, _LARGEST_CONTRAST, _MOST_LOSS, _STRONGEST_SOFT = -5, 32, 14, 4
+# A fluid that is so many times denser or lighter than its host mimics a rigid or a pressure-release body.
+_DENSEST = 20.0
 
 
 def step(t: NDArray) -> NDArray:
@@ -52,11 +51,17 @@ class Part(ABC):
     """One term of the medium: parts that overlap add up.
 
     A fit changes the ``parameters`` that are ``free``.
+
+    Attributes:
+        conductor: Whether the wave cannot enter it. For sound it is then pressure-release, or ``rigid``.
+        fluid: Whether it is a material for sound, with a density of its own.
     """
 
     parameters: NDArray
     free: NDArray
     conductor: bool
+    fluid: bool = field(default=False, kw_only=True)
+    rigid: bool = field(default=False, kw_only=True)
 
     @property
     @abstractmethod
@@ -65,7 +70,7 @@ class Part(ABC):
 
     @abstractmethod
     def log_size_weights(self) -> NDArray:
-        """log |c - 1| is this combination of the parameters."""
+        """The first coordinate of its material is this combination of the parameters."""
 
     @abstractmethod
     def bounds(self) -> NDArray:
@@ -85,18 +90,38 @@ class Part(ABC):
         the scattered field stays about linear."""
 
     @property
-    def contrast(self) -> complex:
-        """c - 1 + i loss; 0 for a conductor."""
-        logarithm = np.clip(self.log_size_weights() @ self.parameters, -8, 4.5)
-        return 0j if self.conductor else complex(np.exp(logarithm + 1j * self.parameters[PHASE]))
+    def _law(self) -> Law:
+        return LAWS[self.fluid]
 
     @property
-    def mimics_metal(self) -> bool:
-        """Whether the wave hardly enters it. Such a dielectric is also slow to solve for."""
-        contrast = self.contrast
-        return (
-            abs(contrast) > _LARGEST_CONTRAST or contrast.real < _LEAST_CONTRAST or contrast.imag > _MOST_LOSS
-        )
+    def _material(self) -> NDArray:
+        return np.array([self.log_size_weights() @ self.parameters, *self.parameters[PHASE:MATERIAL]])
+
+    @property
+    def contrast(self) -> complex:
+        """c - 1 + i loss; 0 for a conductor."""
+        return 0j if self.conductor else self._law.contrast(self._material)
+
+    @property
+    def density(self) -> float:
+        """As a ratio to its host's. Infinite if it is rigid."""
+        return np.inf if self.rigid else float(np.exp(np.clip(self.parameters[LOG_DENSITY], -5, 5)))
+
+    @property
+    def material(self) -> Material:
+        if self.conductor:
+            return RIGID if self.rigid else CONDUCTOR
+        contrast = self.contrast if self.has(LOSS) else complex(self.contrast.real)
+        return Fluid(contrast, self.density) if self.fluid else contrast
+
+    @property
+    def mimicked(self) -> Material | None:
+        """A conductor or a rigid body, if the wave hardly enters it. It is then also slow to solve for."""
+        contrast, density = self.contrast, 1.0 if self.conductor else self.density
+        if density > _DENSEST:
+            return RIGID
+        strong = abs(contrast) > _LARGEST_CONTRAST or contrast.real < _LEAST_CONTRAST
+        return CONDUCTOR if strong or contrast.imag > _MOST_LOSS or density < 1 / _DENSEST else None
 
     @property
     def may_be_soft(self) -> bool:
@@ -105,11 +130,17 @@ class Part(ABC):
 
     def contrast_slopes(self) -> NDArray:
         """By the free parameters."""
-        logarithmic = self.log_size_weights() + 1j * (np.arange(len(self.free)) == PHASE)
-        return self.contrast * logarithmic[self.free]
+        first, second = self._law.slopes(self._material)
+        return (first * self.log_size_weights() + second * (np.arange(len(self.free)) == PHASE))[
+            self.free
+        ] * (not self.conductor)
+
+    def density_slopes(self) -> NDArray:
+        """Of its logarithm, by the free parameters."""
+        return 1.0 * (np.flatnonzero(self.free) == LOG_DENSITY)
 
     def coordinates(self) -> NDArray:
-        """The matrix from the free parameters to the prior's, in which log |c - 1| replaces the mass."""
+        """The matrix from the free parameters to the prior's, which begin with those of its ``Law``."""
         matrix = np.eye(len(self.free))
         matrix[LOG_MASS] = self.log_size_weights()
         return matrix[np.ix_(self.free, self.free)]
@@ -117,23 +148,23 @@ class Part(ABC):
     def prior(self) -> tuple[NDArray, NDArray, NDArray]:
         """As ``shape_prior``, for all of the ``coordinates``."""
         free, (precision, mean, steps) = self.free[:MATERIAL], self.shape_prior()
-        void = self.contrast.real < 0
-        typical, spread = _VOID_PRIOR if void else _DENSE_PRIOR
+        typical, spread = self._law.prior(self._material)
         return (
-            scipy.linalg.block_diag(np.diag(np.array([spread, _PHASE_SPREAD])[free] ** -2), precision),
-            np.r_[np.array([typical, np.pi * void])[free], mean],
-            np.r_[_MATERIAL_STEPS[free], steps],
+            scipy.linalg.block_diag(np.diag(spread[free] ** -2), precision),
+            np.r_[typical[free], mean],
+            np.r_[self._law.steps[free], steps],
         )
 
-    def limits(self, guest: bool) -> NDArray:
+    def limits(self, host: complex | None) -> NDArray:
         """The least and the greatest ``coordinates`` of a material that exists: c ≥ 0 and loss ≥ 0.
 
-        A ``guest`` adds to the material of its host, and has no such limits.
+        A guest adds to the contrast of its ``host``. It may take away that one's loss, and its c is free.
         """
         limits = np.outer([-np.inf, np.inf], np.ones(len(self.free)))
-        if not guest:
-            limits[:, PHASE] = 0, np.pi
-            limits[1, LOG_MASS] = 0 if self.contrast.real < 0 else np.inf
+        limits[:, :MATERIAL] = self._law.limits(self._material)
+        if host is not None:
+            room = max(host.imag, 0) / abs(self._law.slopes(self._material)[1])
+            limits[:, LOG_MASS], limits[:, PHASE] = (-np.inf, np.inf), limits[:, PHASE] + [-room, room]
         return limits[:, self.free]
 
     @property
@@ -144,7 +175,7 @@ class Part(ABC):
     @property
     def signature(self) -> Hashable:
         """About what and where it is, and how many parameters it has."""
-        material = None if self.conductor else round(2 * np.log(abs(1 + self.contrast) + 0.1))
+        material = "rigid" * self.rigid if self.conductor else self._law.signature(self._material)
         return material, *(self.middle / 0.25).round().tolist(), int(self.free.sum())
 
     @cached_property
@@ -188,19 +219,31 @@ class Part(ABC):
 
     def without(self, group: slice | NDArray) -> Self:
         """With those parameters held at their plain values."""
-        plain = np.where(np.arange(len(self.free)) == PHASE, np.pi * (self.contrast.real < 0), 0.0)
+        plain = np.where(np.arange(len(self.free)) == PHASE, self._law.prior(self._material)[0][PHASE], 0.0)
         free, parameters = self.free.copy(), self.parameters.copy()
         free[group], parameters[group] = False, plain[group]
         return replace(self, free=free, parameters=parameters)
 
-    def made_of(self, contrast: complex) -> Self:
-        """The same shape in another material. An infinite one is a conductor."""
+    def made_of(self, material: Material) -> Self:
+        """The same shape in another material."""
+        contrast, density = material if isinstance(material, Fluid) else (material, 1.0)
         free, parameters, conductor = self.free.copy(), self.parameters.copy(), bool(np.isinf(contrast))
-        free[:MATERIAL] = not conductor, not conductor and contrast.imag > 0
+        fluid = isinstance(material, Fluid) and not conductor
+        free[:MATERIAL] = not conductor, not conductor and contrast.imag > 0, fluid
+        parameters[LOG_DENSITY] = np.log(density) if fluid else 0
         if not conductor:
-            parameters[LOG_MASS] += np.log(abs(contrast)) - self.log_size_weights() @ parameters
-            parameters[PHASE] = abs(np.angle(contrast))
-        return replace(self, parameters=parameters, free=free, conductor=conductor)
+            first, parameters[PHASE] = LAWS[fluid].coordinates(contrast)
+            parameters[LOG_MASS] += first - self.log_size_weights() @ parameters
+        kind = {"conductor": conductor, "fluid": fluid, "rigid": bool(np.isinf(density))}
+        return replace(self, parameters=parameters, free=free, **kind)
+
+    def as_fluid(self) -> Self:
+        """With its density free."""
+        if self.fluid or self.conductor:
+            return self
+        lossy = self.has(LOSS)
+        fluid = self.made_of(Fluid(self.contrast if lossy else complex(self.contrast.real)))
+        return fluid.freeing(*[LOSS] * lossy)
 
     def moved_to(self, free_values: NDArray) -> Self:
         parameters = self.parameters.copy()
@@ -209,17 +252,20 @@ class Part(ABC):
 
     def __repr__(self) -> str:
         material = (
-            "metal"
+            ("rigid" if self.rigid else "metal")
             if self.conductor
             else f"{1 + (self.contrast if self.has(LOSS) else self.contrast.real):.2f}"
         )
+        material += f", density {self.density:.2f}," * self.fluid
         return f"{self.model} {material} at {self.middle.round(2)} size {self.size.round(2)}"
 
 
 def differ(a: Part, b: Part) -> bool:
     """Whether two parts are of clearly different materials."""
-    weaker = min(abs(a.contrast), abs(b.contrast))
-    return a.conductor != b.conductor or abs(a.contrast - b.contrast) > 0.2 * (1 + weaker)
+    if a.conductor or b.conductor:
+        return (a.conductor, a.rigid) != (b.conductor, b.rigid)
+    a, b = (a.as_fluid(), b.as_fluid()) if a.fluid or b.fluid else (a, b)
+    return a._law.differ(a._material, b._material)
 
 
 def gap(a: Part, b: Part) -> float:
@@ -248,6 +294,12 @@ def whole_contrast(part: Part, parts: Sequence[Part]) -> complex:
     """c - 1 inside a part, which adds to that of its host."""
     host = host_of(part, parts)
     return part.contrast + (0 if host is None else whole_contrast(host, parts))
+
+
+def whole_density(part: Part, parts: Sequence[Part]) -> float:
+    """Inside a part, whose density multiplies that of its host."""
+    host = host_of(part, parts)
+    return part.density * (1 if host is None else whole_density(host, parts))
 
 
 def twin_of(part: Part, others: Sequence[Part]) -> Part:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from femconvex.models.material import Material
 from femconvex.models.part import LOG_MASS, LOSS, MATERIAL, Part, step
 from femconvex.waves.lattice import Lattice
 
@@ -28,7 +29,7 @@ class Tube(Part):
     model = "ring"
 
     @classmethod
-    def like(cls, points: NDArray, contrast: complex) -> "Tube":
+    def like(cls, points: NDArray, material: Material) -> "Tube":
         """The uniform one with the moments of the points (d, n). Its axis is their odd principal axis."""
         d, centre = len(points), points.mean(axis=1)
         variances, axes = np.linalg.eigh(np.cov(points))
@@ -39,7 +40,7 @@ class Tube(Part):
         radius = 1 / np.mean(1 / np.maximum(radii, 0.2 * radii.mean()))
         sizes = [radius, *np.sqrt(12) * np.array([radii.std(), *local[2:].std(axis=1)])]
         parameters = np.r_[np.zeros(MATERIAL), centre, np.log(np.maximum(sizes, 0.03)), np.zeros(2 * d - 4)]
-        return cls(parameters, np.ones(len(parameters), bool), False, frame).made_of(contrast)
+        return cls(parameters, np.ones(len(parameters), bool), False, frame).made_of(material)
 
     @property
     def _centre(self) -> NDArray:

@@ -18,7 +18,7 @@ def to_pyvista(thing: Any) -> Any:
     """The PyVista grid of a ``Result``, a ``Solution``, a ``Recovery`` or a DOLFINx function.
 
     A result gives ``pyvista.ImageData`` with the point data "c", "c_convexified", "loss", for a map
-    "c_uncertainty", and "conductor", which is 1 where c is NaN. The others give a
+    "c_uncertainty", "density", and "conductor", which is 1 where c is NaN. The others give a
     ``pyvista.UnstructuredGrid`` of the whole mesh with the point data "v", on every rank; for them the call
     is collective. A complex field has its real part in "v", and its imaginary part in "v_imag". A
     ``Recovery`` gives "c" and "uncertainty" in the same way.

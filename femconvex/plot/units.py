@@ -75,7 +75,10 @@ def background(result: Result) -> str:
 def columns(result: Result, targets: Sequence[Target]) -> dict[str, list[str]]:
     """The table of those targets in these units, by heading. Empty if it would only repeat that of c."""
     material = Material.of(result.background)
-    numbered = [(str(number), each) for number, each in enumerate(targets, 1) if each.kind != "conductor"]
+    numbered = [(str(number), each) for number, each in enumerate(targets, 1) if each.kind == "dielectric"]
+    densities = _densities([each for _, each in numbered])
+    if material is None and densities:
+        return {"#": [number for number, _ in numbered]} | densities
     if (
         material is None
         or not numbered
@@ -95,4 +98,15 @@ def columns(result: Result, targets: Sequence[Target]) -> dict[str, list[str]]:
     if material.frequency:
         # A lossless fit leaves rounding error in its loss.
         table[damping] = [f"{round(material.damping(each.c, each.loss), 9):z.3g}" for _, each in numbered]
-    return table
+    return table | densities
+
+
+def _densities(targets: Sequence[Target]) -> dict[str, list[str]]:
+    if not any(each.density for each in targets):
+        return {}
+    return {
+        "relative density": [f"{each.density:.3f}" if each.density else "-" for each in targets],
+        "its interval": [
+            " to ".join(f"{a:.3f}" for a in each.density_interval or ()) or "-" for each in targets
+        ],
+    }

@@ -28,7 +28,7 @@ from femconvex.plot.views.surroundings import add_antennas, add_labels, plain, r
 
 _WINDOW_SIZE = (1200, 850)
 _PANEL_WIDTH = 0.22
-_PARTS, _OVERLAYS = ("surface", "slices", "labels"), ("loss", "uncertainty")
+_PARTS, _OVERLAYS = ("surface", "slices", "labels"), ("loss", "density", "uncertainty")
 _KEYS = "wheel: zoom    r: whole set-up    i: image    q: quit"
 
 
@@ -37,8 +37,8 @@ class Viewer:
 
     Attributes:
         sliders: The VTK widgets "threshold", and in 3D "x", "y" and "z".
-        switches: The VTK widgets "surface", "slices", "labels", "loss", "uncertainty" and "stage one",
-            where they apply.
+        switches: The VTK widgets "surface", "slices", "labels", "loss", "density", "uncertainty" and
+            "stage one", where they apply.
     """
 
     def __init__(self, result: Result) -> None:

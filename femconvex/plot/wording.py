@@ -20,12 +20,17 @@ VISIBLE_LOSS = 0.02
 _DENSEST_VOID = 0.75
 # Where the permittivity is known, a hole has less than this.
 _MOST_IN_A_VOID = 2.0
+_SOFT = "pressure-release"
 
 
 def is_logarithmic(result: Result) -> bool:
     """Whether stage one was the logarithmic method, whose values can be far off. Format 1 had no other."""
     method = "logarithmic" if result.settings.get("paper") else result.settings.get("method", "logarithmic")
     return result.plane is not None and method == "logarithmic"
+
+
+def is_sound(result: Result) -> bool:
+    return result.background.get("wave") == "sound"
 
 
 def is_migrated(result: Result) -> bool:
@@ -57,15 +62,21 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def material(value: complex, in_map: bool = False, medium: Material | None = None) -> str:
-    """What an object with this c + i loss is, in the units of the ``medium`` around it if that is given."""
+def material(
+    value: complex, in_map: bool = False, medium: Material | None = None, density: float | None = None
+) -> str:
+    """What an object with this c + i loss is, in the units of the ``medium`` around it if that is given.
+
+    The ``density`` is for sound, as in a result's image of it.
+    """
     if math.isinf(value.real):
-        return "conductor"
-    void = "void, " * is_void(value.real, in_map, medium)
+        return "conductor" if density is None else "rigid" if density else _SOFT
+    void = "void, " * (is_void(value.real, in_map, medium) and density is None)
+    heavy = "" if density is None else f", ρ = {figure(density, in_map)}"
     if medium is not None:
-        return void + units.label(medium, value.real, value.imag, value.imag >= VISIBLE_LOSS)
+        return void + units.label(medium, value.real, value.imag, value.imag >= VISIBLE_LOSS) + heavy
     loss = f" + {figure(value.imag, in_map)}i" if value.imag >= VISIBLE_LOSS else ""
-    return f"{void}c = {figure(value.real, in_map)}{loss}"
+    return f"{void}c = {figure(value.real, in_map)}{loss}{heavy}"
 
 
 def figure(value: float, in_map: bool) -> str:
@@ -87,9 +98,10 @@ def is_void(c: float, in_map: bool, medium: Material | None) -> bool:
     return not in_map and c <= _DENSEST_VOID and (medium is None or medium.wave != "sound")
 
 
-def _kind(target: Target, medium: Material | None, host: float) -> str:
-    if target.kind == "dielectric" and medium is not None and medium.wave == "sound":
-        return "fluid"
+def _kind(target: Target, result: Result) -> str:
+    if is_sound(result):
+        return {"dielectric": "fluid", "conductor": _SOFT}.get(target.kind, target.kind)
+    medium, host = Material.of(result.background), host_ratio(result).real
     medium = medium and replace(medium, speed=medium.speed / host**0.5)
     return "void" if is_void(target.c / host, target.model == "map", medium) else target.kind
 
@@ -182,14 +194,14 @@ def caveat(result: Result) -> str:
 
 def target_columns(result: Result, targets: Sequence[Target]) -> dict[str, list[str]]:
     """The table of targets, by heading. It is ASCII but for the unit."""
-    unit, medium = result.length_unit, Material.of(result.background)
+    unit = result.length_unit
     # Three figures of the smallest target's size, whatever the unit.
     size, dimension = min(max(target.extent) for target in targets), len(targets[0].centre)
     decimals = max(0, 2 - math.floor(math.log10(size))) if 0 < size < math.inf else 3
     measure = axis_label("area" if dimension == 2 else "volume", unit and f"{unit}^{dimension}")
 
     def row(number: int, target: Target) -> dict[str, str]:
-        metal, volume, in_map = target.kind == "conductor", target.volume, target.model == "map"
+        metal, volume, in_map = target.kind != "dielectric", target.volume, target.model == "map"
         values = {
             "c": figure(target.c, in_map),
             "95 % interval": interval(target) or "-",
@@ -198,7 +210,7 @@ def target_columns(result: Result, targets: Sequence[Target]) -> dict[str, list[
         }
         return {
             "#": str(number),
-            "kind": _kind(target, medium, host_ratio(result).real),
+            "kind": _kind(target, result),
             axis_label("centre", unit): ", ".join(f"{value:z.{decimals}f}" for value in target.centre),
             **({} if target.depth is None else {axis_label("depth", unit): f"{target.depth:z.{decimals}f}"}),
             axis_label("extent", unit): " x ".join(f"{value:.{decimals}f}" for value in target.extent),

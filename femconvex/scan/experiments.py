@@ -156,6 +156,7 @@ class Experiments:
         disordered: Whether what was taken for noise looks like scattered waves at the wrong receivers.
         notes: What the user should know of how the scan was taken in.
         missed: Whether the scattered field seems to come from outside the region.
+        sound: Whether the targets may differ in density, or be rigid.
     """
 
     soundings: Sequence[Sounding]
@@ -170,6 +171,7 @@ class Experiments:
     disordered: bool = False
     notes: tuple[str, ...] = ()
     missed: bool = False
+    sound: bool = False
 
     @property
     def dimension(self) -> int:

@@ -7,6 +7,7 @@ the surface stand for it, with strengths that cancel the field along it.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import ClassVar, Self
 
 import numpy as np
 import scipy.linalg
@@ -25,7 +26,6 @@ type Cover = Callable[[list[NDArray], float, float], NDArray]
 
 # The dipoles lie this many spacings deep, and at most this share of the way to the conductor's middle.
 _DEPTH, _DEPTH_SHARE = 3.0, 0.45
-_MOST_DIPOLES = 250
 _RIDGE = 1e-9
 
 
@@ -62,16 +62,21 @@ class Conductor:
     points: NDArray
     normals: NDArray
 
+    most_dipoles: ClassVar[int] = 250
+
     @classmethod
-    def of(cls, cover: Cover, lattice: Lattice) -> "Conductor":
+    def of(cls, cover: Cover, lattice: Lattice) -> Self:
         inside = np.pad(cover(lattice.fine_axes(3), lattice.spacing / 6, 0.0) > 0.5, 1)
         thickest = max(ndimage.distance_transform_edt(inside).max() - 0.5, 0.5) * lattice.spacing / 3
         depth = min(_DEPTH * lattice.spacing, _DEPTH_SHARE * thickest)
         dipoles = _surface(cover, lattice, depth, apart := 0.4 * depth)[0]
-        if len(dipoles) > _MOST_DIPOLES:
-            apart *= (len(dipoles) / _MOST_DIPOLES) ** (1 / (len(lattice.shape) - 1))
+        if len(dipoles) > cls.most_dipoles:
+            apart *= (len(dipoles) / cls.most_dipoles) ** (1 / (len(lattice.shape) - 1))
             dipoles = _surface(cover, lattice, depth, apart)[0]
         return cls(lattice, dipoles, *_surface(cover, lattice, 0.0, 0.7 * apart))
+
+    def response(self, k: float, host: complex) -> "ConductorResponse":
+        return ConductorResponse(self, k, host)
 
     def reading(self, points: NDArray, along: int | None = None) -> NDArray:
         """The matrix from a smooth field at the nodes to its values, or its derivative along an axis, at
@@ -112,20 +117,30 @@ class ConductorResponse:
 
     def __init__(self, conductor: Conductor, k: float, host: complex = 1.0) -> None:
         self._conductor, self._k, self._host = conductor, k * host**0.5, host
-        self.components = d = conductor.points.shape[1]
-        self.weight = np.tile(abs(conductor.at_points).sum(axis=0), d) * np.float32(conductor.lattice.cell)
-        units = unit_sources(conductor.dipoles, d, Lossy(np.array([k]), np.array([host + 0j])))
-        # (dipoles' components, components, points)
-        self._fields = k * k * units.waves(k, list(conductor.points.T)).astype(complex)
-        self._along = self._tangential(self._fields).reshape(len(units), -1)
-        normal = scipy.linalg.blas.zherk(1.0, self._along.T, trans=2)
-        normal[np.diag_indices(len(units))] += _RIDGE * np.trace(normal).real / len(units) + 1e-300
+        self._fields = self._unit_fields(k)
+        count, self.components, _ = self._fields.shape
+        cell = np.float32(conductor.lattice.cell)
+        self.weight = np.tile(abs(conductor.at_points).sum(axis=0), self.components) * cell
+        self._conditions = self._held(self._fields)
+        normal = scipy.linalg.blas.zherk(1.0, self._conditions.T, trans=2)
+        normal[np.diag_indices(count)] += _RIDGE * np.trace(normal).real / count + 1e-300
         # It meets only a few fields, so a pseudo-inverse would cost more than all their solves.
         self._factor = scipy.linalg.cho_factor(normal)
 
-    def _tangential(self, fields: NDArray) -> NDArray:
+    def _unit_fields(self, k: float) -> NDArray:
+        """Of each source under the surface: (sources, components, points)."""
+        conductor, host = self._conductor, Lossy(np.array([k]), np.array([self._host + 0j]))
+        units = unit_sources(conductor.dipoles, conductor.points.shape[1], host)
+        return k * k * units.waves(k, list(conductor.points.T)).astype(complex)
+
+    def _held(self, fields: NDArray) -> NDArray:
+        """What the surface holds at 0, of fields (count, components, points): (count, conditions)."""
         normals = self._conductor.normals.T
-        return fields - normals * (fields * normals).sum(axis=1, keepdims=True)
+        return (fields - normals * (fields * normals).sum(axis=1, keepdims=True)).reshape(len(fields), -1)
+
+    def _by_component(self, strengths: NDArray) -> NDArray:
+        """The moments at the dipoles, of sources with those strengths."""
+        return strengths.astype(np.complex64)
 
     def _read(self, matrix: NDArray, fields: NDArray) -> NDArray:
         parts = fields.reshape(-1, matrix.shape[1])
@@ -134,19 +149,21 @@ class ConductorResponse:
         )
 
     def _strengths(self, fields: NDArray) -> NDArray:
-        values = self._read(self._conductor.at_points, fields).reshape(len(fields), -1)
-        return -scipy.linalg.cho_solve(
-            self._factor, (self._along @ values.conj().T).conj(), check_finite=False
-        ).T
+        values = self._held(self._read(self._conductor.at_points, fields))
+        load = (self._conditions @ values.conj().T).conj()
+        return -scipy.linalg.cho_solve(self._factor, load, check_finite=False).T
 
     def __call__(self, fields: NDArray) -> NDArray:
-        strengths = self._strengths(fields).astype(np.complex64)
-        return self._read(self._conductor.at_dipoles.T, strengths).reshape(fields.shape)
+        moments = self._by_component(self._strengths(fields))
+        return self._read(self._conductor.at_dipoles.T, moments).reshape(fields.shape)
+
+    def _total(self, fields: NDArray, strengths: NDArray) -> NDArray:
+        return self._read(self._conductor.at_points, fields) + np.tensordot(strengths, self._fields, 1)
 
     def _on_surface(self, fields: NDArray) -> NDArray:
         """The total field across the surface, then i/k times its curl: (count, components, points)."""
         conductor, d, strengths = self._conductor, self.components, self._strengths(fields)
-        total = self._read(conductor.at_points, fields) + np.tensordot(strengths, self._fields, 1)
+        total = self._total(fields, strengths)
         offsets = conductor.points - conductor.dipoles[:, None]
         r = np.linalg.norm(offsets, axis=2)
         rate = self._k**2 / self._host * green_slope(d, self._k, r, green(d, self._k, r)) / r

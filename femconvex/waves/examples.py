@@ -33,6 +33,24 @@ def tissue() -> Scene:
     )
 
 
+def ultrasound() -> Scene:
+    """Rods of plastic, oil and steel in water, in front of a linear array of 32 elements. In millimetres."""
+    elements = np.column_stack([np.linspace(-9.3, 9.3, 32), np.zeros(32)])
+    return Scene(
+        targets=[
+            Sphere(c=(1480 / 2000) ** 2, density=1.2, centre=(-2.4, 7.5), radius=0.9),
+            Sphere(c=(1480 / 1380) ** 2, density=0.8, centre=(0.3, 9.6), radius=1.0),
+            Sphere(c=np.inf, density=np.inf, centre=(2.6, 7.0), radius=0.5),
+        ],
+        # Each pulse leaves between two elements, since a point source is infinite at its own place.
+        sources=(elements[1::4] + elements[2::4]) / 2,
+        receivers=elements,
+        frequencies=np.linspace(2.5e5, 6e5, 15),
+        length_unit="mm",
+        speed=1480.0,
+    )
+
+
 def buried_pipe() -> Scene:
     """A pipe full of water in soil, under a pair of antennas that is towed over it. In metres."""
     return Scene(
@@ -65,7 +83,7 @@ def _towed(count: int, half_length: float, height: float, offset: float) -> dict
 
 
 def example(name: str) -> Scene:
-    if name in (own := {"tissue": tissue, "pipe": buried_pipe, "slab": slab}):
+    if name in (own := {"tissue": tissue, "ultrasound": ultrasound, "pipe": buried_pipe, "slab": slab}):
         return own[name]()
     if name in PAPER_TARGETS:
         return Scene(targets=[PAPER_TARGETS[name]])

@@ -12,12 +12,16 @@ from femconvex.errors import SolverError
 from femconvex.fem.tensor import along_axes
 from femconvex.limits import require_memory
 from femconvex.scan.antennas import Antennas
+from femconvex.waves.acoustic import AcousticMedium
 from femconvex.waves.conductor import Conductor
+from femconvex.waves.gradient import as_monopoles, with_gradient
 from femconvex.waves.green import Potential
 from femconvex.waves.lattice import STENCIL, Lattice, clusters
 from femconvex.waves.lippmann_schwinger import by_gmres, total_fields
-from femconvex.waves.medium import SKIN_DEPTH, Medium, Responses, surface_tensor
-from femconvex.waves.scene import Scene, is_conductor, painted
+from femconvex.waves.medium import SKIN_DEPTH, Medium, Responses, Scattering
+from femconvex.waves.polarisability import surface_tensor
+from femconvex.waves.rigid import RigidBody
+from femconvex.waves.scene import Scene, has_density, is_conductor, is_rigid, painted
 from femconvex.waves.shapes import Shape
 
 _SPLIT = 3
@@ -41,6 +45,8 @@ class Sweep:
 
     def __init__(self, scene: Scene, sources: Antennas, gap: float, spacing: float | None = None) -> None:
         self._scene, self._sources, self._components = scene, sources, sources.components
+        self._acoustic = any(map(has_density, scene.targets))
+        self._solved_for = sources.dimension + 1 if self._acoustic else self._components
         self._lattices: list[tuple[list[Shape], Lattice]] = []
         self._solve: Callable[..., tuple[NDArray, bool]] = total_fields
         for targets, box in _clusters(scene.targets, sources.background):
@@ -50,7 +56,7 @@ class Sweep:
             ]
             own = abs(sources.background.host(top, box[:, -1].mean()).wavenumber(top))
             is_weak = len(ratios) == len(targets) and _is_large_and_weak(
-                np.concatenate(ratios), box, own, sources
+                np.concatenate([*ratios, *(np.ravel(a.density) for a in targets)]), box, own, sources
             )
             if is_weak:
                 self._solve = by_gmres
@@ -59,7 +65,7 @@ class Sweep:
             margin = min(1.5 * h, gap / 2)
             counts = np.maximum(np.ceil((np.ptp(box, axis=0) + 2 * margin) / h) + 1, STENCIL)
             each = 40 + 16 * min(len(scene.wavenumbers), _RECYCLED)
-            needed = (2000 + each * len(sources)) * self._components * counts.prod()
+            needed = (2000 + each * len(sources)) * self._solved_for * counts.prod()
             require_memory(needed, "the grid around the scene's targets")
             # The lattice starts on the side of the detector plane, and so stays off it.
             below = scene.receivers is None and box[1, 2] < scene.plane
@@ -76,7 +82,10 @@ class Sweep:
     def _paint(self, k: float) -> None:
         self.media = [medium for each in self._lattices for medium in self._media(*each, k)]
 
-    def _media(self, targets: list[Shape], lattice: Lattice, k: float) -> list[Medium | Conductor]:
+    def _media(self, targets: list[Shape], lattice: Lattice, k: float) -> list[Scattering]:
+        if self._acoustic:
+            return self._for_sound(targets, lattice, k)
+
         def painting(in_conductors: float, of_value: Any) -> Callable[[Shape, Sequence[NDArray]], Any]:
             return lambda target, points: (
                 in_conductors
@@ -85,10 +94,7 @@ class Sweep:
             )
 
         def mean(in_conductors: float, of_value: Any) -> NDArray:
-            swelling = SKIN_DEPTH * lattice.spacing * (self._components == 1)
-            paint, blur = painting(in_conductors, of_value), lattice.spacing / _SPLIT
-            fine = painted(targets, lattice.fine_axes(_SPLIT), paint, blur, swelling)
-            return along_axes(lattice.restrictions(_SPLIT, 1 / 12), fine).ravel()
+            return self._mean(targets, lattice, painting(in_conductors, of_value))
 
         def metal(axes: list[NDArray], blur: float, swelling: float) -> NDArray:
             return painted(targets, axes, painting(1, lambda c: 0), blur, swelling).real
@@ -97,12 +103,39 @@ class Sweep:
         if self._components == 1:
             share = mean(1, lambda c: 0) if any(map(is_conductor, targets)) else 0 * contrast
             return [Medium(lattice, contrast, share.real)]
-        media: list[Medium | Conductor] = []
+        media: list[Scattering] = []
         if not all(map(is_conductor, targets)):
             outline = mean(0, lambda c: np.log(c).real + abs(np.log(c).imag)).real.reshape(1, *lattice.shape)
             surface = surface_tensor(outline, len(lattice.shape))
             media.append(Medium(lattice, contrast, 0 * contrast.real, mean(0, lambda c: 1 / c - 1), surface))
         return [*media, Conductor.of(metal, lattice)] if any(map(is_conductor, targets)) else media
+
+    def _mean(self, targets: list[Shape], lattice: Lattice, paint: Callable[..., Any]) -> NDArray:
+        swelling = SKIN_DEPTH * lattice.spacing * (self._components == 1)
+        fine = painted(targets, lattice.fine_axes(_SPLIT), paint, lattice.spacing / _SPLIT, swelling)
+        return along_axes(lattice.restrictions(_SPLIT, 1 / 12), fine).ravel()
+
+    def _for_sound(self, targets: list[Shape], lattice: Lattice, k: float) -> list[Scattering]:
+        def mean(of: Callable[[Any, Any], Any]) -> NDArray:
+            def paint(target: Shape, at: Sequence[NDArray]) -> Any:
+                if is_conductor(target):
+                    return 0
+                return of(self._ratio(target, k, target.value(at)), target.density_at(at))
+
+            return self._mean(targets, lattice, paint)
+
+        def rigid(axes: list[NDArray], blur: float, swelling: float) -> NDArray:
+            return painted(targets, axes, lambda target, at: is_rigid(target), blur, swelling).real
+
+        media: list[Scattering] = [RigidBody.of(rigid, lattice)] if any(map(is_rigid, targets)) else []
+        # Only a pressure-release surface is moved out, and what a rigid body holds does not matter.
+        if targets := [each for each in targets if not is_rigid(each)]:
+            metal = self._mean(targets, lattice, lambda target, at: is_conductor(target)).real
+            density, inverse = mean(lambda c, rho: rho - 1).real, mean(lambda c, rho: 1 / rho - 1).real
+            surface = surface_tensor((density - inverse).reshape(1, *lattice.shape), len(lattice.shape))
+            contrast = mean(lambda c, rho: c / rho - 1)
+            media.append(AcousticMedium(lattice, contrast, density, inverse, metal, surface))
+        return media
 
     def moments(self, k: float) -> list[NDArray]:
         """k² times the moments on each lattice: (sources, components, *shape)."""
@@ -110,13 +143,13 @@ class Sweep:
             self._paint(k)
         lattices = [medium.lattice for medium in self.media]
         conducting = [isinstance(medium, Conductor) for medium in self.media]
-        potential = Potential(lattices, conducting, k, self._components, self._sources.background)
+        potential = Potential(lattices, conducting, k, self._solved_for, self._sources.background)
         response = Responses(self.media, k, potential.hosts, potential.reflects)
-        count = len(self._sources)
-        incident = np.concatenate(
-            [self._sources.waves(k, np.ix_(*lattice.axes())).reshape(count, -1) for lattice in lattices],
-            axis=1,
-        )
+        count, own = len(self._sources), potential.hosts[0].wavenumber(k)
+        waves = [self._sources.waves(k, np.ix_(*lattice.axes())).reshape(count, -1) for lattice in lattices]
+        if self._acoustic:
+            waves = [with_gradient(a, b, own) for a, b in zip(waves, lattices, strict=True)]
+        incident = np.concatenate(waves, axis=1)
         start = self._recycled_start(potential, response, incident) if self._recent else incident
         fields, block = np.empty_like(incident), _SOLVED_AT_ONCE // incident.shape[1] + 1
         for some in (slice(first, first + block) for first in range(0, count, block)):
@@ -130,10 +163,10 @@ class Sweep:
                 )
         self._recent = [*self._recent[1 - _RECYCLED :], fields]
         moments = float(k * k) * response(fields)
-        return [
-            moments[:, span].reshape(count, self._components, *lattice.shape)
-            for span, lattice in zip(potential.spans, lattices, strict=True)
-        ]
+        parts = [moments[:, span] for span in potential.spans]
+        if self._acoustic:
+            parts = [as_monopoles(a, b, own) for a, b in zip(parts, lattices, strict=True)]
+        return [a.reshape(count, self._components, *b.shape) for a, b in zip(parts, lattices, strict=True)]
 
     def _recycled_start(self, potential: Potential, response: Responses, incident: NDArray) -> NDArray:
         """For each source, the best combination of its fields at the last few wavenumbers."""

@@ -17,6 +17,7 @@ from femconvex.backgrounds.protocol import Background, Host, layer_around
 from femconvex.fem.tensor import along_last_axes
 from femconvex.scan.antennas import unit_sources
 from femconvex.scan.region import grid_points
+from femconvex.waves.gradient import as_monopoles, with_gradient
 from femconvex.waves.lattice import Lattice
 
 # By dimension, the most Chebyshev points a side that are added for an interface nearby.
@@ -45,10 +46,14 @@ def direct_potential(background: Background, lattice: Lattice, k: float, compone
 
 
 class _Skeleton:
-    """The few Chebyshev points that carry a field which comes to a lattice from outside."""
+    """The few Chebyshev points that carry a field which comes to a lattice from outside.
 
-    def __init__(self, lattice: Lattice, background: Background, k: float) -> None:
-        self._shape, host = lattice.shape, host_of_lattice(background, lattice, k)
+    Of an ``acoustic`` field they carry the pressure alone.
+    """
+
+    def __init__(self, lattice: Lattice, background: Background, k: float, acoustic: bool) -> None:
+        self._lattice, self._acoustic, host = lattice, acoustic, host_of_lattice(background, lattice, k)
+        self._k = host.wavenumber(k)
         bottom, top = layer_around(background, (lattice.lower[-1] + lattice.upper[-1]) / 2)
         gap = max(min(lattice.lower[-1] - bottom, top - lattice.upper[-1]), lattice.spacing)
         added = np.minimum((lattice.upper - lattice.lower) / (2 * gap), _MOST_ADDED[len(lattice.shape)])
@@ -57,13 +62,14 @@ class _Skeleton:
         self.axes[-1] = np.clip(self.axes[-1], bottom, np.nextafter(top, -np.inf))
 
     def gathered(self, moments: NDArray) -> NDArray:
-        parts = moments.reshape(-1, *self._shape)
+        parts = as_monopoles(moments, self._lattice, self._k) if self._acoustic else moments
+        parts = parts.reshape(-1, *self._lattice.shape)
         return along_last_axes([each.T for each in self.to_nodes], parts).reshape(len(moments), -1)
 
     def spread(self, fields: NDArray) -> NDArray:
-        return along_last_axes(self.to_nodes, fields.reshape(-1, *map(len, self.axes))).reshape(
-            len(fields), -1
-        )
+        waves = along_last_axes(self.to_nodes, fields.reshape(-1, *map(len, self.axes)))
+        waves = waves.reshape(len(fields), -1)
+        return with_gradient(waves, self._lattice, self._k) if self._acoustic else waves
 
 
 class _WithReflections:
@@ -113,8 +119,10 @@ class Potential:
         self._between: dict[tuple[int, int], NDArray] = {}
         if len(set(lattices)) == 1 and not background.interfaces:
             return
-        self._skeletons = [_Skeleton(lattice, background, k) for lattice in lattices]
-        units = [unit_sources(grid_points(each.axes), components, background) for each in self._skeletons]
+        acoustic = components > len(lattices[0].shape)
+        self._skeletons = [_Skeleton(lattice, background, k, acoustic) for lattice in lattices]
+        carried = 1 if acoustic else components
+        units = [unit_sources(grid_points(each.axes), carried, background) for each in self._skeletons]
         for a, b in itertools.combinations(range(len(lattices)), 2):
             if lattices[a] != lattices[b]:
                 waves = units[a].waves(k, np.ix_(*self._skeletons[b].axes))

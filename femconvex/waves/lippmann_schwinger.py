@@ -7,9 +7,8 @@ import scipy.linalg
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from femconvex.waves.conductor import ConductorResponse
 from femconvex.waves.green import LatticePotential
-from femconvex.waves.medium import Response, Responses
+from femconvex.waves.medium import Responding, Response, Responses
 
 _RESTART = 50
 # A residual travels one way if its product with itself is less than this share of its energy.
@@ -18,7 +17,7 @@ _ONE_WAY = 0.01
 
 def total_fields(
     potential: Callable[[NDArray], NDArray],
-    response: Response | ConductorResponse | Responses,
+    response: Responding | Responses,
     incident: NDArray,
     start: NDArray,
     tolerance: float | NDArray,
@@ -84,7 +83,7 @@ def total_fields(
 
 def by_gmres(
     potential: Callable[[NDArray], NDArray],
-    response: Response | Responses,
+    response: Responding | Responses,
     incident: NDArray,
     start: NDArray,
     tolerance: float,

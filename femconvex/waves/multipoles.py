@@ -70,16 +70,25 @@ def translation(k: NDArray, offset: NDArray, to_orders: int, from_orders: int) -
 class Scatterer:
     """A body that is symmetric about its centre. c is one number, or one for each k. Infinite, it is metal.
 
+    For sound it has a ``density``, and is rigid if that is infinite.
+
     Attributes:
         directions: Those of its quadrature.
         moments: Its T-matrix, (k, waves, waves). That is ∫ k² (c - 1) u against each regular wave, for each
-            such wave that arrives.
+            such wave that arrives. A density adds its dipoles.
     """
 
     def __init__(
-        self, centre: NDArray, surface: Surface, c: complex | NDArray, k: NDArray, orders: int, degree: int
+        self,
+        centre: NDArray,
+        surface: Surface,
+        c: complex | NDArray,
+        k: NDArray,
+        orders: int,
+        degree: int,
+        density: float = 1.0,
     ) -> None:
-        c, self._metal = np.broadcast_to(c, k.shape), bool(np.isinf(c).all())
+        c, self._solid, self._density = np.broadcast_to(c, k.shape), bool(np.isinf(c).all()), density
         self.centre, self.orders, self._c, self._k = centre, orders, c[:, None, None], k[:, None, None]
         self._dimension = d = len(centre)
         half, weights, self._angular, gradients = _sphere(d, orders, degree)
@@ -90,12 +99,15 @@ class Scatterer:
         self._areas = 2 * np.pi * (d - 1) * weights * self._radii ** (d - 1)
         sizes = k[:, None] * self._radii
         outgoing = special.outgoing(d, orders, sizes)
-        if self._metal:
-            shape = (len(k), *self._angular.shape)
-            self._inner = np.zeros(shape, complex), np.broadcast_to(self._angular + 0j, shape)
+        self._gradients = gradients
+        # The inner waves' values on the surface, and the derivatives along its normals just outside.
+        if self._solid:
+            free = np.broadcast_to(self._angular + 0j, (len(k), *self._angular.shape))
+            self._inner = (free, 0 * free) if np.isinf(density) else (0 * free, free)
         else:
             self._radial = special.regular(d, orders, sizes * c[:, None] ** 0.5)
-            self._inner = self._traces(*self._radial, k * c**0.5)
+            value, flux = self._traces(*self._radial, k * c**0.5)
+            self._inner = value, flux / density
         # Scaled, so that the orders weigh alike in the solve.
         scales = 1 / abs(outgoing[0]).mean(axis=2).T[:, self._degrees, None]
         value, flux = self._traces(*outgoing, k)
@@ -119,36 +131,65 @@ class Scatterer:
         values, slopes = (a.swapaxes(0, 1)[:, self._degrees] for a in (values, slopes * k[:, None]))
         return values * self._angular, slopes * self._angular + values * self._sideways
 
-    def changes(self, waves: NDArray, swellings: NDArray, contrasts: NDArray) -> NDArray:
+    def changes(self, waves: NDArray, swellings: NDArray, contrasts: NDArray, densities: NDArray) -> NDArray:
         """The derivatives of ``moments @ waves``: (k, waves, sources, parameters).
 
-        A parameter moves the surface by its row of ``swellings``, along the ``directions``, and c by its
-        entry in ``contrasts``, which is (k, parameters). By reciprocity each is an integral over the surface.
+        A parameter moves the surface by its row of ``swellings``, along the ``directions``. It moves c by its
+        entry in ``contrasts``, which is (k, parameters), and the logarithm of the density by its entry in
+        ``densities``. By reciprocity each is an integral over the surface.
         """
-        inside, metal = (self._inside @ waves).mT, self._metal
-        trace, odd = self._inner[int(metal)], self._degrees % 2 == 1
-        weights = self._areas * (-1 / (self._normals**2).sum(axis=0) if metal else self._k**2 * (self._c - 1))
-        front, back = np.split(swellings, 2, axis=1)
-        even_part, odd_part = ((inside * (odd == each)) @ trace * weights for each in (False, True))
+        inside, odd = (self._inside @ waves).mT, self._degrees % 2 == 1
+        traces, weights = zip(*self._shape_derivative(), strict=True)
+        trace = np.concatenate(traces, axis=2)
+        weight = np.concatenate(np.broadcast_arrays(*(self._areas * each for each in weights)), axis=-1)
+        front, back = (np.tile(each, len(traces)) for each in np.split(swellings, 2, axis=1))
+        even_part, odd_part = ((inside * (odd == each)) @ trace * weight for each in (False, True))
         outward, across = (front + back) / 2, (front - back) / 2
         changes = np.empty((len(waves), len(odd), inside.shape[1] * len(front)), complex)
         for rows, same, other in ((~odd, even_part, odd_part), (odd, odd_part, even_part)):
             density = same[:, :, None] * outward + other[:, :, None] * across
             changes[:, rows] = trace[:, rows] @ density.reshape(len(waves), -1, front.shape[1]).mT
         changes = changes.reshape(*waves.shape, -1)
-        if not metal:
+        if not self._solid:
             changes += self._overlaps(inside, odd)[..., None] * contrasts[:, None, None]
+        if densities.any():
+            products = (self._inner[0] * self._areas) @ self._inner[1].mT * (odd[:, None] == odd)
+            changes += (products @ inside.mT)[..., None] * densities
         return (self._inside.mT @ changes.reshape(*waves.shape[:2], -1)).reshape(changes.shape)
 
+    def _shape_derivative(self) -> list[tuple[NDArray, NDArray | float]]:
+        """Its terms: each is the product of two waves' traces of one kind, times a weight."""
+        (value, flux), rho, squares = self._inner, self._density, (self._normals**2).sum(axis=0)
+        if self._solid and not np.isinf(rho):
+            return [(flux, -1 / squares)]
+        terms: list[tuple[NDArray, NDArray | float]] = [
+            (value, self._k**2 * ((0 if self._solid else self._c / rho) - 1))
+        ]
+        if rho == 1:
+            return terms
+        radial = self.directions[:, None, None, : len(squares)]
+        along = self._gradients[:, None] - radial * (radial * self._gradients[:, None]).sum(axis=0)
+        if self._solid:
+            gradient = np.broadcast_to(along / self._radii, (len(along), *value.shape))
+        else:
+            f, slope = (each.swapaxes(0, 1)[:, self._degrees] for each in self._radial)
+            gradient = along * f / self._radii + radial * slope * self._k * self._c**0.5 * self._angular
+            terms.append((flux, (rho - 1) / squares))
+        normals = self._normals[:, None, None]
+        tangential = gradient - normals * (normals * gradient).sum(axis=0) / squares
+        return terms + [(each, 1 - 1 / rho) for each in tangential]
+
     def _overlaps(self, inside: NDArray, odd: NDArray) -> NDArray:
-        """k² ∫ of those inner fields against each inner wave, by Green's identity with x·∇u."""
+        """k²/ρ ∫ of those inner fields against each inner wave, by Green's identity with x·∇u."""
         (f, slope), d, wavenumber = self._radial, self._dimension, (self._k * self._c**0.5).ravel()
         z, n = wavenumber[:, None] * self._radii, np.arange(self.orders)[:, None, None]
         swollen = self._traces(z * slope, (2 - d) * slope + (n * (n + d - 2) / z - z) * f, wavenumber)
         overlaps = np.empty(inside.mT.shape, complex)
         for rows in (~odd, odd):
             value, flux = (((inside * rows) @ each * self._areas).mT for each in swollen)
-            overlaps[:, rows] = self._inner[1][:, rows] @ value - self._inner[0][:, rows] @ flux
+            overlaps[:, rows] = (
+                self._inner[1][:, rows] @ value - self._inner[0][:, rows] @ flux / self._density
+            )
         return overlaps / (2 * self._c)
 
 

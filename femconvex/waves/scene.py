@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from femconvex.backgrounds.layers import Layer, angular_frequencies, checked_layers, medium_with, wavenumbers
-from femconvex.backgrounds.material import SPEED_OF_LIGHT, VACUUM_PERMITTIVITY, metres_in
+from femconvex.backgrounds.material import SPEED_OF_LIGHT, VACUUM_PERMITTIVITY, is_sound, metres_in
 from femconvex.errors import InputError
 from femconvex.limits import MAX_SAMPLES, require_at_most, require_memory
 from femconvex.scan.antennas import detectors, lamp
@@ -82,6 +82,8 @@ class Scene:
             self._check_plane()
         else:
             self._check_antennas()
+        if any(map(has_density, self.targets)):
+            self._check_sound()
         if self.receivers is None and (self.layers or self.attenuation is not None):
             self._list_the_detectors()
 
@@ -111,6 +113,15 @@ class Scene:
                     f"target {number} crosses the top of a layer, at the height {crossed[0]:g}: keep each "
                     "target within one layer"
                 )
+
+    def _check_sound(self) -> None:
+        if self.polarisation or self.source_polarisations is not None or self.layers:
+            raise InputError(
+                "a density or a rigid body is for sound, which has no polarisation, layers or conductivity: "
+                "drop one of the two"
+            )
+        if self.speed is not None and not is_sound(self.speed):
+            raise InputError("a density or a rigid body is for sound: give its speed in m/s, such as 1500")
 
     def _list_the_detectors(self) -> None:
         """The plane's quick path is for free space."""
@@ -246,6 +257,15 @@ def is_conductor(target: Shape) -> bool:
     return bool(np.isinf(target.c).all())
 
 
+def is_rigid(target: Shape) -> bool:
+    return bool(np.isinf(target.density).all())
+
+
+def has_density(target: Shape) -> bool:
+    """Whether it differs from the medium in density, or is rigid."""
+    return is_rigid(target) or (not is_conductor(target) and bool(np.any(np.asarray(target.density) != 1)))
+
+
 def painted(
     targets: Sequence[Shape],
     axes: Sequence[NDArray],
@@ -281,6 +301,16 @@ def sample_contrast(targets: Sequence[Shape], axes: Sequence[NDArray], blur: flo
     return painted(
         targets, axes, lambda target, at: 0 if is_conductor(target) else target.value(at) - 1, blur
     )
+
+
+def sample_density(targets: Sequence[Shape], axes: Sequence[NDArray], blur: float = 0.0) -> NDArray:
+    """On a grid. It is infinite in a rigid body, and 0 in a pressure-release one."""
+    fluids = painted(
+        targets, axes, lambda each, at: 0 if is_conductor(each) else each.density_at(at) - 1, blur
+    )
+    rigid = painted(targets, axes, lambda each, at: is_rigid(each)).real > 0
+    solid = painted(targets, axes, lambda each, at: is_conductor(each)).real > 0
+    return np.select([rigid, solid], [np.inf, 0], 1 + fluids.real)
 
 
 _LETTER_Y = ((0, 0, 0, -0.55), (0, 0, 0.4, 0.5), (0, 0, -0.4, 0.5))

@@ -25,8 +25,13 @@ def orders_for(size: float) -> int:
     return int(size + 1.6 * size ** (1 / 3) + 2.5)
 
 
-def reflection(dimension: int, electric: bool, orders: int, size: NDArray, c: NDArray) -> NDArray:
-    """The outgoing wave that each unit regular wave raises, (waves, ...). An infinite c is a conductor."""
+def reflection(
+    dimension: int, electric: bool, orders: int, size: NDArray, c: NDArray, density: NDArray | float = 1.0
+) -> NDArray:
+    """The outgoing wave that each unit regular wave raises, (waves, ...).
+
+    An infinite c is a conductor, and for sound an infinite density is rigid.
+    """
     size, c = 1.0 * np.asarray(size), np.asarray(c, complex)
     size = size.reshape((1,) * (c.ndim - size.ndim) + size.shape)
     solid = np.isinf(c)
@@ -37,7 +42,7 @@ def reflection(dimension: int, electric: bool, orders: int, size: NDArray, c: ND
     # Each kind of wave has one ratio of slope to value just outside the surface.
     kinds = []
     if dimension == 3 or not electric:
-        kinds.append(np.where(solid, 1e30, index * inward))
+        kinds.append(np.where(solid, 1e30, index * inward) * (1 / np.asarray(density)))
     if electric:
         curvature = (dimension - 2) / size
         kinds.append(np.where(solid, 0, (inward + curvature / index) / index) - curvature)
@@ -81,7 +86,8 @@ def ball_field(ball: Sphere, sources: Antennas, receivers: Antennas, k: NDArray,
     orders = orders_for(abs(k).max() * ball.radius) + 10
     if c is None:
         c = np.inf if np.isinf(ball.c) else ball.c + 1j * ball.loss
-    weights = reflection(len(ball.centre), sources.components > 1, orders, k * ball.radius, np.array(c))
+    electric, size = sources.components > 1, k * ball.radius
+    weights = reflection(len(ball.centre), electric, orders, size, np.array(c), ball.density)
     waves = partial_waves(sources, receivers, np.array(ball.centre, float), k, orders, paired=True)
     return np.einsum("wk,wkn->nk", weights, waves)
 

@@ -30,6 +30,7 @@ class Shape(ABC):
     centre: Sequence[float]
     edge: float = 0.0
     conductivity: float | None = None
+    density: Any = 1.0
 
     @abstractmethod
     def bounds(self) -> tuple[NDArray, NDArray]:
@@ -47,6 +48,10 @@ class Shape(ABC):
         """c + i loss at those points, if they were inside."""
         return self.c + 1j * self.loss
 
+    def density_at(self, points: Sequence[NDArray]) -> Any:
+        """At those points, if they were inside."""
+        return self.density
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Solid(Shape):
@@ -58,6 +63,9 @@ class Solid(Shape):
 
     c + i loss is the ratio to the medium around the antennas. With a ``conductivity`` in S/m, c is the ratio
     of the permittivities alone, and the loss follows from the frequency.
+
+    For sound, ``density`` is the ratio to the medium's. An infinite one makes the body rigid, and its c then
+    counts as infinite too. An infinite c alone makes it a pressure-release body, such as a bubble.
     """
 
     c: float
@@ -66,8 +74,13 @@ class Solid(Shape):
     loss: float = 0.0
     edge: float = 0.0
     conductivity: float | None = None
+    density: float = 1.0
 
     def __post_init__(self) -> None:
+        if isinstance(self.density, float) and self.density == np.inf:
+            object.__setattr__(self, "c", np.inf)
+        else:
+            checked("density", self.density, positive=True)
         if not (isinstance(self.c, float) and self.c == np.inf):
             checked("c", self.c, positive=True)
         _check_loss(checked("loss", self.loss))
@@ -80,7 +93,7 @@ class Solid(Shape):
         if not 0 <= checked("edge", self.edge) <= thickness:
             raise InputError(f"edge must lie between 0 and the shape's least width, which is {thickness:g}")
         if self.edge and self.c == np.inf:
-            raise InputError("a conductor cannot have a soft edge: drop edge")
+            raise InputError("a conductor or a rigid body cannot have a soft edge: drop edge")
 
     @abstractmethod
     def _half_size(self) -> NDArray:
@@ -240,18 +253,20 @@ class Strokes(Slab):
 class Voxels(Shape):
     """An array ``c``, indexed (x, y, z) or (x, y), whose cells fill a box with edges ``size``.
 
-    ``loss`` is a number for the cells where c is not 1, or an array like ``c``.
+    ``loss`` is a number for the cells where c is not 1, or an array like ``c``. So is the ``density``.
     """
 
     c: NDArray
     centre: Sequence[float]
     size: Sequence[float]
     loss: float | NDArray = 0.0
+    density: float | NDArray = 1.0
 
     def __post_init__(self) -> None:
         self._box()
         object.__setattr__(self, "c", checked("c", self.c, (-1,) * len(self.centre), positive=True))
         _check_loss(checked("loss", self.loss, () if np.isscalar(self.loss) else self.c.shape))
+        checked("density", self.density, () if np.isscalar(self.density) else self.c.shape, positive=True)
 
     def _box(self) -> Box:
         return Box(c=1.0, centre=self.centre, size=self.size)
@@ -261,12 +276,21 @@ class Voxels(Shape):
 
     def distance(self, points: Sequence[NDArray]) -> NDArray:
         # Cells of background are outside it, and so hide no other shape.
-        return np.where(self.value(points) != 1, self._box().distance(points), np.inf)
+        inside = (self.value(points) != 1) | (self.density_at(points) != 1)
+        return np.where(inside, self._box().distance(points), np.inf)
 
-    def value(self, points: Sequence[NDArray]) -> NDArray:
-        cells = tuple(
+    def _cells(self, points: Sequence[NDArray]) -> tuple[NDArray, ...]:
+        return tuple(
             np.clip(np.floor((a - low) / edge * n).astype(int), 0, n - 1)
             for a, low, edge, n in zip(points, self.bounds()[0], self.size, self.c.shape, strict=True)
         )
-        c = self.c[cells]
+
+    def value(self, points: Sequence[NDArray]) -> NDArray:
+        c = self.c[cells := self._cells(points)]
         return c + 1j * (np.asarray(self.loss)[cells] if np.ndim(self.loss) else self.loss * (c != 1))
+
+    def density_at(self, points: Sequence[NDArray]) -> NDArray:
+        cells = self._cells(points)
+        if np.ndim(self.density):
+            return np.asarray(self.density)[cells]
+        return np.where(self.c[cells] != 1, self.density, 1.0)

@@ -41,7 +41,12 @@ class StarShaped(Protocol):
     @property
     def contrast(self) -> complex: ...
 
+    @property
+    def density(self) -> float: ...
+
     def contrast_slopes(self) -> NDArray: ...
+
+    def density_slopes(self) -> NDArray: ...
 
     def surface(self, directions: NDArray) -> tuple[NDArray, NDArray]: ...
 
@@ -115,8 +120,8 @@ class TMatrices:
         self._jacobians: list[NDArray] | None = None
         self._echoes: NDArray | None = None
         scatterers = [
-            Scatterer(a.centre, a.surface, self._ratios(a), self._k, *b)
-            for a, b in zip(self._bodies, self._resolutions, strict=True)
+            Scatterer(a.centre, a.surface, self._ratios(a), self._k, orders, degree, a.density)
+            for a, (orders, degree) in zip(self._bodies, self._resolutions, strict=True)
         ]
         self._cluster = cluster = Cluster(scatterers, self._k, self._reflected(scatterers))
         self._sent = self._beamed(self._at_bodies(self._emitters))
@@ -247,6 +252,7 @@ class TMatrices:
                     waves[:, span],
                     body.surface_slopes(each.directions),
                     np.array([a.change(slopes) for a in self._hosts]),
+                    body.density_slopes(),
                 )
             changes = cluster.coupled(changes.reshape(*waves.shape[:2], -1)).reshape(changes.shape)
             self._jacobians = self._recorded(changes)

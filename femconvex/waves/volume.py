@@ -11,11 +11,11 @@ from femconvex.backgrounds.protocol import Host
 from femconvex.fem.parallel import on_every_rank
 from femconvex.limits import require_memory
 from femconvex.scan.experiments import Sounding
-from femconvex.waves.conductor import Conductor
-from femconvex.waves.green import Potential
+from femconvex.waves.gradient import with_gradient
+from femconvex.waves.green import Potential, host_of_lattice
 from femconvex.waves.lattice import Lattice
 from femconvex.waves.lippmann_schwinger import Factorised, total_fields
-from femconvex.waves.medium import Medium, Responses
+from femconvex.waves.medium import Medium, Responses, Scattering
 from femconvex.waves.model import Problem
 
 _MAX_ITERATIONS = 250
@@ -39,7 +39,7 @@ def spacing_in(c: float, k: float, dimension: int) -> float:
 class Patch:
     """One lattice, and the numbers of the medium's parts on it.
 
-    A ``conducting`` one holds the conductors in an electric field.
+    A ``conducting`` one holds the conductors in an electric field, or the rigid bodies in sound.
     """
 
     lattice: Lattice
@@ -56,7 +56,7 @@ class Painting(Protocol):
         columns: The numbers of those parameters.
     """
 
-    medium: Medium | Conductor
+    medium: Scattering
     strengths: NDArray
     names: list[str]
     columns: NDArray
@@ -75,6 +75,10 @@ class Paintable(Protocol):
     def is_distributed(self) -> bool:
         """Whether it has unknowns all over its lattice. The Jacobian is then taken in full."""
 
+    @property
+    def is_acoustic(self) -> bool:
+        """Whether its density jumps, so that its field is that of ``waves.acoustic``."""
+
     def patches(self, problem: Problem, k: float) -> list[Patch]:
         """Lattices that lie apart and resolve it, for wavenumbers up to k."""
 
@@ -84,14 +88,22 @@ class Paintable(Protocol):
     def painted(self, patch: Patch, problem: Problem) -> Painting: ...
 
 
+def components_of(medium: Paintable, problem: Problem) -> int:
+    """Of its field on a lattice."""
+    return problem.experiments.dimension + 1 if medium.is_acoustic else problem.experiments.components
+
+
 class _Site:
     """The waves of one sounding on one lattice, and the fields last solved there."""
 
-    def __init__(self, sounding: Sounding, lattice: Lattice) -> None:
+    def __init__(self, sounding: Sounding, lattice: Lattice, acoustic: bool) -> None:
         points = np.ix_(*lattice.axes())
         self.incident = sounding.incident(points).reshape(len(sounding.sources), -1)
         self.heard = sounding.receivers.waves(sounding.k, points).reshape(len(sounding.receivers), -1)
         self.heard *= np.float32(sounding.k**2)
+        if acoustic:
+            k = host_of_lattice(sounding.background, lattice, sounding.k).wavenumber(sounding.k)
+            self.incident, self.heard = (with_gradient(a, lattice, k) for a in (self.incident, self.heard))
         self.total = self.incident
         self.modes: tuple[NDArray, NDArray, NDArray] | None = None
 
@@ -100,23 +112,21 @@ class _Wavenumber:
     """The fields of one sounding on its patches."""
 
     def __init__(
-        self, problem: Problem, index: int, patches: list[Patch], tolerance: float, in_full: bool
+        self, problem: Problem, index: int, patches: list[Patch], tolerance: float, medium: Paintable
     ) -> None:
+        in_full, acoustic = medium.is_distributed, medium.is_acoustic
         self._index, self._patches, self._tolerance, self._in_full = index, patches, tolerance, in_full
         self._sounding = sounding = problem.experiments.soundings[index]
+        lattices, conducting = [a.lattice for a in patches], [a.conducting for a in patches]
         self._potential = Potential(
-            [patch.lattice for patch in patches],
-            [patch.conducting for patch in patches],
-            sounding.k,
-            sounding.sources.components,
-            sounding.background,
+            lattices, conducting, sounding.k, components_of(medium, problem), sounding.background
         )
         self._work = problem.work
         self._sites: list[_Site] = []
         for patch in patches:
-            known, key = problem.sites[patch.lattice], (index, patch.conducting, in_full)
+            known, key = problem.sites[patch.lattice], (index, patch.conducting, in_full, acoustic)
             if key not in known:
-                known[key] = _Site(sounding, patch.lattice)
+                known[key] = _Site(sounding, patch.lattice, acoustic)
             self._sites.append(known[key])
         self._incident = np.concatenate([site.incident for site in self._sites], axis=1)
         self._adjoint = 0 * self._incident
@@ -260,12 +270,12 @@ class Volume:
         levels = (np.log(top / experiments.k) / np.log(ratio)).astype(int)
         self._layouts = {n: medium.patches(problem, top / ratio**n) for n in set(levels)}
         _keep(problem.sites, [patch.lattice for patches in self._layouts.values() for patch in patches])
-        nodes = experiments.components * sum(patch.lattice.size for patch in self._layouts[0])
+        nodes = components_of(medium, problem) * sum(patch.lattice.size for patch in self._layouts[0])
         rows = max(3 * len(each.receivers) + 12 * len(each.sources) for each in experiments.soundings)
         needed = 16 * rows * nodes * (len(problem.mine) + 3)
         on_every_rank(problem.comm, lambda: require_memory(needed, "the waveform fit"))
         self._mine = [
-            (levels[n], _Wavenumber(problem, n, self._layouts[levels[n]], tolerance, medium.is_distributed))
+            (levels[n], _Wavenumber(problem, n, self._layouts[levels[n]], tolerance, medium))
             for n in problem.mine
         ]
 

@@ -28,11 +28,11 @@ def linear_problem(edges, count, weight, seed=0):
     """A map, data from a draw of its prior at that weight, the draw, and the covariance at a weight of 1."""
     random = np.random.default_rng(seed)
     x, y = np.ix_(*KNOTS.axes())
-    present = np.exp(-((x - 0.4) ** 2 + (y - 0.4) ** 2) / 0.08).ravel() + 0j
-    covariance = np.linalg.inv(precision(KNOTS, present, edges)[0])
+    present = np.exp(-((x - 0.4) ** 2 + (y - 0.4) ** 2) / 0.08).ravel()
+    covariance = np.linalg.inv(precision(KNOTS, present[None], edges)[0])
     truth = random.multivariate_normal(np.zeros(KNOTS.size), weight * covariance)
     jacobian = (random.normal(size=(count, KNOTS.size)) * 3 / np.trace(covariance) ** 0.5).astype(np.float32)
-    residual = jacobian @ (truth - present.real) + random.normal(size=count)
+    residual = jacobian @ (truth - present) + random.normal(size=count)
     return present, Linearised(jacobian, residual), truth, covariance
 
 
@@ -40,7 +40,7 @@ def linear_problem(edges, count, weight, seed=0):
 @pytest.mark.parametrize("count", [30, 300])
 def test_the_posterior_of_a_linear_problem_is_that_of_dense_algebra(edges, count):
     present, data, _, covariance = linear_problem(edges, count, 2.0)
-    posterior = Posterior(KNOTS, present, edges, data)
+    posterior = Posterior(KNOTS, present[None], [1], edges, data)
     rows, prior = data.jacobian.astype(float), posterior.prior()
     exact = np.linalg.inv(rows.T @ rows + np.linalg.inv(posterior.weight * covariance))
     (deviations,) = posterior.deviations([np.eye(n) for n in KNOTS.shape])
@@ -49,14 +49,14 @@ def test_the_posterior_of_a_linear_problem_is_that_of_dense_algebra(edges, count
     step = np.linalg.solve(
         along.T @ along + prior.precision, along.T @ data.residual + prior.precision @ prior.mean
     )
-    mean = exact @ rows.T @ (data.residual + rows @ present.real)
-    np.testing.assert_allclose(present.real + prior.directions @ step, mean, atol=2e-3 * abs(mean).max())
+    mean = exact @ rows.T @ (data.residual + rows @ present)
+    np.testing.assert_allclose(present + prior.directions @ step, mean, atol=2e-3 * abs(mean).max())
 
 
 @pytest.mark.parametrize("weight", [0.1, 1.0, 10.0])
 def test_the_evidence_finds_the_weight_that_the_medium_was_drawn_with(weight):
     problems = [linear_problem(False, 600, weight, seed) for seed in range(5)]
-    weights = [Posterior(KNOTS, present, False, data).weight for present, data, *_ in problems]
+    weights = [Posterior(KNOTS, present[None], [1], False, data).weight for present, data, *_ in problems]
     assert np.median(weights) == pytest.approx(weight, rel=0.4)
 
 

@@ -111,7 +111,7 @@ def test_parts_are_one_target_if_they_meet_side_by_side_in_one_material(offset, 
         Body.ball(np.array([offset, 0, 0.5]), radius, contrast + 0j),
     )
     found = replace(empty_fit(intake.experiments), medium=Bodies(parts), fields=np.ones((2, 1)))
-    targets = targets_of(intake.frame, found, [0.0, 0.0])
+    targets = targets_of(intake.frame, found, np.zeros((2, 2)))
     assert len(targets) == count
     if count == 1:
         assert (targets[0].c, targets[0].centre[0], targets[0].extent[0]) == pytest.approx(

@@ -189,9 +189,16 @@ def test_the_coarse_lattice_fits_the_truth_and_its_gradient_is_the_slope(through
         replace(scene, targets=[replace(scene.targets[0], c=2)]).dielectric(*(2 * a for a in lattice.axes()))
         - 1
     )
-    misfit, truth = LatticeMisfit(experiments, lattice, MPI.COMM_SELF), c - 1 + 0.01j * host
+    misfit, truth = (
+        LatticeMisfit(experiments, lattice, MPI.COMM_SELF),
+        np.array([c - 1, 0.01 * host, 1e-3 * host]),
+    )
     assert misfit.evaluate(truth) < 1.3 * len(experiments.data)
-    direction = (1 + 0.5j) * np.exp(-((radii / 5) ** 2))
+    bump = np.exp(-((radii / 5) ** 2))
+    direction = np.array([bump, 0.5 * bump, 0 * bump])
     ahead, behind = (misfit.evaluate(0.9 * truth + step * direction) for step in (2e-3, -2e-3))
     misfit.evaluate(0.9 * truth)
-    assert np.vdot(misfit.gradient(), direction).real == pytest.approx((ahead - behind) / 4e-3, rel=0.03)
+    assert np.vdot(misfit.gradient(), direction) == pytest.approx((ahead - behind) / 4e-3, rel=0.03)
+    direction = np.array([0 * bump, 0 * bump, bump**3 * np.cos(3 * radii)])
+    ahead, behind, _ = (misfit.evaluate(truth + step * direction) for step in (0.6, 0.4, 0.5))
+    assert np.vdot(misfit.gradient(), direction) == pytest.approx((ahead - behind) / 0.2, rel=0.03)

@@ -1,5 +1,6 @@
 """Taylor tests and adjoint identities of stage two. The fields are in single precision."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -16,6 +17,7 @@ from femconvex.models.body import SOFTNESS, Body
 from femconvex.models.image import Image
 from femconvex.models.level_set import LevelSet, Plate
 from femconvex.models.map import Map
+from femconvex.models.material import RIGID, Fluid
 from femconvex.models.tube import Tube
 from femconvex.waves.lattice import Lattice
 from femconvex.waves.model import Problem, Work
@@ -49,14 +51,16 @@ def problem_of(dimension, electric=False, buried=False, **settings):
 
 
 def ball(dimension, contrast, centre=(0.15, -0.1, 0.4), radius=0.2):
-    return Body.ball(np.array(centre[:dimension]), radius, complex(contrast))
+    return Body.ball(
+        np.array(centre[:dimension]), radius, contrast if isinstance(contrast, Fluid) else complex(contrast)
+    )
 
 
 def make_part(kind, dimension=3):
     body = ball(dimension, 3 + 0.3j)
     if kind is Body:
         body = body.freeing(body.stretch, body.corners, SOFTNESS)
-        nudge = np.r_[np.zeros(6), np.linspace(-0.1, 0.15, 12), 0.05]
+        nudge = np.r_[np.zeros(7), np.linspace(-0.1, 0.15, 12), 0.05]
         return body.moved_to((body.parameters + nudge)[body.free])
     cover = body.sampled()
     if kind is Tube:
@@ -97,6 +101,15 @@ MEDIA = {
     "buried": (2, False, [(np.inf, (0.1, 0), 0.2), (1 + 0.3j, (-0.5, 0.3), 0.15)]),
     "buried, electric, nested": (2, True, [(0.5 + 0.1j, (0.1, 0), 0.4), (2, (0.15, 0.05), 0.15)]),
     "buried lossy map": (2, False, 1.0 + 0.3j),
+    "fluids, nested": (
+        2,
+        False,
+        [(Fluid(0.5 + 0.1j, 1.2), (0.1, 0), 0.4), (Fluid(2 + 0j, 0.7), (0.15, 0.05), 0.15)],
+    ),
+    "fluid in 3D": (3, False, [(Fluid(2.5 + 0j, 1.4), (0.15, -0.1, 0.42), 0.2)]),
+    "fluid and bubble": (2, False, [(np.inf, (-0.4, 0.3), 0.1), (Fluid(2.5 + 0j, 0.8), (0.15, -0.1), 0.2)]),
+    "fluid and rigid": (2, False, [(RIGID, (0.1, 0), 0.25), (Fluid(-0.3 + 0j, 2.5), (-0.5, 0.3), 0.2)]),
+    "map with a density": (2, False, 0.5),
 }
 
 
@@ -105,10 +118,13 @@ def case(name, **settings):
     problem = problem_of(dimension, electric, "buried" in name, **settings)
     if isinstance(what, list):
         return problem, Bodies(tuple(ball(dimension, *each) for each in what))
-    return problem, bump(problem, what)
+    medium = bump(problem, what)
+    return problem, replace(
+        medium, log_density=0.6 * medium.coefficients.real
+    ) if "density" in name else medium
 
 
-@pytest.mark.parametrize("name", MEDIA)
+@pytest.mark.parametrize("name", [name for name in MEDIA if "rigid" not in name])
 @pytest.mark.parametrize("error", [0.0, 0.1])
 def test_the_adjoint_gradient_passes_a_taylor_test(name, error):
     problem, medium = case(name, instrument_error=error)
@@ -133,7 +149,9 @@ def test_the_jacobian_of_a_map_is_the_transpose_of_its_adjoint(name):
     assert np.linalg.norm(data.residual @ data.jacobian + gradient) < 0.03 * np.linalg.norm(gradient)
 
 
-@pytest.mark.parametrize("name", ["lossy, apart", "metal and a void", "buried"])
+@pytest.mark.parametrize(
+    "name", ["lossy, apart", "metal and a void", "buried", "fluid in 3D", "fluid and rigid"]
+)
 @pytest.mark.parametrize("error", [0.0, 0.1])
 def test_the_slope_of_t_matrices_is_right_to_their_truncation(name, error):
     problem, balls = case(name, instrument_error=error)
@@ -152,16 +170,22 @@ def test_the_slope_of_t_matrices_is_right_to_their_truncation(name, error):
     )
 
 
-def test_t_matrices_and_lattices_agree_among_layers():
-    problem, medium = case("buried")
+@pytest.mark.parametrize("name", ["buried", "fluid in 3D", "fluid and bubble", "fluid and rigid"])
+def test_t_matrices_and_lattices_agree(name):
+    problem, medium = case(name)
+    if name != "buried":
+        medium = Bodies(tuple(a.freeing(a.stretch) for a in medium))
+        medium = moved(medium, 0.5 * some_change(medium))
     fields = [np.concatenate(model(problem, medium).scattered(medium)) for model in (TMatrices, Volume)]
     assert np.linalg.norm(np.subtract(*fields)) < 0.015 * np.linalg.norm(fields[0])
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
-def test_hadamards_formula_gives_the_slope_for_a_conductor_in_an_electric_field(dimension):
-    medium = Bodies((ball(dimension, np.inf, (0.1, 0, 0.45)),))
-    misfit, direction = Misfit(problem_of(dimension, electric=True), medium), 0.2 * some_change(medium)
+@pytest.mark.parametrize("rigid", [False, True])
+def test_hadamards_formula_gives_the_slope_for_electric_conductors_and_rigid_bodies(dimension, rigid):
+    medium = Bodies((ball(dimension, RIGID if rigid else np.inf, (0.1, 0, 0.45)),))
+    problem, direction = problem_of(dimension, electric=not rigid), 0.2 * some_change(medium)
+    misfit = Misfit(problem, medium, Volume(problem, medium))
     ahead, behind, _ = (misfit.evaluate(moved(medium, h * direction)) for h in (1, -1, 0))
     assert misfit.gradient() @ direction == pytest.approx((ahead - behind) / 2, rel=0.1)
 
@@ -200,9 +224,16 @@ def test_the_gauss_newton_hessian_is_the_square_of_the_residuals_slope(dimension
 
 def test_every_kind_of_medium_survives_a_checkpoint_that_held_the_other_kind():
     problem = problem_of(3)
-    bodies = Bodies((*map(make_part, (Body, LevelSet, Plate, Tube)), ball(3, np.inf)))
+    bodies = Bodies(
+        (
+            *map(make_part, (Body, LevelSet, Plate, Tube)),
+            ball(3, np.inf),
+            ball(3, RIGID),
+            ball(3, Fluid(0.2 + 0j, 1.5)),
+        )
+    )
     axes, state = problem.experiments.region.voxel_centres(0.07, 30), {}
-    for medium in (bodies, bump(problem, 1 + 0.2j).with_edges(True), bodies):
+    for medium in (bodies, bump(problem, 1 + 0.2j).with_edges(True).with_density(True), bodies):
         state |= stored(medium)
         again = restored(state, problem.experiments.region)
         assert (type(again), again.signature) == (type(medium), medium.signature)

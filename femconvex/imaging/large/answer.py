@@ -17,12 +17,14 @@ from femconvex.imaging.large.fit import Estimate, LargeFit
 from femconvex.imaging.large.misfit import LatticeMisfit
 from femconvex.imaging.targets import targets_in_map
 from femconvex.models.image import Image
+from femconvex.models.map import LEAST_DENSITY
 from femconvex.scan.experiments import Experiments
 from femconvex.scan.frame import Frame
 from femconvex.scan.hull import Hull, unseen_share
 from femconvex.scan.region import grid_points
 from femconvex.scan.sampling import evenly
 from femconvex.waves.lattice import Lattice
+from femconvex.waves.liouville import Liouville
 from femconvex.waves.model import Problem
 
 logger = logging.getLogger(__name__)
@@ -60,6 +62,10 @@ def large_map(
     lattice, experiments = lattice_for(hull, image), problem.experiments
     values = image.on(lattice.axes()).values
     start = _restored(state) or Estimate(np.array([values.real, values.imag]))
+    # At one frequency every smooth density is just another c.
+    if experiments.sound and len(experiments.k) > 1 and len(start.parts) == 2:
+        parts, weights = np.array([*start.parts, 0 * values.real]), (*start.weights, LEAST_DENSITY**2)
+        start = replace(start, parts=parts, weights=weights)
     inside = (hull.depth(grid_points(lattice.axes())) > 0).reshape(lattice.shape)
     fit = LargeFit(LatticeMisfit(experiments, lattice, problem.comm), inside, start, problem.tick)
     if "large/held out" in state:
@@ -72,7 +78,7 @@ def large_map(
 
     def predict(other: Experiments) -> NDArray:
         misfit = LatticeMisfit(other, lattice, problem.comm)
-        misfit.evaluate(fit.estimate.contrast)
+        misfit.evaluate(fit.estimate.parts)
         return misfit.scattered
 
     found, gain = _answer(fit, held_out, frame, axes), fit.misfit.gain
@@ -132,12 +138,20 @@ def _excess(misfit: LatticeMisfit, rows: NDArray) -> tuple[float, float]:
 
 def _answer(fit: LargeFit, held_out: tuple[float, bool], frame: Frame, axes: list[NDArray]) -> Answer:
     misfit, experiments, nodes = fit.misfit, fit.misfit.experiments, fit.misfit.lattice.axes()
-    (real, loss), deviations, wavelength = fit.estimate.parts, fit.deviations(), 1 / misfit.lattice.spacing
+    (real, loss, *log_density), deviations = fit.estimate.parts, fit.deviations()
+    wavelength, of_density, density = 1 / misfit.lattice.spacing, None, None
+    if log_density:
+        of_density = Image(nodes, log_density[0]), Image(nodes, 1.96 * deviations.pop())
+        density = np.exp(refined_image(of_density[0]).on(axes).values)
+    if experiments.sound:
+        # A density that varies as c does would pass for this much of it.
+        hidden = Liouville(LEAST_DENSITY * real, misfit.lattice).potential / experiments.k.mean() ** 2
+        deviations[0] = np.hypot(deviations[0], hidden.reshape(real.shape) * (real != 0))
     # What makes the loss ring below 0, such as a wrong focus, puts as large an error into c.
     ringing = ndimage.gaussian_filter(2 * np.minimum(loss, 0) ** 2, wavelength / 2)
     deviations[0] = np.sqrt(deviations[0] ** 2 + ringing + _missing(experiments, Image(nodes, real)) ** 2)
     contrast, half_width = Image(nodes, fit.estimate.contrast), Image(nodes, 1.96 * deviations[0])
-    targets = targets_in_map(frame, contrast, half_width)
+    targets = targets_in_map(frame, contrast, half_width, of_density)
     noise, signal = len(experiments.data) * misfit.noise(), float(np.linalg.norm(misfit.scattered) ** 2)
     allowed = float(np.hypot(_LATTICE_ERROR, experiments.instrument_error))
     excess, chance = _excess(misfit, misfit.used)
@@ -157,7 +171,7 @@ def _answer(fit: LargeFit, held_out: tuple[float, bool], frame: Frame, axes: lis
     # Outside the hull nothing was found, to about the least of the deviations.
     least = half_width.values[real != 0].min(initial=np.inf)
     uncertainty = np.maximum(half_width.on(axes).values, least)
-    return Answer(np.maximum(1 + values.real, 0), values.imag, uncertainty, targets, (), judgement)
+    return Answer(np.maximum(1 + values.real, 0), values.imag, uncertainty, targets, (), judgement, density)
 
 
 def _missing(experiments: Experiments, contrast: Image) -> NDArray:

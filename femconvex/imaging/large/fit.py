@@ -13,6 +13,7 @@ from femconvex.convexify.tao import Reason, Stop
 from femconvex.imaging.large.misfit import LatticeMisfit
 from femconvex.imaging.large.posterior import LatticePosterior, LatticePrior, without_gaps
 from femconvex.imaging.starts.descent import lbfgs
+from femconvex.waves.liouville import squared_wavenumbers
 
 logger = logging.getLogger(__name__)
 
@@ -25,8 +26,8 @@ _TYPICAL = 0.3
 _LEAST_GAIN = 0.01
 # In wavelengths, and as a share of the lattice's width: over how much the prior's variances are averaged.
 _BLUR, _BLUR_SHARE = 0.4, 0.015
-# The least α of c and of the loss. The prior's variances are the map's own, so below 1 it erases the map.
-_LEAST_WEIGHTS = (1.0, 1e-4)
+# The least α of each part. The prior's variances are the map's own, so below 1 it erases the map.
+_LEAST_WEIGHTS = (1.0, 1e-4, 1e-3)
 # The share of the scattered field that no fit should try to explain.
 _LEAST_ERROR = 0.01
 # Far from the data the residual is no noise but the error of a linearisation, and counts for up to this many
@@ -38,9 +39,10 @@ _LEAST_INFORMATION = 1000
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A map as its two ``parts``, c - 1 and the loss, and the settings of its prior.
+    """A map, and the settings of its prior.
 
     Attributes:
+        parts: c - 1, the loss, and for sound perhaps the logarithm of the density.
         weights: α for each part.
         determined: How many combinations of the parts the data determine.
     """
@@ -71,7 +73,7 @@ class LargeFit:
 
     def move_to(self, estimate: Estimate) -> None:
         self.estimate, self._gradient = estimate, None
-        self.misfit.evaluate(estimate.contrast)
+        self.misfit.evaluate(estimate.parts)
 
     def use(self, used: NDArray) -> None:
         """Fit those data from now on."""
@@ -101,13 +103,17 @@ class LargeFit:
         self._prior = LatticePrior(like, self._inside, estimate.edges, self._blur)
         self._posteriors = self._with_data(without_gaps(self._symbol, self._inside.shape))
         if reweigh:
-            each = zip(self._posteriors, estimate.parts, self._slopes(), _LEAST_WEIGHTS, strict=True)
+            each = zip(self._posteriors, estimate.parts, self._slopes(), _LEAST_WEIGHTS, strict=False)
             determined = sum(a.weigh(part, slope / self._variance, least) for a, part, slope, least in each)
             weights = tuple(each.weight for each in self._posteriors)
             self.estimate = replace(estimate, weights=weights, determined=determined)
 
     def _with_data(self, symbol: NDArray) -> list[LatticePosterior]:
-        return [LatticePosterior(self._prior, symbol / self._variance, a) for a in self.estimate.weights]
+        squares = squared_wavenumbers(self.misfit.lattice)[..., : symbol.shape[-1]]
+        # A density of the wavenumber ξ acts as a contrast that is ξ²/2k² times as large.
+        symbols = symbol, symbol, symbol * (squares * np.mean(0.5 / self.misfit.experiments.k**2)) ** 2
+        pairs = zip(symbols, self.estimate.weights, strict=False)
+        return [LatticePosterior(self._prior, own / self._variance, weight) for own, weight in pairs]
 
     def deviations(self) -> list[NDArray]:
         """The standard deviation of each part, under the prior of the last round."""
@@ -116,8 +122,7 @@ class LargeFit:
     def _slopes(self) -> NDArray:
         """Of χ², by the parts."""
         if self._gradient is None:
-            gradient = self.misfit.gradient()
-            self._gradient = np.array([gradient.real, gradient.imag]) * self._inside
+            self._gradient = self.misfit.gradient() * self._inside
         return self._gradient
 
     def _descend(self) -> None:

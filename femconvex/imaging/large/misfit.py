@@ -1,4 +1,4 @@
-"""χ² of a contrast on one lattice, and its gradient by the adjoint. The ranks share the sources."""
+"""χ² of a map on one lattice, and its gradient by the adjoint. The ranks share the sources."""
 
 from functools import cached_property
 
@@ -14,6 +14,7 @@ from femconvex.scan.experiments import Experiments, Sounding
 from femconvex.scan.roughness import differences, noise_in, runs_in
 from femconvex.waves.green import direct_potential
 from femconvex.waves.lattice import Lattice
+from femconvex.waves.liouville import Liouville
 from femconvex.waves.lippmann_schwinger import by_gmres
 from femconvex.waves.medium import Medium, Response
 from femconvex.waves.radiation import Radiation
@@ -44,8 +45,8 @@ class _Fields:
             found, solved = by_gmres(self._potential, self._response, *arguments)
             fields[row], self.solved = scale * found, self.solved and solved
 
-    def scattered(self, contrast: NDArray) -> NDArray:
-        self._response = Response(Medium(self._lattice, contrast, np.zeros(len(contrast))), self.sounding.k)
+    def scattered(self, medium: Medium) -> NDArray:
+        self._response = Response(medium, self.sounding.k)
         self.solved = True
         if not np.isfinite(self.total).all():
             self.total = self.incident.copy()
@@ -62,7 +63,7 @@ class _Fields:
 class LatticeMisfit:
     """χ² = ‖data - scattered field‖² at the best gain. All calls are collective.
 
-    It counts the data that are ``used``. The attributes refer to the contrast last evaluated.
+    It counts the data that are ``used``. The attributes refer to the map last evaluated.
     """
 
     def __init__(self, experiments: Experiments, lattice: Lattice, comm: MPI.Comm) -> None:
@@ -88,10 +89,15 @@ class LatticeMisfit:
 
         on_every_rank(comm, prepare)
 
-    def evaluate(self, contrast: NDArray) -> float:
+    def evaluate(self, parts: NDArray) -> float:
+        """``parts`` holds c - 1, the loss, and for sound perhaps the logarithm of the density."""
+        contrast = (parts[0] + 1j * parts[1]).ravel()
+        self._density = Liouville(parts[2], self.lattice) if len(parts) > 2 else None
+        potential = self._density.potential if self._density else 0.0
+        medium = Medium(self.lattice, contrast, np.zeros(len(contrast)), potential=potential)
         scattered = np.zeros(len(self.used), complex)
         for fields, rows in zip(self._mine, self._rows, strict=True):
-            scattered[rows] = fields.scattered(contrast.ravel())
+            scattered[rows] = fields.scattered(medium)
         self.scattered = summed(self.comm, scattered)
         self.solved = self.comm.allreduce(all(each.solved for each in self._mine), op=MPI.LAND)
         return self.using(self.used)
@@ -118,11 +124,16 @@ class LatticeMisfit:
         return min(noise_in(scaled), 1.0)
 
     def gradient(self) -> NDArray:
-        """By the contrast's real part, plus i times that by its imaginary part."""
+        """By the parts."""
         weights = self.gain * self.residual.conj() * self.used
-        own = [fields.adjoint(weights[rows]) for fields, rows in zip(self._mine, self._rows, strict=True)]
-        total = summed(self.comm, sum(own, np.zeros(self.lattice.size, complex)))
-        return -2 * total.conj().reshape(self.lattice.shape)
+        sums = np.zeros((2, self.lattice.size), complex)
+        for fields, rows in zip(self._mine, self._rows, strict=True):
+            sums += np.outer([-2, 2 / fields.sounding.k**2], fields.adjoint(weights[rows]))
+        by_contrast, by_potential = summed(self.comm, sums)
+        slopes = [by_contrast.real, -by_contrast.imag]
+        if self._density:
+            slopes += [*self._density.chain_rule(by_potential.real[None]).real]
+        return np.reshape(slopes, (-1, *self.lattice.shape))
 
     def symbol(self) -> NDArray:
         """The spectrum of χ²'s Hessian at the middle of an empty lattice, as ``rfftn`` orders it.

@@ -27,9 +27,11 @@ _WARM, _COLD, _APART, _LOSSY, _UNSURE = (
         ("#dfe0ea", "#b9bcd2", "#9297b8", "#6b729e"),
     )
 )
+_DENSE = LinearSegmentedColormap.from_list("", ["#01665e", "#80cdc1", BACKGROUND, "#d8b365", "#8c510a"])
 _OVERLAYS = {
     "loss": ("loss, the imaginary part of c", _LOSSY),
     "uncertainty": ("95 % half-width of c", _UNSURE),
+    "density": ("relative density", _DENSE),
 }
 # An empty image still needs a scale, and rounding error must not fill it.
 LEAST_CONTRAST = 0.01
@@ -114,16 +116,17 @@ class Scale:
 
 
 class Overlay(NamedTuple):
-    """An image that is drawn in place of c, from 0 to ``top``. Its ``name`` is "loss" or "uncertainty"."""
+    """An image that is drawn in place of c, from ``bottom`` to ``top``: the loss, uncertainty or density."""
 
     name: str
     values: NDArray
     top: float
     label: str = ""
+    bottom: float = 0.0
 
     def converted(self, c: NDArray, medium: Material | None) -> "Overlay":
         """In the medium's units, where it has that ``c``. Its top is converted as in the background."""
-        if medium is None or (self.name == "loss" and medium.frequency is None):
+        if medium is None or self.name == "density" or (self.name == "loss" and medium.frequency is None):
             return self
         c, (value, damping) = np.where(np.isinf(c), 1, np.maximum(c, _LEAST_MARKED)), units.headings(medium)
         if self.name == "loss":
@@ -134,7 +137,7 @@ class Overlay(NamedTuple):
 
     @property
     def colours(self) -> ScalarMappable:
-        return ScalarMappable(Normalize(0, self.top), _OVERLAYS[self.name][1])
+        return ScalarMappable(Normalize(self.bottom, self.top), _OVERLAYS[self.name][1])
 
     def bar(self) -> dict[str, Any]:
         """Options of ``Sheet.colour_bar``."""

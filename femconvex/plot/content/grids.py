@@ -41,6 +41,7 @@ def result_grid(result: Result) -> Any:
     metal = np.isinf(result.c)
     arrays = {"c": np.where(metal, np.nan, result.c), "c_convexified": result.c_convexified}
     arrays |= {name: a for name in ("loss", "c_uncertainty") if (a := getattr(result, name)) is not None}
+    arrays |= {} if result.density is None else {"density": np.where(metal, np.nan, result.density)}
     return image_grid(result, 0, **arrays, conductor=metal.astype(np.uint8))
 
 

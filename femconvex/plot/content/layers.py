@@ -14,7 +14,7 @@ from femconvex.plot import units, wording
 from femconvex.plot.canvas.colours import LEAST_CONTRAST, Overlay, Scale
 from femconvex.plot.content.bodies import Body, Hint, find_bodies, hints_in
 from femconvex.plot.content.voxels import image_axes, in_voxels, nearest_voxel, voxel_size
-from femconvex.waves.scene import Scene, is_conductor, sample_contrast
+from femconvex.waves.scene import Scene, is_conductor, sample_contrast, sample_density
 from femconvex.waves.shapes import Voxels
 
 type Truth = Scene | NDArray | None
@@ -38,6 +38,7 @@ class Layer:
         apart: It has a scale and colours of its own, since its values are not to be trusted.
         continuous: It shows a medium that varies from point to point, so its objects are only regions.
         medium: The background, if labels and scales are to be in its units.
+        density: As in a ``Result``.
     """
 
     title: str
@@ -47,6 +48,7 @@ class Layer:
     apart: bool = False
     continuous: bool = False
     medium: Material | None = None
+    density: NDArray | None = None
 
     @cached_property
     def bodies(self) -> list[Body]:
@@ -57,14 +59,17 @@ class Layer:
 
     def label(self, body: Body) -> str:
         """Empty if the body is to have none."""
+        density = None
+        if self.density is not None and body.own.any():
+            density = float(np.quantile(self.density[body.window][body.own], 0.5, method="lower"))
         if body.number:
-            return f"{body.number}: {wording.material(body.value, self.continuous, self.medium)}"
+            return f"{body.number}: {wording.material(body.value, self.continuous, self.medium, density)}"
         if self.continuous:
             return ""  # its regions need not be those of the table
         if self.title == STAGE_ONE:
             # Only a value, since a pit may be a void or metal.
             return self._value(body.value.real) if body in self.bodies[:_LABELLED_PEAKS] else ""
-        return wording.material(body.value, medium=self.medium)
+        return wording.material(body.value, medium=self.medium, density=density)
 
     def _value(self, c: float) -> str:
         return f"c = {c:.2f}" if self.medium is None or self.apart else units.label(self.medium, c, 0, False)
@@ -102,6 +107,10 @@ class Layers:
         found = []
         if layer.loss is not None and self._top_of_loss:
             found.append(Overlay("loss", np.where(np.isinf(layer.c), 0, layer.loss), self._top_of_loss))
+        if layer.density is not None:
+            density = np.where(np.isinf(layer.c), 1, layer.density)
+            if (reach := float(abs(density - 1).max())) > LEAST_CONTRAST:
+                found.append(Overlay("density", density, 1 + reach, bottom=1 - reach))
         if layer is self.answer and self.uncertainty is not None:
             found.append(Overlay("uncertainty", self.uncertainty, float(self.uncertainty.max()) or 1.0))
         return {overlay.name: overlay for overlay in found}
@@ -148,7 +157,11 @@ class Layers:
 def layers_of(result: Result, truth: Truth = None) -> Layers:
     layers, medium = _layers_in_c(result, truth), units.drawn_in(result)
     known, first = (layer and replace(layer, medium=medium) for layer in (layers.truth, layers.first))
-    return Layers(known, replace(layers.answer, medium=medium), first, layers.uncertainty)
+    if known and isinstance(truth, Scene) and result.density is not None:
+        known = replace(known, density=sample_density(truth.targets, image_axes(result)))
+    return Layers(
+        known, replace(layers.answer, medium=medium, density=result.density), first, layers.uncertainty
+    )
 
 
 def _layers_in_c(result: Result, truth: Truth) -> Layers:

@@ -132,7 +132,8 @@ def key_to_colours(layers: Layers) -> str:
     metal = any(np.isinf(layer.c).any() for layer in layers.final)
     least = min((body.value.real for layer in layers.final for body in layer.bodies), default=1)
     first = ", which stage one's image does not mark" if layers.first else ""
-    medium = layers.answer.medium
+    medium, sound = layers.answer.medium, layers.answer.density is not None
+    solid = "a body that the wave cannot enter" if sound else "a conductor"
     blue = "c below the background's" if medium is None else "where the wave is faster than in the background"
-    void = ": a void" * bool(wording.is_void(least, layers.answer.continuous, medium))
-    return f" Grey is a conductor{first}." * metal + f" Blue is {blue}{void}." * bool(least < 1)
+    void = ": a void" * bool(wording.is_void(least, layers.answer.continuous, medium) and not sound)
+    return f" Grey is {solid}{first}." * metal + f" Blue is {blue}{void}." * bool(least < 1)

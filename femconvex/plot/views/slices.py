@@ -49,6 +49,8 @@ def _rows(result: Result, layers: Layers) -> list[_Row]:
         if target.loss >= wording.VISIBLE_LOSS and not is_map and (loss := overlays.get("loss")):
             top = min(max(loss.values.max(), target.loss), 3 * target.loss)
             rows.append(_Row(f"Loss{name}", layers.answer, voxel, loss._replace(top=top), number))
+        if target.density and not is_map and (density := overlays.get("density")):
+            rows.append(_Row(f"Density{name}", layers.answer, voxel, density, number))
     if is_map:
         rows += [_Row(name.capitalize(), layers.answer, first, each) for name, each in overlays.items()]
     if layers.first:

@@ -89,7 +89,8 @@ def draw_profiles(result: Result, layers: Layers, path: Path) -> None:
     key: list[Any] = [Line2D([], [], label=name, **look) for name, _, look in curves]
     key += [Patch(label="95 % interval", **_BAND)] * (layers.uncertainty is not None)
     key += [Line2D([], [], color="0.4", ls=":", label="target's centre")] * bool(result.targets)
-    key += [Patch(fc=METAL, alpha=0.45, label="conductor")] * bool(np.isinf(result.c).any())
+    solid = "impenetrable" if wording.is_sound(result) else "conductor"
+    key += [Patch(fc=METAL, alpha=0.45, label=solid)] * bool(np.isinf(result.c).any())
     unit, coordinates = result.length_unit, image_axes(result)
     options = {"warning": wording.caveat(result), "footnote": targets_left_out(result), "key": key}
     medium = layers.answer.medium

@@ -5,15 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy.special import spherical_jn, spherical_yn
 
 from benchmarks.scenes import mixed_scene
 from femconvex import Measurement, Scene, Sphere, Traces, simulate, write_measurement
-from femconvex.scan.antennas import Antennas, lamp
-from femconvex.scan.region import grid_points
 from femconvex.waves.examples import example, ring_of
-from femconvex.waves.series import partial_waves
-from femconvex.waves.simulate import with_noise
+from femconvex.waves.series import sphere_field
+from femconvex.waves.simulate import planar_scan, with_noise
 
 _BAND = np.linspace(np.pi, 2 * np.pi, 61)
 
@@ -27,17 +24,11 @@ def _ball(
 
 
 def _rigid_ball() -> Measurement:
-    """From the exact series. The model has no such material."""
-    scene, orders = Scene(wavenumbers=_BAND), np.arange(12)[:, None]
-    slope = spherical_jn(orders, 0.22 * _BAND, derivative=True)
-    reflections = -slope / (slope + 1j * spherical_yn(orders, 0.22 * _BAND, derivative=True))
-    detectors = Antennas(grid_points([scene.x, scene.y, np.array([scene.plane])]))
-    waves = partial_waves(
-        lamp(scene.source, None, None), detectors, np.array([0, 0.2, -0.5]), _BAND, len(orders)
+    """From the exact series. It states no speed, so the inversion has no such material."""
+    scene = Scene(
+        targets=[Sphere(c=np.inf, density=np.inf, centre=(0, 0.2, -0.5), radius=0.22)], wavenumbers=_BAND
     )
-    empty = simulate(scene)
-    scattered = np.einsum("wk,wkn->nk", reflections, waves[:, :, 0]).reshape(empty.u.shape)
-    return with_noise(replace(empty, u=empty.u + scattered, du_dn=None), 0.03, 0)
+    return with_noise(replace(planar_scan(scene, *sphere_field(scene)), du_dn=None), 0.03, 0)
 
 
 def _ring(sources: int, receivers: int) -> Traces:

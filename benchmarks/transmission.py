@@ -13,7 +13,7 @@ from scipy import ndimage
 import femconvex
 from benchmarks.measuring import print_table
 from benchmarks.media import coverage, map_error
-from femconvex import InversionSettings, Scene, Sphere, Voxels
+from femconvex import Ellipsoid, InversionSettings, Scene, Sphere, Voxels
 from femconvex.imaging.intake import take_in
 from femconvex.imaging.inversion import without_stage_one
 from femconvex.imaging.starts.transmission.driver import LogarithmicSystem
@@ -76,12 +76,35 @@ def boreholes(target):
     return Scene(targets=[target], wavenumbers=K, sources=sources, receivers=receivers)
 
 
+def with_density(medium, seed, **set_up):
+    """In water. The density varies by 5 % each way, in the medium's outline but with spots of its own."""
+    spots = phantom(seed, medium.size[0] / 1.2, 1).c - 1
+    inside = np.minimum(abs(medium.c - 1) / np.median(abs(medium.c - 1)[medium.c != 1]), 1)
+    pattern = inside * (spots - 0.6 * np.median(spots[spots != 0]))
+    dense = replace(medium, density=1 + 0.05 * pattern / abs(pattern).max())
+    return replace(in_ring(dense, **set_up), speed=1500.0, length_unit="mm")
+
+
+def organs():
+    """With sharp edges, in water, at three frequencies."""
+    tissues = [
+        Ellipsoid(c=0.93, density=1.05, centre=(0, 0), radii=(5.2, 4.5)),
+        Sphere(c=1.06, density=0.95, centre=(-1.8, 1), radius=1.6),
+        Sphere(c=0.88, density=1.08, centre=(2, -1), radius=1.2),
+    ]
+    scene = in_ring(tissues[0], sources=16, wavenumbers=K * [0.6, 0.8, 1])
+    return replace(scene, targets=tissues, speed=1500.0, length_unit="mm")
+
+
 CASES = {
     "demo": tissue,
     "slower": lambda: in_ring(phantom(1, 11, 6)),
     "faster": lambda: in_ring(phantom(2, 11, -5)),
     "lossy": lambda: in_ring(phantom(3, 11, 5, loss=0.1)),
     "band": lambda: in_ring(phantom(4, 11, 6), sources=12, wavenumbers=K * [0.6, 0.8, 1]),
+    "density": lambda: with_density(phantom(9, 11, -5), 10),
+    "density-band": lambda: with_density(phantom(11, 11, 5), 12, sources=12, wavenumbers=K * [0.6, 0.8, 1]),
+    "organs": organs,
     "line": lambda: turning(phantom(5, 11, 5), 24, 9),
     "partial-ring": lambda: partial_ring(phantom(6, 11, 5)),
     "boreholes": lambda: boreholes(phantom(7, 10, 4)),

@@ -99,6 +99,8 @@ def test_tissue_whose_density_varies_keeps_its_speed():
     assert (result.verdict, result.model) == ("explained", "map")
     assert error(scene, result, result.c) < 0.06
     assert result.density.shape == result.c.shape
+    low, high = result.targets[0].density_interval
+    assert low < 1.05 < high
 
 
 @pytest.mark.parametrize(

@@ -141,7 +141,9 @@ def _answer(fit: LargeFit, held_out: tuple[float, bool], frame: Frame, axes: lis
     (real, loss, *log_density), deviations = fit.estimate.parts, fit.deviations()
     wavelength, of_density, density = 1 / misfit.lattice.spacing, None, None
     if log_density:
-        of_density = Image(nodes, log_density[0]), Image(nodes, 1.96 * deviations.pop())
+        # The data show the density's edges, and leave its level to the prior.
+        spread = np.hypot(deviations.pop(), LEAST_DENSITY * real)
+        of_density = Image(nodes, log_density[0]), Image(nodes, 1.96 * spread)
         density = np.exp(refined_image(of_density[0]).on(axes).values)
     if experiments.sound:
         # A density that varies as c does would pass for this much of it.

@@ -44,6 +44,8 @@ _FEWEST_SPARE, _FEWEST_SPARE_AT_ONE_K = 30, 150
 _FEWEST_SAMPLES = 40
 # The noise that traces show only together is sought in so many of them.
 _MOST_JOINT, _MOST_POOLED = 600, 250
+# Noise whose variance changes by this factor over the band is not white.
+_COLOURED = 6.0
 # In χ². A gain less sure than this is left to the fit.
 _SURE_GAIN = 25
 # No change of the gain moves the incident wave by more than this many times the field that was measured.
@@ -202,10 +204,15 @@ def _compressed(
     faintest = np.stack([each for each, _ in faint], axis=-1), float(sum(count for _, count in faint))
     if scarce and faintest[1] >= _FEWEST_SPARE:
         usable.append(faintest)
-    pooled = None
+    pooled, spectrum = None, np.ones(len(filled))
     if not noise_level and (layout.sources.background.interfaces or not usable):
         pooled = _pooled(layout, band, filled, weights, points)
-        usable += [(pooled[0], float(pooled[1].sum()))] * bool(pooled[1].sum() >= _FEWEST_SPARE)
+        if pooled[1].sum() >= _FEWEST_SPARE:
+            powers = np.nanmean(abs(band.values.sum(axis=0) / band.weights)[:, filled] ** 2, axis=0)
+            spectrum = spectrum_of_noise(powers, *pooled)
+            # The other estimates take the noise to be white.
+            usable = usable * bool(spectrum.max() < _COLOURED * spectrum.min())
+            usable.append((pooled[0], float(pooled[1].sum())))
     if not usable and not noise_level:
         raise InputError(
             "there are too few traces and frequencies to tell the noise from the scattered field: "
@@ -226,7 +233,7 @@ def _compressed(
         each = np.array([energy(rest, change) / count for rest, count in zip(rests, counts, strict=True)])
         variances = each * min(1, variance / np.average(each, weights=counts) * 1.1)
     elif pooled is not None and best is not None and (layout.own_gains or best[0] is pooled[0]):
-        variances = variances * spectrum_of_noise(band.k[filled], *pooled, change)
+        variances = variances * spectrum
     noise = float(np.sqrt(variances.mean() / field_power))
     scattered_power = float(np.nanmean(abs(fields[0] - change * fields[1]) ** 2))
     variances = np.maximum(variances, _LEAST_NOISE**2 * scattered_power + 1e-12 * field_power)

@@ -63,15 +63,19 @@ def dark_patterns(
     return patterns[:, powers < _DARK * powers.mean()]
 
 
-def spectrum_of_noise(k: NDArray, spare: NDArray, counts: NDArray, excess_gain: complex) -> NDArray:
-    """Its variance at each k, over its mean. Neighbours are pooled until they hold enough numbers."""
-    if not counts.any():
-        return np.ones(len(k))
-    energies = np.nansum(abs(spare[0] - excess_gain * spare[1]) ** 2, axis=0)
-    apart = abs(np.arange(len(k)) - np.arange(len(k))[:, None])
-    enough = (apart[..., None] <= np.arange(len(k))).transpose(0, 2, 1) @ counts >= min(_POOLED, counts.sum())
+def spectrum_of_noise(powers: NDArray, spare: NDArray, counts: NDArray) -> NDArray:
+    """Its variance at each k, over its mean. Neighbours are pooled until they hold enough numbers.
+
+    Among them the noise is taken to be even, or in proportion to the field's ``powers`` if that is likelier.
+    """
+    energies = np.nansum(abs(spare[0] - gain_between(*spare) * spare[1]) ** 2, axis=0)
+    energies, numbers = energies * counts.sum() / (energies.sum() + 1e-300), np.arange(len(counts))
+    apart = abs(numbers - numbers[:, None])
+    enough = (apart[..., None] <= numbers).transpose(0, 2, 1) @ counts >= min(_POOLED, counts.sum())
     near = apart <= enough.argmax(axis=1)[:, None]
-    return (near @ energies) / (near @ counts) * counts.sum() / (energies.sum() + 1e-300) + 1e-6
+    shapes = np.ones(len(counts)), powers + 1e-6 * powers.mean()
+    spectra = [shape * (near @ (energies / shape)) / (near @ counts) + 1e-6 for shape in shapes]
+    return min(spectra, key=lambda each: float(np.sum(counts * np.log(each) + energies / each)))
 
 
 def _outer(values: NDArray) -> NDArray:

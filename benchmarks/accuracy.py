@@ -14,7 +14,7 @@ import numpy as np
 from mpi4py import MPI
 
 import femconvex
-from benchmarks import buried, media, sound
+from benchmarks import buried, faults, media, sound
 from benchmarks.measuring import print_table
 from benchmarks.scenes import Match, dice, match, mixed_scene, random_scene, random_set_up
 from femconvex.hooks import no_progress
@@ -45,6 +45,7 @@ PARTS = {
     "media": "random continuous media",
     "buried": "random scenes among layers",
     "sound": "random scenes of sound, with density and rigid bodies",
+    "faults": "random scans from an imperfect instrument",
     "empty": "scans with no target",
 }
 
@@ -208,7 +209,9 @@ def main():
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of {', '.join(PARTS)} (default: all)")
     parser.add_argument("--first", type=int, default=600, help="the seed of the first random scene")
     parser.add_argument(
-        "--scenes", type=int, help="how many (default: 20 lossless, 100 empty, and 40 of each other part)"
+        "--scenes",
+        type=int,
+        help="how many (default: 20 lossless, 100 with faults, 100 empty, and 40 of each other part)",
     )
     parser.add_argument("--draws", type=int, default=3, help="of the noise, for each of the paper's tests")
     parser.add_argument(
@@ -223,12 +226,12 @@ def main():
             print(f"\n## {PARTS[part].capitalize()}\n", flush=True)
             seeds = range(
                 args.first,
-                args.first + (args.scenes or {"lossless": 20, "empty": 100}.get(part, 40)),
+                args.first + (args.scenes or {"lossless": 20, "faults": 100, "empty": 100}.get(part, 40)),
             )
             if part == "empty":
                 verdicts = list(pool.map(empty_test, seeds))
                 print(f"`no target` for {verdicts.count('no target')} of {len(verdicts)}.")
-            elif module := {"media": media, "buried": buried, "sound": sound}.get(part):
+            elif module := {"media": media, "buried": buried, "sound": sound, "faults": faults}.get(part):
                 module.report(list(pool.map(module.outcome, seeds)))
             elif part in ("paper", "electric"):
                 polarisation, draws = (None, args.draws) if part == "paper" else ("x", 1)

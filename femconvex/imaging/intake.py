@@ -41,7 +41,8 @@ class Intake:
     Attributes:
         geometry: The fields of a ``Result`` that describe the scan.
         compare: Sets a model beside the user's samples. It takes the modelled scattered field at the gains,
-            in the units of ``experiments.data``; the gain at each of their wavenumbers; and a ``Predict``.
+            in the units of ``experiments.data``; the gain at each of their wavenumbers; a ``Predict``; and
+            whether to compare the whole band.
         planar: What the logarithmic method needs of a plane.
         through: What it needs of traces in transmission: their samples, and the hull of the object. If those
             samples are the ``experiments`` too, stage two fits a large map.
@@ -53,7 +54,7 @@ class Intake:
     frame: Frame
     experiments: Experiments
     geometry: dict[str, Any]
-    compare: Callable[[NDArray, NDArray, Predict], Comparison]
+    compare: Callable[[NDArray, NDArray, Predict, bool], Comparison]
     planar: tuple[Scan, AtNodes] | None = None
     through: tuple[Experiments, Hull] | None = None
     may_be_small: bool = False
@@ -127,8 +128,8 @@ def _plane(
     experiments = planar_experiments(scan, nodes, region)
     experiments = allowing_for(experiments, settings.instrument_error or 0.0)
 
-    def compare(fitted: NDArray, gains: NDArray, predict: Predict) -> Comparison:
-        chosen = evenly(len(scan.k), _COMPARED_WAVENUMBERS)
+    def compare(fitted: NDArray, gains: NDArray, predict: Predict, whole: bool) -> Comparison:
+        chosen = evenly(len(scan.k), len(scan.k) if whole else _COMPARED_WAVENUMBERS)
         gain = gains.mean()
         measured = scan.ratios[0][..., chosen] / (nodes.gain * gain) - 1
         if scan.valid is not None:
@@ -164,17 +165,14 @@ def _traces(traces: Traces, frame: Frame, box: NDArray | None, settings: Inversi
     else:
         experiments, layout = trace_experiments(layout, frame, box, settings.noise_level)
         if error is None:
-            error = measured_error(
-                experiments, samples_of(experiments.region, NEAREST), traces.instrument_error
-            )
+            error = measured_error(experiments, _test_points(experiments.region), traces.instrument_error)
         experiments = allowing_for(experiments, error)
     geometry = {name: getattr(traces, name) for name in ("sources", "directions", "receivers")}
 
-    def compare(fitted: NDArray, gains: NDArray, predict: Predict) -> Comparison:
+    def compare(fitted: NDArray, gains: NDArray, predict: Predict, whole: bool) -> Comparison:
         filled = np.flatnonzero(np.isfinite(traces.u).any(axis=0))
-        chosen = filled[
-            evenly(len(filled), int(np.clip(_COMPARED_SAMPLES / len(traces.u), 4, _COMPARED_WAVENUMBERS)))
-        ]
+        some = int(np.clip(_COMPARED_SAMPLES / len(traces.u), 4, _COMPARED_WAVENUMBERS))
+        chosen = filled if whole else filled[evenly(len(filled), some)]
         unit = users_unit(traces, frame)[:, chosen]
         predicted = _predicted(layout, chosen, experiments.region, predict)
         predicted *= np.interp(layout.k[chosen], experiments.k, gains)
@@ -190,6 +188,14 @@ def _traces(traces: Traces, frame: Frame, box: NDArray | None, settings: Inversi
     geometry |= {"plane": None, "source": None}
     may_be_small, cause = (not look.is_surely_large, look.cause) if look else (False, "")
     return Intake(frame, experiments, geometry, compare, None, through, may_be_small, cause, layout)
+
+
+def _test_points(region: Region) -> NDArray:
+    """Where receivers must stand in for a source. A wide region's own would all lie far from the antennas."""
+    lower, upper = region.antennas.min(axis=0), region.antennas.max(axis=0)
+    near = region.around(lower - (margin := (upper - lower).max() / 2 + 1), upper + margin)
+    wide = (near.size > 2).all() and near.size.prod() < region.size.prod() / 2
+    return np.concatenate([samples_of(each, NEAREST) for each in (region, near)[: 1 + wide]])
 
 
 def _predicted(layout: Layout, chosen: NDArray, region: Region, predict: Predict) -> NDArray:

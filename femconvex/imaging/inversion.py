@@ -11,12 +11,13 @@ from threadpoolctl import threadpool_limits
 
 from femconvex.fem.parallel import on_every_rank
 from femconvex.hooks import Checkpoint, Progress, no_progress
+from femconvex.imaging.calibrated import invert_with_faults
 from femconvex.imaging.image import Convexified
 from femconvex.imaging.intake import take_in
 from femconvex.imaging.layered import invert_among_layers
 from femconvex.imaging.result import Result
 from femconvex.imaging.settings import InversionSettings
-from femconvex.imaging.stages import Run, both_stages, refined, unrefined
+from femconvex.imaging.stages import Run, refined, unrefined
 from femconvex.imaging.units import in_units_of
 from femconvex.models.image import Image
 from femconvex.scan.measurement import Measurement
@@ -54,9 +55,8 @@ def invert(
         if isinstance(measurement, Traces) and measurement.layers:
             result = invert_among_layers(measurement, settings, Run(comm, progress, state, save))
         else:
-            result = in_units_of(
-                measurement, both_stages(measurement, settings, Run(comm, progress, state, save)).result
-            )
+            result = invert_with_faults(measurement, settings, Run(comm, progress, state, save))
+            result = in_units_of(measurement, result)
     return replace(result, seconds=comm.bcast(time.perf_counter() - started))
 
 

@@ -31,6 +31,8 @@ _WORK = 3e8
 _ROUGH_WORK = 0.4
 # In shares of that limit: what a trial of bodies may take, and each effort without halving the excess.
 _TRIAL, _PATIENCE = 0.3, 0.6
+# The share of that limit after which the instrument is first suspected, and the factor to each next time.
+_FIRST_AUDIT, _AUDITS_APART = 0.03, 2.5
 # Each move that was tried on a fit counts against it as this share more of excess.
 _AGEING = 0.12
 # A fit whose χ² is within so many variances of the best is a rival.
@@ -73,14 +75,16 @@ def select(
     kind: str | None,
     resumed: Parametrisation | None,
     save: Callable[[Fit], None],
+    audit: Callable[[Fit], None] = lambda best: None,
 ) -> Selection:
     """Search with a part of the data, then polish the best with all of them. Collective.
 
-    ``kind`` restricts the answer to a "map" or to "bodies".
+    ``kind`` restricts the answer to a "map" or to "bodies". ``audit`` sees the best fit now and then while
+    much is left unexplained, and may end the search by an exception.
     """
     experiments, thinned = problem.experiments, _thinned(problem)
     search = _Search(thinned, image, kind, save)
-    search.explore(resumed)
+    search.explore(resumed, audit)
     found = search.best
     if not found.medium.parameters.size:
         return Selection(problem, Moves(problem, image), empty_fit(experiments), [], search.exhausted)
@@ -170,14 +174,14 @@ class _Search:
         self._limit *= _ROUGH_WORK if problem.experiments.are_rough else 1
         self._exploring, self.exhausted, self._failed = True, False, dict[Hashable, float]()
 
-    def explore(self, resumed: Parametrisation | None) -> None:
+    def explore(self, resumed: Parametrisation | None, audit: Callable[[Fit], None]) -> None:
         self._fits.append(self._nothing)
         if resumed is not None and resumed.parameters.size and self._effort_of(resumed) in self._efforts:
             self._try(resumed, self._nothing)
         self._follow(None, self.moves.starts(self._nothing))
         # The map is made when its turn comes, from the best bodies then.
         self._leads.append(_Lead(None, _Effort.MAP, self.moves.free_map(lambda: self._bodies)))
-        self._run()
+        self._run(audit)
 
     def polish(self, found: Fit, best_map: Fit | None) -> None:
         """The map gets another turn if more data show that the bodies leave enough unexplained."""
@@ -209,9 +213,12 @@ class _Search:
     def _bodies(self) -> Fit[Bodies]:
         return self.best_of("bodies") or self._nothing
 
-    def _run(self) -> None:
-        mark, since = np.inf, self._spent.copy()
+    def _run(self, audit: Callable[[Fit], None] = lambda best: None) -> None:
+        mark, since, audit_at = np.inf, self._spent.copy(), _FIRST_AUDIT
         while True:
+            if self._spent.sum() > audit_at and self.best.room > BODY_COMPLEXITY:
+                audit_at = _AUDITS_APART * self._spent.sum()
+                audit(self.best)
             if (bodies := self._bodies).excess < mark / 2:
                 mark, since = bodies.excess, self._spent.copy()
             # Bodies get less time once a map has explained the data.

@@ -2,9 +2,10 @@
 
 import itertools
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from femconvex.imaging.evidence import Fit
 from femconvex.imaging.image import Convexified
 from femconvex.imaging.intake import Intake, take_in
 from femconvex.imaging.misfit import Misfit
-from femconvex.imaging.result import Result
+from femconvex.imaging.result import Comparison, Result
 from femconvex.imaging.selection import select
 from femconvex.imaging.settings import InversionSettings
 from femconvex.imaging.starts.contrast_source import driver as radiating
@@ -31,8 +32,8 @@ from femconvex.imaging.starts.linear import born_image
 from femconvex.imaging.state import restored, stored
 from femconvex.imaging.targets import targets_in_image
 from femconvex.models.image import Image
+from femconvex.models.parametrisation import Parametrisation
 from femconvex.scan.experiments import Experiments
-from femconvex.scan.frame import Frame
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.traces import Traces
 from femconvex.waves.model import Detail, Problem, Work
@@ -44,14 +45,22 @@ _VOXEL_SIZE, _MOST_VOXELS_A_SIDE = 0.025, {2: 600, 3: 160}
 _VOXEL_SIZE_IF_LARGE = {2: 0.08, 3: 0.2}
 
 
+type Compare = Callable[[bool], Comparison]
+"""Sets a fit beside the samples, of the whole band or of a part of it. Collective."""
+
+
 @dataclass(frozen=True)
 class Run:
-    """Who works on an inversion, whom they tell of it, and where they keep its ``state``."""
+    """Who works on an inversion, whom they tell of it, and where they keep its ``state``.
+
+    ``audit`` is given the best fit of a search that makes little headway. It is collective.
+    """
 
     comm: MPI.Comm
     progress: Progress
     state: dict[str, NDArray]
     save: Saver
+    audit: Callable[[Fit, Compare], None] = lambda best, compare: None
 
 
 class Outcome(NamedTuple):
@@ -60,14 +69,16 @@ class Outcome(NamedTuple):
     result: Result
     intake: Intake
     best: Fit | None
+    compare: Compare | None = None
 
 
 def both_stages(scan: Measurement | Traces, settings: InversionSettings, run: Run, layer: int = 0) -> Outcome:
     """For targets in the layer with that number. Collective."""
     outcome = _attempt(scan, settings, run, layer)
-    result, intake, _ = outcome
+    result, intake = outcome.result, outcome.intake
     if result.verdict == "unexplained" and intake.is_large and intake.may_be_small and not settings.method:
-        run.state.clear()
+        for name in [each for each in run.state if not each.startswith("instrument/")]:
+            del run.state[name]
         with suppress(InputError):
             other = _attempt(scan, replace(settings, method="radiating"), run, layer)
             outcome = other if other.result.verdict == "explained" else outcome
@@ -81,12 +92,13 @@ def both_stages(scan: Measurement | Traces, settings: InversionSettings, run: Ru
 
 def _attempt(scan: Measurement | Traces, settings: InversionSettings, run: Run, layer: int) -> Outcome:
     begun, intake = time.perf_counter(), on_every_rank(run.comm, lambda: take_in(scan, settings, layer))
-    first, best = _convexify(intake, settings, run.comm, run.progress, run.state, run.save), None
+    first = _convexify(intake, settings, run.comm, run.progress, run.state, run.save)
     result, seconds = unrefined(intake, first, settings, run.comm), {"convexify": time.perf_counter() - begun}
+    outcome = Outcome(result, intake, None)
     if settings.refine:
-        result, best = refined(result, intake, first, settings, run)
+        outcome = refined(result, intake, first, settings, run)
         seconds["refine"] = time.perf_counter() - begun - seconds["convexify"]
-    return Outcome(replace(result, stage_seconds=run.comm.bcast(seconds)), intake, best)
+    return outcome._replace(result=replace(outcome.result, stage_seconds=run.comm.bcast(seconds)))
 
 
 def _convexify(
@@ -159,8 +171,8 @@ def refined(
     first: Convexified,
     settings: InversionSettings,
     run: Run,
-) -> tuple[Result, Fit | None]:
-    """That result after stage two, and the best fit of its search. Collective."""
+) -> Outcome:
+    """That result after stage two. Collective."""
     comm, progress, state, save = run.comm, run.progress, run.state, run.save
     steps, frame, experiments = itertools.count(1), intake.frame, intake.experiments
     progress("refining", 0, None)
@@ -170,12 +182,13 @@ def refined(
 
         fit = large_map(problem, intake.through[1], first.image, frame, _axes(intake), state, save)
     else:
-        fit = _searched(problem, first.image, settings.model, frame, _axes(intake), state, save)
+        fit = _searched(problem, first.image, settings.model, intake, run)
     found = fit.answer
     notes = ["A clearly different model fits the data about as well: see the alternatives."] * bool(
         found.alternatives
     )
-    return replace(
+    compare = partial(intake.compare, fit.scattered, fit.gains, fit.predict)
+    result = replace(
         result,
         model=fit.kind,
         c=found.c[..., :: frame.side],
@@ -190,41 +203,32 @@ def refined(
         targets=found.targets,
         alternatives=found.alternatives,
         notes=(*found.judgement.notes, *notes, *experiments.notes),
-        comparison=intake.compare(fit.scattered, fit.gains, fit.predict),
+        comparison=compare(False),
         history={**result.history, "waveform fit": list(fit.history)},
-    ), fit.best
+    )
+    return Outcome(result, intake, fit.best, compare)
 
 
-def _searched(
-    problem: Problem,
-    image: Image,
-    kind: str | None,
-    frame: Frame,
-    axes: list[NDArray],
-    state: Mapping[str, NDArray],
-    save: Saver,
-) -> Refined:
-    resumed, comm = restored(state, problem.experiments.region), problem.comm
-    selection = select(problem, image, kind, resumed, lambda fit: save(stored(fit.medium)))
-    fit, medium = selection.best, selection.best.medium
+def _searched(problem: Problem, image: Image, kind: str | None, intake: Intake, run: Run) -> Refined:
+    experiments = problem.experiments
 
-    def predict(other: Experiments) -> NDArray:
+    def predict(medium: Parametrisation, other: Experiments) -> NDArray:
         if not medium.parameters.size:
             return 0 * other.data
-        misfit = Misfit(Problem(other, comm, Work(comm), Detail.FINE), medium)
+        misfit = Misfit(Problem(other, run.comm, Work(run.comm), Detail.FINE), medium)
         misfit.evaluate(medium)
         return misfit.scattered
 
-    found = answer(selection, frame, axes)
+    def audit(best: Fit) -> None:
+        own, gains = partial(predict, best.medium), np.ones(len(experiments.k))
+        run.audit(best, lambda whole: intake.compare(own(experiments), gains, own, whole))
+
+    resumed = restored(run.state, experiments.region)
+    selection = select(problem, image, kind, resumed, lambda fit: run.save(stored(fit.medium)), audit)
+    fit, found = selection.best, answer(selection, intake.frame, _axes(intake))
+    scattered, own = fit.fields.sum(axis=0), partial(predict, fit.medium)
     return Refined(
-        medium.kind,
-        found,
-        fit.fields.sum(axis=0),
-        fit.gains,
-        predict,
-        fit.history,
-        problem.experiments.noise_level,
-        fit,
+        fit.medium.kind, found, scattered, fit.gains, own, fit.history, experiments.noise_level, fit
     )
 
 

@@ -61,7 +61,8 @@ def search_region(
         normal = axes[-1] * (1 if (point - centre) @ axes[-1] > 0 else -1)
         return np.r_[normal, -normal @ centre]
 
-    mirrored = flat and beside[-1] < 0.03
+    # Self-calibration leaves a flat array a little uneven.
+    mirrored = flat and beside[-1] < max(0.03, 1.5 * widths[-1])
     if mirrored:
         hint = origin if box is None else box.mean(axis=0)
         if abs((hint - centre) @ axes[-1]) < _FLAT:

@@ -1,0 +1,41 @@
+"""What was set aside and what was corrected, in the user's words."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femconvex.scan.antennas import Antennas
+
+_MOST_NAMED = 5
+
+
+def of_channels(side: str, antennas: Antennas, faulty: NDArray) -> list[str]:
+    """``faulty`` holds the numbers of those among the distinct ``antennas``."""
+    if not len(faulty):
+        return []
+    points = (
+        ", ".join(f"{round(a, 12) + 0.0:.4g}" for a in each) for each in antennas.places[faulty[:_MOST_NAMED]]
+    )
+    where = f"{'along' if antennas.plane_waves else 'at'} ({'), ('.join(points)})"
+    where += " and others" * (len(faulty) > _MOST_NAMED)
+    return [
+        f"{len(faulty)} of {len(antennas)} {side}s seemed dead, loud or clipped, and "
+        f"{'was' if len(faulty) == 1 else 'were'} set aside: {where}."
+    ]
+
+
+def of_outliers(wild: NDArray, measured: NDArray) -> list[str]:
+    count = f"{np.count_nonzero(wild):,} of {np.count_nonzero(measured):,} samples"
+    return [f"{count} were set aside as outliers."] * bool(wild.any())
+
+
+def of_corrections(errors: Mapping[str, NDArray], unit: str) -> list[str]:
+    """``errors`` holds those of each trace, by their kind."""
+    words = []
+    for name, own in errors.items():
+        size = float(np.sqrt(np.mean((own**2).sum(axis=1))))
+        words.append(
+            f"the {name} by " + (f"{size:.2g} {unit}".rstrip() if "positions" in name else f"{size:.1%}")
+        )
+    return [f"Self-calibration corrected {', '.join(words)} (root mean square)."] * bool(words)

@@ -1,0 +1,112 @@
+"""An imperfect instrument: its faults are found, named and corrected, and an ideal one is left alone."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from exact_scans import exact_scan, exact_traces, ring_scene, sphere_scene
+from found_targets import assert_found
+
+from femconvex import InversionSettings, Scene, Sphere, invert
+from femconvex.imaging.intake import take_in
+from femconvex.scan.instrument.calibration import Prediction, calibrated
+from femconvex.scan.instrument.model import Instrument, without_copies
+
+DISC = Sphere(c=2.5, centre=(0.25, -0.15), radius=0.25)
+SCENE, NOISE = ring_scene([DISC]), 0.01
+RECEIVER = np.tile(np.arange(32), 6)
+
+
+def examined(scan, clean):
+    """With the true scattered field, 2 % too strong as a model's may be."""
+    stated, truth = scan._as_traces(), clean._as_traces()
+    scattered = 1.02 * (truth.u - truth.incident())
+    centre = np.array(DISC.centre) if stated is scan else np.array([0.15, -0.1, -0.6])
+    prediction = Prediction(np.arange(len(scan.k)), scattered, centre, 0.03)
+    return calibrated(stated, Instrument.ideal(stated), prediction, [np.arange(len(stated.u))])
+
+
+def shifted(seed=0):
+    shifts = 0.03 * np.random.default_rng(seed).normal(size=(32, 2))
+    scan = exact_traces(replace(SCENE, receivers=SCENE.receivers + shifts), NOISE)
+    return replace(scan, receivers=SCENE.receivers[RECEIVER]), shifts[RECEIVER]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_an_ideal_instrument_with_any_common_gain_is_left_alone(seed):
+    scan = exact_traces(SCENE, 10 ** -(1 + seed / 5), seed)
+    found = examined(replace(scan, u=scan.u * 3 * np.exp(1j * seed)), exact_traces(SCENE))
+    assert not found.is_new and not found.instrument.notes
+
+
+@pytest.mark.parametrize("plane", [False, True])
+@pytest.mark.parametrize("fault", ["gains", "drift"])
+def test_gains_and_a_drift_are_measured_and_taken_out(plane, fault):
+    make, scene = (exact_scan, sphere_scene()) if plane else (exact_traces, SCENE)
+    clean, scan, rng = make(scene), make(scene, NOISE), np.random.default_rng(0)
+    count = scan.u[..., 0].size
+    channels = np.arange(count) if plane else RECEIVER
+    own = 0.06 * (rng.normal(size=(count, 2)) @ [1, 1j])[channels]
+    gains = np.exp(own if fault == "gains" else (0.1 + 0.2j) * np.linspace(0, 1, count) ** 2)
+    faulty = replace(scan, u=scan.u * gains.reshape(*scan.u.shape[:-1], 1))
+    found = examined(faulty, clean)
+    assert found.is_new and {"gains": "receiver gains", "drift": "drift"}[fault] in found.instrument.notes[0]
+    corrected = found.instrument.corrected(faulty, found.gain).u / found.gain
+    assert np.linalg.norm(corrected - scan.u) < 0.6 * NOISE * np.linalg.norm(scan.u)
+
+
+def test_the_shifts_of_the_receivers_are_measured():
+    scan, shifts = shifted()
+    found = examined(scan, exact_traces(SCENE)).instrument
+    assert np.linalg.norm(found.shifts[1] - shifts) < 0.1 * np.linalg.norm(shifts)
+    assert not found.shifts[0].any()
+
+
+def test_an_uneven_plane_is_measured_and_levelled():
+    scene = sphere_scene()
+    clean, scan = exact_scan(scene), exact_scan(scene, NOISE)
+    stated, shifts = scan._as_traces(), 0.01 * np.random.default_rng(0).normal(size=(21 * 21, 3))
+    moved = Scene(
+        targets=scene.targets,
+        wavenumbers=scan.k,
+        sources=stated.sources,
+        receivers=stated.receivers + shifts,
+        paired=True,
+    )
+    faulty = replace(scan, u=exact_traces(moved, NOISE).u.reshape(scan.u.shape), du_dn=None)
+    found = examined(faulty, clean)
+    assert np.linalg.norm(found.instrument.shifts[1] - shifts) < 0.9 * np.linalg.norm(shifts)
+    corrected = found.instrument.corrected(faulty, found.gain).u
+    assert np.linalg.norm(corrected - clean.u) < 1.2 * NOISE * np.linalg.norm(clean.u)
+
+
+@pytest.mark.parametrize("factor", [0.01, 6.0])
+def test_just_the_faulty_channel_and_the_outliers_are_set_aside(factor):
+    scan, wrong = exact_traces(SCENE, NOISE), np.zeros((len(RECEIVER), 6), bool)
+    wrong[RECEIVER == 8], wrong[[3, 77, 140], [0, 2, 5]] = True, True
+    found = examined(replace(scan, u=np.where(wrong, factor, 1) * scan.u), exact_traces(SCENE)).instrument
+    np.testing.assert_array_equal(found.kept, ~wrong)
+    assert "at (0, 2.5)" in found.notes[0] and found.notes[1].startswith("3 of 1,152 samples")
+    again = Instrument.restored(found.stored())
+    assert again.notes == found.notes and np.array_equal(again.kept, found.kept)
+
+
+def test_copies_are_dropped_and_a_trace_that_was_measured_again_is_not():
+    scan, again = exact_traces(SCENE, NOISE), exact_traces(SCENE, NOISE, seed=1)
+    twice = scan._with_rows(np.tile(np.arange(len(scan.u)), 2))
+    single, (note,) = without_copies(twice)
+    np.testing.assert_array_equal(single.u, scan.u)
+    assert note.startswith("192 of 384")
+    assert without_copies(replace(twice, u=np.r_[scan.u, again.u]))[1] == ()
+
+
+def test_misplaced_receivers_and_a_dead_one_give_the_clean_target_and_are_named():
+    scan = shifted()[0]
+    result = invert(replace(scan, u=np.where(RECEIVER[:, None] == 8, 0.01, 1) * scan.u))
+    assert_found(result, DISC)
+    assert "1 of 32 receivers" in result.notes[0] and "receiver positions" in result.notes[1]
+
+
+def test_a_wide_region_shows_no_error_of_an_ideal_instrument():
+    settings = InversionSettings(region=(-1000, 1000, -1000, 1000))
+    assert take_in(exact_traces(SCENE, NOISE), settings).experiments.instrument_error == 0

@@ -4,7 +4,7 @@ import argparse
 import logging
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import chain
 
@@ -18,13 +18,14 @@ from femconvex.errors import InputError
 from femconvex.fem.parallel import on_every_rank, on_root
 from femconvex.hooks import Progress
 from femconvex.imaging.result import Result
-from femconvex.io.checkpoints import CHECKPOINT_FILE, FileCheckpoint
+from femconvex.io.checkpoints import CHECKPOINT_FILE, PREVIEW_FOLDER, FileCheckpoint
 from femconvex.io.results import (
     ARRAYS_FILE,
     RESULT_FILES,
     SUMMARY_FILE,
     VOLUME_FILE,
     load_result,
+    remove_result,
     save_result,
 )
 from femconvex.plot import files, pictures
@@ -104,6 +105,9 @@ class Run:
                 )
                 raise
             (folder / CHECKPOINT_FILE).unlink(missing_ok=True)
+            with suppress(OSError):
+                remove_result(folder / PREVIEW_FOLDER)
+                (folder / PREVIEW_FOLDER).rmdir()
             print(format_result(result), flush=True)
 
         def sum_up() -> None:

@@ -10,10 +10,12 @@ from femconvex.imaging.evidence import Fit
 from femconvex.imaging.result import Comparison, Result
 from femconvex.imaging.settings import InversionSettings
 from femconvex.imaging.stages import Compare, Run, both_stages
+from femconvex.imaging.verdict import CAUSES
 from femconvex.models.bodies import Bodies
 from femconvex.scan.frame import Frame
 from femconvex.scan.instrument.calibration import Calibration, Prediction, calibrated
 from femconvex.scan.instrument.model import Instrument, without_copies
+from femconvex.scan.instrument.pattern import likeliest_cause
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.traces import Traces, listeners, senders
 
@@ -50,7 +52,17 @@ def invert_with_faults(scan: Measurement | Traces, settings: InversionSettings, 
                 run.state.clear()
             _keep(error.found, number + 1, run)
         else:
-            return replace(result, notes=(*notes, *(applied.notes if applied else ()), *result.notes))
+            own = _with_likeliest_cause(scan._as_traces(), result) if CAUSES in result.notes else result.notes
+            return replace(result, notes=(*notes, *(applied.notes if applied else ()), *own))
+
+
+def _with_likeliest_cause(traces: Traces, result: Result) -> tuple[str, ...]:
+    """Its notes, with one cause in place of the list of all if the residual points to it."""
+    comparison = result.comparison
+    assert comparison is not None
+    fields = (each.reshape(len(traces.u), -1) for each in (comparison.measured, comparison.predicted))
+    cause = likeliest_cause(traces, comparison.k, *fields) or CAUSES
+    return tuple(cause if note == CAUSES else note for note in result.notes)
 
 
 def _round(
@@ -128,7 +140,11 @@ def _new_calibration(
             bodies[best.strengths.argmax()].middle if bodies else best.experiments.region.middle
         )
     prediction = Prediction(
-        columns, scattered, centre, max(_OF_THE_FIELD, _OF_THE_REST * left), isinstance(scan, Traces)
+        columns,
+        scattered,
+        centre,
+        max(_OF_THE_FIELD, _OF_THE_REST * left, stated.instrument_error),
+        isinstance(scan, Traces),
     )
     found = calibrated(stated, applied or Instrument.ideal(stated), prediction, _orders(scan))
     return found if found.is_new else None

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from mpi4py import MPI
@@ -25,6 +26,14 @@ from femconvex.scan.region import FEWEST_A_SIDE
 from femconvex.scan.traces import Traces
 
 
+@runtime_checkable
+class Previewing(Protocol):
+    """A checkpoint that also keeps stage one's result, for a user to look at while the run is unfinished."""
+
+    def preview(self, result: Result) -> None:
+        """Collective."""
+
+
 def invert(
     measurement: Measurement | Traces,
     settings: InversionSettings | None = None,
@@ -45,6 +54,9 @@ def invert(
         if checkpoint is not None:
             checkpoint.save(state)
 
+    run = Run(comm, progress, state, save)
+    if isinstance(checkpoint, Previewing):
+        run = replace(run, preview=checkpoint.preview)
     if settings.method == "linear":
         settings = replace(settings, refine=False)
     # A checkpoint goes on with the method that it began with.
@@ -53,9 +65,9 @@ def invert(
     # The matrices are small: threads only slow them, and make the ranks' rounding differ.
     with threadpool_limits(1):
         if isinstance(measurement, Traces) and measurement.layers:
-            result = invert_among_layers(measurement, settings, Run(comm, progress, state, save))
+            result = invert_among_layers(measurement, settings, run)
         else:
-            result = invert_with_faults(measurement, settings, Run(comm, progress, state, save))
+            result = invert_with_faults(measurement, settings, run)
             result = in_units_of(measurement, result)
     return replace(result, seconds=comm.bcast(time.perf_counter() - started))
 

@@ -31,6 +31,7 @@ from femconvex.imaging.starts.contrast_source import driver as radiating
 from femconvex.imaging.starts.linear import born_image
 from femconvex.imaging.state import restored, stored
 from femconvex.imaging.targets import targets_in_image
+from femconvex.imaging.units import in_units_of
 from femconvex.models.image import Image
 from femconvex.models.parametrisation import Parametrisation
 from femconvex.scan.experiments import Experiments
@@ -53,7 +54,8 @@ type Compare = Callable[[bool], Comparison]
 class Run:
     """Who works on an inversion, whom they tell of it, and where they keep its ``state``.
 
-    ``audit`` is given the best fit of a search that makes little headway. It is collective.
+    ``audit`` is given the best fit of a search that makes little headway. It is collective, and so is
+    ``preview``, which is given stage one's result.
     """
 
     comm: MPI.Comm
@@ -61,6 +63,7 @@ class Run:
     state: dict[str, NDArray]
     save: Saver
     audit: Callable[[Fit, Compare], None] = lambda best, compare: None
+    preview: Callable[[Result], None] = lambda result: None
 
 
 class Outcome(NamedTuple):
@@ -96,6 +99,7 @@ def _attempt(scan: Measurement | Traces, settings: InversionSettings, run: Run, 
     result, seconds = unrefined(intake, first, settings, run.comm), {"convexify": time.perf_counter() - begun}
     outcome = Outcome(result, intake, None)
     if settings.refine:
+        run.preview(in_units_of(scan, result, layer))
         outcome = refined(result, intake, first, settings, run)
         seconds["refine"] = time.perf_counter() - begun - seconds["convexify"]
     return outcome._replace(result=replace(outcome.result, stage_seconds=run.comm.bcast(seconds)))

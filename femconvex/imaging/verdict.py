@@ -38,7 +38,7 @@ FOLDS, HELD_OUT_ERROR = 5, 0.1
 _IMPOSSIBLE = 5.0
 # A map whose uncertainty is a larger share of it explains nothing, since quite different ones fit as well.
 _LOOSEST = 0.5
-_CAUSES = (
+CAUSES = (
     "Check the positions of the sources and the receivers, the order of the samples, the units and the time "
     "convention. The cause may also be a target beside the aperture or outside the region searched (see "
     "--region)."
@@ -121,7 +121,7 @@ def _crosses(box: NDArray, layer: tuple[float, float]) -> bool:
 def left_over(excess: float, signal: float) -> list[str]:
     """What to say of a fit whose χ² exceeds the noise by too much."""
     share = np.sqrt(excess / max(signal, excess))
-    return [f"The model leaves {share:.0%} of the scattered field unexplained, beyond the noise.", _CAUSES]
+    return [f"The model leaves {share:.0%} of the scattered field unexplained, beyond the noise.", CAUSES]
 
 
 def judge_map(
@@ -134,11 +134,11 @@ def judge_map(
     """The faults of a map that fits, and its notes. ``held_out`` gives what ``held_out_error`` does."""
     pairs = zip((1 + contrast.real, contrast.imag + host_loss), deviations, strict=False)
     if any((values < -_IMPOSSIBLE * deviation - 1e-9).any() for values, deviation in pairs):
-        return ["The map needs a material that amplifies, or has a negative c.", _CAUSES], []
+        return ["The map needs a material that amplifies, or has a negative c.", CAUSES], []
     missed, passes = held_out()
     sentence = f"Fitted without a fifth of the data, the map predicts them to {missed:.1%} beyond the noise."
     fault = f"{sentence} So it fits the data without explaining them. There may be too few views."
-    faults = [fault, _CAUSES] * (not passes)
+    faults = [fault, CAUSES] * (not passes)
     if (looseness := 1.96 * np.linalg.norm(deviations[0]) / (np.linalg.norm(contrast) + 1e-30)) > _LOOSEST:
         faults.append(
             f"The data fit this map but do not determine it: its uncertainty is {looseness:.0%} of "

@@ -4,6 +4,7 @@ import hashlib
 import json
 import logging
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,9 +15,11 @@ from numpy.typing import NDArray
 from femconvex import __version__
 from femconvex.errors import InputError
 from femconvex.fem.parallel import on_root
+from femconvex.imaging.result import Result
 from femconvex.imaging.settings import InversionSettings
 from femconvex.io.archives import read_archive
 from femconvex.io.atomic import atomic_write
+from femconvex.io.results import save_result
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.traces import Traces
 
@@ -25,7 +28,7 @@ if TYPE_CHECKING:
 
 FORMAT = 3
 """The state is tied to the solver's mesh, basis and compression: changing those needs a migration."""
-CHECKPOINT_FILE = "checkpoint.npz"
+CHECKPOINT_FILE, PREVIEW_FOLDER = "checkpoint.npz", "stage-one"
 
 _STATE_PREFIX = "state/"
 _START_AGAIN = "To start again, give --force in place of --resume"
@@ -107,6 +110,15 @@ class FileCheckpoint:
     def save(self, state: Mapping[str, NDArray]) -> None:
         """Replace the stored state by rank 0's. Collective."""
         on_root(self._comm, lambda: self._write(state))
+
+    def preview(self, result: Result) -> None:
+        """Keep stage one's result in a folder beside the file. The run does not depend on it. Collective."""
+
+        def write() -> None:
+            with suppress(InputError):
+                save_result(result, self._path.with_name(PREVIEW_FOLDER), overwrite=True)
+
+        on_root(self._comm, write)
 
     def _write(self, state: Mapping[str, NDArray]) -> None:
         self._state = {name: np.array(array) for name, array in state.items()}

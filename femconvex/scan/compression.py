@@ -158,7 +158,8 @@ def trace_experiments(
 ) -> tuple[Experiments, Layout]:
     """Also gives the layout, with the gain that the experiments have."""
     power = layout.powers()
-    region, notes, missed = search_region(layout.overview(), layout.layer, -frame.origin / frame.steps, box)
+    origin, step = -frame.origin / frame.steps, np.ptp(layout.k) / max(len(layout.k) - 1, 1) + 1e-9
+    region, notes, missed = search_region(layout.overview(), layout.layer, origin, box, step)
 
     # The noise is the same in every trace, or in proportion to each one's field.
     experiments, gain, spare = _compressed(layout, region, np.ones(len(power)), noise_level)

@@ -28,10 +28,12 @@ def search_region(
     layer: tuple[float, float],
     origin: NDArray,
     box: NDArray | None,
+    step: float,
 ) -> tuple[Region, list[str], bool]:
     """The user's ``box``, or one around the scatterers found; notes; and whether the box misses them.
 
-    ``origin`` is the user's. The region lies between the heights of the ``layer``.
+    ``origin`` is the user's. The region lies between the heights of the ``layer``. ``step`` is the scan's
+    own in k, of which the soundings may be only some.
     """
     sources, receivers = soundings[0].sources, soundings[0].receivers
     places = receivers.places if sources.plane_waves else np.r_[receivers.places, sources.places]
@@ -82,6 +84,11 @@ def search_region(
         if len(found) and not sources.plane_waves:
             domain = _between(domain, sources.places, found[0])
             found = found[[domain.holds(each) for each in found]]
+    if mirrored and len(found) and domain.clearance(found[0]) > np.pi / step:
+        notes.append(
+            "The target lies beyond the range that the step of the band tells apart, so only the curvature "
+            "of its wave fixes its distance. A finer step in frequency would make that sure."
+        )
     if box is not None:
         region = replace(domain, lower=box[0], upper=box[1])
         return region, notes, len(found) > 0 and not region.holds(found[0], 0.2)
@@ -93,6 +100,12 @@ def search_region(
     return _trimmed(region), notes, False
 
 
+def _unambiguous_range(soundings: Sequence[Sounding]) -> float:
+    """Echoes from this much farther off have the same phases over the band. Infinite for one wavenumber."""
+    steps = np.diff([each.k for each in soundings])
+    return float(np.pi / np.median(steps)) if len(steps) else np.inf
+
+
 def _at_the_right_range(soundings: Sequence[Sounding], near: Region, aperture: float) -> Region:
     """The domain in front of a flat array, or one farther off if the echoes come from there.
 
@@ -101,8 +114,10 @@ def _at_the_right_range(soundings: Sequence[Sounding], near: Region, aperture: f
     best, share = near, explained_share(soundings, near)
     if share >= _NEAR_ENOUGH:
         return near
-    steps, side = np.diff([each.k for each in soundings]), widest_side(len(near.size))
-    farthest = max(np.pi / np.median(steps) if len(steps) else 0.0, aperture**2)
+    side, farthest = (
+        widest_side(len(near.size)),
+        max(np.nan_to_num(_unambiguous_range(soundings), posinf=0), aperture**2),
+    )
     for start in np.arange(near.size.max() / 2, farthest, side)[:_MOST_CUBES]:
         middle = near.middle + (start + side / 2) * near.line_of_sight(near.middle)
         cube = replace(near, lower=middle - side / 2, upper=middle + side / 2)
@@ -114,11 +129,11 @@ def _at_the_right_range(soundings: Sequence[Sounding], near: Region, aperture: f
 def under_antennas(soundings: Sequence[Sounding], layer: tuple[float, float]) -> Region:
     """The part of a layer that the antennas can see, as deep as the step of the band tells depths apart."""
     places, (bottom, top) = np.r_[soundings[0].receivers.places, soundings[0].sources.places], layer
-    lower, upper, steps = places.min(axis=0), places.max(axis=0), np.diff([each.k for each in soundings])
+    lower, upper = places.min(axis=0), places.max(axis=0)
     width, front = max(float((upper - lower).max()), 3.0), None
     reach = np.full(len(lower), _BESIDE * width)
     if lower[-1] >= top:
-        reach[-1] = lower[-1] - top + min(width, np.pi / np.median(steps) if len(steps) else np.inf)
+        reach[-1] = lower[-1] - top + min(width, _unambiguous_range(soundings))
         front = np.r_[-np.eye(len(lower))[-1], top]
     elif upper[-1] < bottom:
         reach[-1], front = bottom - upper[-1] + width, np.r_[np.eye(len(lower))[-1], -bottom]

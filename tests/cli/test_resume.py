@@ -77,7 +77,10 @@ def interrupt(arguments, still, number):
 def test_a_stopped_run_resumes_on_one_rank(tmp_path, scan, uninterrupted, stage, number):
     folder, first, second = tmp_path / "result", tmp_path / "first.log", tmp_path / "second.log"
     status, _ = interrupt(inversion(scan, folder, first, stop_at=stage), first.with_suffix(".still"), number)
-    assert status != 0 and [file.name for file in folder.iterdir()] == ["checkpoint.npz"]
+    left = sorted(file.name for file in folder.iterdir())
+    assert status != 0 and left == ["checkpoint.npz", *["stage-one"] * (stage == "model/")]
+    if stage == "model/":
+        assert load_result(folder / "stage-one").c.max() > 1.5
 
     second.touch()
     run(1, *inversion(scan, folder, second, "--resume"))
@@ -86,7 +89,7 @@ def test_a_stopped_run_resumes_on_one_rank(tmp_path, scan, uninterrupted, stage,
     assert np.abs(resumed.c_convexified - expected.c_convexified).max() < 1e-3 * expected.c_convexified.max()
     assert np.abs(resumed.c - expected.c).max() < 1e-3 * expected.c.max()
     assert first.read_text().split() + second.read_text().split() == saves, "work was done twice"
-    assert not (folder / "checkpoint.npz").exists()
+    assert not (folder / "checkpoint.npz").exists() and not (folder / "stage-one").exists()
 
 
 def test_a_requeued_job_finds_its_run_finished(scan, uninterrupted):

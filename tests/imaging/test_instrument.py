@@ -11,6 +11,7 @@ from femconvex import InversionSettings, Scene, Sphere, invert
 from femconvex.imaging.intake import take_in
 from femconvex.scan.instrument.calibration import Prediction, calibrated
 from femconvex.scan.instrument.model import Instrument, without_copies
+from femconvex.scan.instrument.pattern import likeliest_cause
 
 DISC = Sphere(c=2.5, centre=(0.25, -0.15), radius=0.25)
 SCENE, NOISE = ring_scene([DISC]), 0.01
@@ -110,3 +111,29 @@ def test_misplaced_receivers_and_a_dead_one_give_the_clean_target_and_are_named(
 def test_a_wide_region_shows_no_error_of_an_ideal_instrument():
     settings = InversionSettings(region=(-1000, 1000, -1000, 1000))
     assert take_in(exact_traces(SCENE, NOISE), settings).experiments.instrument_error == 0
+
+
+@pytest.mark.parametrize(
+    ("where", "words"),
+    [
+        (np.s_[RECEIVER == 8], "the receiver at (0, 2.5)"),
+        (np.s_[:32], "the source at (2.985, 0.2995)"),
+        (np.s_[:, 4:], "from 5.4 to 6"),
+        (np.s_[:], None),
+    ],
+)
+def test_the_pattern_of_a_residual_names_its_cause(where, words):
+    scan = exact_traces(SCENE, NOISE)
+    measured, predicted = (each.u - each.incident() for each in (scan, exact_traces(SCENE)))
+    measured[where] *= 1.8j
+    cause = likeliest_cause(scan, scan.k, measured, predicted)
+    assert words in cause if words else not cause
+
+
+@pytest.mark.parametrize(("count", "warned"), [(4, True), (12, False)])
+def test_a_step_of_the_band_that_aliases_the_range_is_named(count, warned):
+    line, rod = np.c_[np.linspace(-3, 3, 24), np.zeros(24)], replace(DISC, centre=(0.5, 9))
+    band = np.linspace(4.5, 6, count)
+    scene = Scene(targets=[rod], sources=[(-1.05, 0), (1.05, 0)], receivers=line, wavenumbers=band)
+    notes = take_in(exact_traces(scene, 1e-4), InversionSettings()).experiments.notes
+    assert any("finer step" in note for note in notes) == warned

@@ -161,9 +161,10 @@ class _Fit:
         strong = self._measured & (abs(before) >= np.median(abs(before[self._measured]))) & (before != 0)
         ratios = self._u[strong] / before[strong]
         first = gain = complex(np.median(ratios.real), np.median(ratios.imag))
+        missed = min(2 * self._prediction.least, 1)
         for _ in range(_PASSES):
             direct, scattered = gain * self._fields(instrument)
-            variances = robust_variances(self._u - direct - scattered, direct + scattered, scattered)
+            variances = robust_variances(self._u - direct - scattered, direct + scattered, scattered, missed)
             kept, faulty = self._screened(direct + scattered, variances)
             instrument, gain, estimate = self._step(instrument, gain, kept * abs(gain) / np.sqrt(variances))
             if len(estimate.errors) == 1 and np.array_equal(kept, self._measured):

@@ -10,18 +10,19 @@ from femconvex.scan.antennas import Antennas
 _MOST_NAMED = 5
 
 
+def places_of(antennas: Antennas) -> str:
+    points = (", ".join(f"{round(a, 12) + 0.0:.4g}" for a in each) for each in antennas.places[:_MOST_NAMED])
+    others = " and others" * (len(antennas) > _MOST_NAMED)
+    return f"{'along' if antennas.plane_waves else 'at'} ({'), ('.join(points)}){others}"
+
+
 def of_channels(side: str, antennas: Antennas, faulty: NDArray) -> list[str]:
     """``faulty`` holds the numbers of those among the distinct ``antennas``."""
     if not len(faulty):
         return []
-    points = (
-        ", ".join(f"{round(a, 12) + 0.0:.4g}" for a in each) for each in antennas.places[faulty[:_MOST_NAMED]]
-    )
-    where = f"{'along' if antennas.plane_waves else 'at'} ({'), ('.join(points)})"
-    where += " and others" * (len(faulty) > _MOST_NAMED)
     return [
         f"{len(faulty)} of {len(antennas)} {side}s seemed dead, loud or clipped, and "
-        f"{'was' if len(faulty) == 1 else 'were'} set aside: {where}."
+        f"{'was' if len(faulty) == 1 else 'were'} set aside: {places_of(antennas[faulty])}."
     ]
 
 

@@ -13,15 +13,22 @@ _LEVEL, _THROUGHOUT = 2.5, 0.6
 FEWEST_OF_A_CHANNEL, _FEWEST_OF_A_FREQUENCY = 4, 50
 
 
-def robust_variances(residual: NDArray, field: NDArray, scattered: NDArray) -> NDArray:
-    """Of each sample. The noise is even, in proportion to the field, or between the two."""
+def robust_variances(residual: NDArray, field: NDArray, scattered: NDArray, error: float) -> NDArray:
+    """Of each sample. The noise is even, in proportion to the field, or between the two.
+
+    ``error`` is the share of the ``scattered`` field that the medium is known to miss.
+    """
     squares, power = abs(residual) ** 2, abs(field) ** 2 / (np.mean(abs(field) ** 2) + 1e-300)
     axis = 0 if np.isfinite(squares).sum(axis=0).min() >= _FEWEST_OF_A_FREQUENCY else None
     least = 1e-10 * np.mean(abs(field) ** 2)
     shapes = (np.ones(power.shape), power + 1, power + 0.01)
     models = [shape * np.nanmedian(squares / shape, axis=axis) / np.log(2) + least for shape in shapes]
     noise = min(models, key=lambda each: float(np.nansum(np.log(each) + np.minimum(squares / each, 8))))
-    return noise + abs(_LOCAL_ERROR * scattered) ** 2 + np.mean(abs(_MEAN_ERROR * scattered) ** 2, axis=0)
+    return (
+        noise
+        + abs(max(_LOCAL_ERROR, error) * scattered) ** 2
+        + np.mean(abs(_MEAN_ERROR * scattered) ** 2, axis=0)
+    )
 
 
 def faulty_channels(scores: NDArray, levels: NDArray, channels: NDArray) -> NDArray:

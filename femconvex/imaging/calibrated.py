@@ -17,6 +17,7 @@ from femconvex.scan.instrument.calibration import Calibration, Prediction, calib
 from femconvex.scan.instrument.model import Instrument, without_copies
 from femconvex.scan.instrument.pattern import likeliest_cause
 from femconvex.scan.measurement import Measurement
+from femconvex.scan.sampling import evenly
 from femconvex.scan.traces import Traces, listeners, senders
 
 logger = logging.getLogger(__name__)
@@ -24,8 +25,8 @@ logger = logging.getLogger(__name__)
 _MOST_ROUNDS, _MOST_TRACES = 4, 20_000
 # An error of the instrument counts if it is this share of the scattered field, and of what the fit leaves.
 _OF_THE_FIELD, _OF_THE_REST = 0.03, 0.5
-# With no medium at all, a calibration counts if it leaves at most this share of the residual.
-_PLAIN = 0.4
+# With no medium at all, a calibration counts if it leaves at most this share of the residual, at so many k.
+_PLAIN, _PLAIN_WAVENUMBERS = 0.4, 12
 
 
 class _Miscalibrated(Exception):
@@ -114,7 +115,8 @@ def _plain_faults(scan: Measurement | Traces) -> Calibration | None:
         return None
     if len(scan.u) < 3 * max(len(each.distinct()[0]) for each in (senders(scan), listeners(scan))):
         return None
-    nothing = Prediction(np.arange(len(scan.k)), 0 * incident, scan.receivers.mean(axis=0), 0.0)
+    columns = evenly(len(scan.k), _PLAIN_WAVENUMBERS)
+    nothing = Prediction(columns, 0 * incident[:, columns], scan.receivers.mean(axis=0), 0.0)
     found = calibrated(scan, Instrument.ideal(scan), nothing, _orders(scan))
     if found.left < _PLAIN:
         return found

@@ -11,12 +11,14 @@ from mpi4py import MPI
 
 from femconvex import (
     InversionSettings,
+    Scene,
     Sphere,
     Traces,
     invert,
     load_result,
     read_measurement,
     show,
+    simulate,
     write_measurement,
 )
 from femconvex.imaging.intake import take_in
@@ -91,9 +93,10 @@ def test_a_wet_pipe_is_found_in_time_traces_of_an_unknown_pulse(tmp_path):
 
 @pytest.mark.slow
 def test_a_long_line_is_shared_among_the_ranks_and_lists_each_pipe_once(tmp_path):
-    antennas, hertz, places = towed(81, 1.8, 0.05), HERTZ[::2], (-1.2, 0.02, 1.1)
-    scans = [buried_disc((x, -0.25), 0.03, None, antennas, hertz, noise=0.01 * (x > 1)) for x in places]
-    scan = replace(scans[0], u=sum(each.u for each in scans) - 2 * scans[0].incident())
+    (sources, receivers), places = towed(81, 1.8, 0.05), (-1.2, 0.02, 1.1)
+    pipes = [Sphere(c=np.inf, centre=(x, -0.25), radius=0.03) for x in places]
+    set_up = {"sources": sources, "receivers": receivers, "paired": True, "frequencies": HERTZ[::2]}
+    scan = simulate(Scene(targets=pipes, layers=[SOIL], length_unit="m", **set_up), noise=0.017)
     write_measurement(tmp_path / "line.npz", scan)
     run(2, "-m", "femconvex", "invert", tmp_path / "line.npz", "-o", tmp_path / "result")
     result = load_result(tmp_path / "result")

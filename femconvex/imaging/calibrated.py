@@ -24,8 +24,9 @@ logger = logging.getLogger(__name__)
 
 _MOST_ROUNDS, _MOST_TRACES = 4, 20_000
 # An error of the instrument counts if it is this share of the scattered field, and of what the fit leaves.
-_OF_THE_FIELD, _OF_THE_REST = 0.03, 0.5
-# With no medium at all, a calibration counts if it leaves at most this share of the residual, at so many k.
+# The first to be found must be nearly all of that, since shifts and gains can also mend a wrong medium.
+_OF_THE_FIELD, _OF_THE_REST, _OF_THE_REST_AT_FIRST = 0.03, 0.5, 0.85
+# With no medium at all, a drift counts if it leaves at most this share of the residual, at so many k.
 _PLAIN, _PLAIN_WAVENUMBERS = 0.4, 12
 
 
@@ -110,13 +111,13 @@ def _orders(scan: Measurement | Traces) -> list[np.ndarray]:
 
 
 def _plain_faults(scan: Measurement | Traces) -> Calibration | None:
-    """Those that outweigh any target. A target can mimic them unless several sources share the receivers."""
+    """A drift that outweighs any target, or dead channels. They show if sources share the receivers."""
     if isinstance(scan, Measurement) or not (incident := scan.incident())[np.isfinite(scan.u)].any():
         return None
     if len(scan.u) < 3 * max(len(each.distinct()[0]) for each in (senders(scan), listeners(scan))):
         return None
     columns = evenly(len(scan.k), _PLAIN_WAVENUMBERS)
-    nothing = Prediction(columns, 0 * incident[:, columns], scan.receivers.mean(axis=0), 0.0)
+    nothing = Prediction(columns, 0 * incident[:, columns], scan.receivers.mean(axis=0), 0.0, fitted=False)
     found = calibrated(scan, Instrument.ideal(scan), nothing, _orders(scan))
     if found.left < _PLAIN:
         return found
@@ -141,11 +142,12 @@ def _new_calibration(
         centre = Frame.of(scan).to_user(
             bodies[best.strengths.argmax()].middle if bodies else best.experiments.region.middle
         )
+    share = _OF_THE_REST if applied else _OF_THE_REST_AT_FIRST
     prediction = Prediction(
         columns,
         scattered,
         centre,
-        max(_OF_THE_FIELD, _OF_THE_REST * left, stated.instrument_error),
+        max(_OF_THE_FIELD, share * left, stated.instrument_error),
         isinstance(scan, Traces),
     )
     found = calibrated(stated, applied or Instrument.ideal(stated), prediction, _orders(scan))

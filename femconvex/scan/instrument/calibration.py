@@ -34,6 +34,8 @@ class Prediction:
 
     A kind of error counts only if it changes the samples by the share ``least`` of that field. If that is
     infinite, only faulty channels are sought. ``moved`` is whether it is the field at the shifted antennas.
+    Unless a medium was ``fitted``, a target near the array would pass for outliers or for errors of single
+    antennas, so neither is sought.
     """
 
     columns: NDArray
@@ -41,6 +43,7 @@ class Prediction:
     centre: NDArray
     least: float
     moved: bool = True
+    fitted: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +91,11 @@ class _Fit:
         # An antenna that hears its own echo has no direct wave, but would get one from a shift.
         in_one_place = bool((np.linalg.norm(offsets[0] - offsets[1], axis=1) < 1e-3 * self._wavelength).any())
         for side, (name, channels) in enumerate(zip(_SIDES, self._channels, strict=True)):
-            if channels.any() and self._u.size >= FEWEST_OF_A_CHANNEL * (channels.max() + 1):
+            if (
+                prediction.fitted
+                and channels.any()
+                and self._u.size >= FEWEST_OF_A_CHANNEL * (channels.max() + 1)
+            ):
                 members = scipy.sparse.csr_array((np.ones(len(rows)), (rows, channels)))
                 self._families[f"{name} gains"] = Family.of(members, range(2, 4), count, _GAIN_SPREAD)
                 if not self._antennas[side].plane_waves and not in_one_place:
@@ -127,8 +134,7 @@ class _Fit:
         for channels in self._channels[::-1]:
             faulty.insert(0, faulty_channels(np.where(kept, scores, np.nan), levels, channels))
             kept &= ~np.isin(channels, faulty[0])[:, None]
-        # With no medium yet, a target's own field would stand out.
-        kept &= ~outliers(scores) | (self._prediction.least == np.inf)
+        kept &= ~(outliers(scores) & self._prediction.fitted)
         aside = self._measured & ~kept
         if scores[aside].sum() < _HARMFUL * scores[kept].sum() or aside.sum() > _MOST_SET_ASIDE * kept.sum():
             return self._measured, [each[:0] for each in faulty]
@@ -161,7 +167,7 @@ class _Fit:
         strong = self._measured & (abs(before) >= np.median(abs(before[self._measured]))) & (before != 0)
         ratios = self._u[strong] / before[strong]
         first = gain = complex(np.median(ratios.real), np.median(ratios.imag))
-        missed = min(2 * self._prediction.least, 1)
+        missed = min(1.5 * self._prediction.least, 1)
         for _ in range(_PASSES):
             direct, scattered = gain * self._fields(instrument)
             variances = robust_variances(self._u - direct - scattered, direct + scattered, scattered, missed)

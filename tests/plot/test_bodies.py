@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from made_up_results import made_up_result, made_up_traces_result
+from matplotlib.figure import Figure
 
 from femconvex import Ring, Scene, Sphere, Strokes
+from femconvex.plot.canvas.labels import as_shown, label_regions
 from femconvex.plot.content.grids import body_surface
 from femconvex.plot.content.layers import layers_of
 
@@ -97,3 +99,11 @@ def test_loss_alone_makes_a_body_and_a_target_off_the_grid_makes_none():
     result = made_up_traces_result([absorber, replace(absorber, centre=(-3, 0))], "towed pair")
     (body,) = layers_of(result).answer.bodies
     assert dice(body, absorber, result) > 0.97
+
+
+def test_a_label_points_at_its_object_in_axes_that_show_more_or_less_than_the_image():
+    mask, axes = np.zeros((40, 20), bool), Figure().subplots()
+    mask[29:32, 4:7] = True
+    axes.set(xlim=(2, 6), ylim=(-3, 1))
+    label_regions(axes, [("it", as_shown(mask, np.array([(0.0, 4), (-2, 0)]), axes))], 9)
+    assert axes.transLimits.inverted().transform(axes.texts[0].xy) == pytest.approx((3.05, -1.45))

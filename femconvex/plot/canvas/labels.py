@@ -20,6 +20,14 @@ def deepest(inside: NDArray) -> NDArray:
     return voxels[np.linalg.norm(voxels - np.argwhere(inside).mean(axis=0), axis=1).argmin()]
 
 
+def as_shown(mask: NDArray, box: NDArray, axes: Axes) -> NDArray:
+    """A mask over that box (2, 2), padded or cut to the limits of the axes."""
+    limits, steps = np.array([axes.get_xlim(), axes.get_ylim()]), np.ptp(box, axis=1) / mask.shape
+    ends = np.rint((limits - box[:, :1]) / steps[:, None]).astype(int)
+    rows = (np.clip(np.arange(*span), -1, count) + 1 for span, count in zip(ends, mask.shape, strict=True))
+    return np.pad(mask, 1)[np.ix_(*rows)]
+
+
 def label_regions(axes: Axes, regions: Sequence[tuple[str, NDArray]], size: float) -> None:
     """Each region is a text, and a mask indexed (x, y) that fills the axes. ``size`` is in points.
 

@@ -13,7 +13,7 @@ from scipy import ndimage
 from femconvex.imaging.result import Result
 from femconvex.plot import wording
 from femconvex.plot.canvas.colours import METAL, Overlay, Scale
-from femconvex.plot.canvas.labels import label_regions
+from femconvex.plot.canvas.labels import as_shown, label_regions
 from femconvex.plot.canvas.sheet import Place, Sheet
 from femconvex.plot.content.bodies import Body, metal_depth
 from femconvex.plot.content.ground import INTERFACE, interfaces
@@ -120,7 +120,7 @@ class Flat:
                 and (ends := wording.interval(self.result.targets[body.number - 1], layer.medium))
             ):
                 text += f"\n({ends})"
-            regions.append((text, self._depth(body) > 0))
+            regions.append((text, as_shown(self._depth(body) > 0, image_box(self.result)[self._kept], axes)))
         label_regions(axes, regions, size)
         if only is None and not layer.bodies:
             words = "no distinct region" if layer.continuous else "nothing found"

@@ -126,7 +126,10 @@ def _by_windows(
         prefix, part = f"window {number}/", traces._with_rows(windows[number].rows)
         state = {name.removeprefix(prefix): a for name, a in run.state.items() if name.startswith(prefix)}
         result = both_stages(
-            part, _within(settings, part), Run(MPI.COMM_SELF, no_progress, state, state.update), layer
+            part,
+            _within(settings, part),
+            Run(MPI.COMM_SELF, no_progress, state, state.update, is_window=True),
+            layer,
         ).result
         return cropped(result, windows[number], wavelength), {prefix + name: a for name, a in state.items()}
 

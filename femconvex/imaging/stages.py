@@ -55,7 +55,7 @@ class Run:
     """Who works on an inversion, whom they tell of it, and where they keep its ``state``.
 
     ``audit`` is given the best fit of a search that makes little headway. It is collective, and so is
-    ``preview``, which is given stage one's result.
+    ``preview``, which is given stage one's result. ``is_window`` is as in ``Experiments``.
     """
 
     comm: MPI.Comm
@@ -64,6 +64,7 @@ class Run:
     save: Saver
     audit: Callable[[Fit, Compare], None] = lambda best, compare: None
     preview: Callable[[Result], None] = lambda result: None
+    is_window: bool = False
 
 
 class Outcome(NamedTuple):
@@ -179,6 +180,7 @@ def refined(
     """That result after stage two. Collective."""
     comm, progress, state, save = run.comm, run.progress, run.state, run.save
     steps, frame, experiments = itertools.count(1), intake.frame, intake.experiments
+    experiments = replace(experiments, is_window=run.is_window)
     progress("refining", 0, None)
     problem = Problem(experiments, comm, Work(comm), tick=lambda: progress("refining", next(steps), None))
     if intake.through and intake.is_large:

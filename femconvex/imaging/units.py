@@ -65,6 +65,8 @@ def in_units_of(scan: Measurement | Traces, result: Result, layer: int = 0) -> R
         if target.kind != "dielectric":
             return target
         values = (each(float(target.c), float(target.loss)) for each in (material.value, material.damping))
+        if material.wave == "sound" and target.c <= 0:
+            return target
         # A lossless target leaves rounding error in its loss.
         return replace(
             target, **{a: b and round(b, 12) + 0.0 for a, b in zip(material.names, values, strict=True)}

@@ -96,7 +96,9 @@ def judge(selection: Selection, targets: Sequence[Target], deviations: Sequence[
     elif _holds_a_target(selection):
         faults.append("What is left of the data seems to hold another target, which could not be fitted.")
     faults += _faults_of_the_scan(fit, bool(faults))
-    if experiments.missed or (isinstance(medium, Bodies) and not medium.lies_in(experiments.region)):
+    if experiments.missed or (
+        isinstance(medium, Bodies) and not answered_for(medium, experiments).lies_in(experiments.region)
+    ):
         faults.append("A target lies outside the region searched. Give another with --region or --depth.")
     if isinstance(medium, Bodies) and any(
         _crosses(part.bounds(), experiments.region.layer) for part in medium
@@ -112,6 +114,14 @@ def judge(selection: Selection, targets: Sequence[Target], deviations: Sequence[
         notes.append("The search stopped at its limit of work, so a better model may exist.")
     verdict: Verdict = "unexplained" if faults else "explained" if found else "no target"
     return Judgement(verdict, misfit(fit), allowed, list(dict.fromkeys(faults + notes)))
+
+
+def answered_for(medium: Bodies, experiments: Experiments) -> Bodies:
+    """Less the parts beyond the ends of a window."""
+    x = experiments.region.antennas[:, 0]
+    return medium.changed(
+        [a for a in medium if experiments.is_window and not x.min() < a.middle[0] < x.max()]
+    )
 
 
 def _crosses(box: NDArray, layer: tuple[float, float]) -> bool:

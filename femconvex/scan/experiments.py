@@ -157,6 +157,7 @@ class Experiments:
         notes: What the user should know of how the scan was taken in.
         missed: Whether the scattered field seems to come from outside the region.
         sound: Whether the targets may differ in density, or be rigid.
+        is_window: Whether they are a stretch of a longer line, whose others answer for what lies beside.
     """
 
     soundings: Sequence[Sounding]
@@ -172,6 +173,7 @@ class Experiments:
     notes: tuple[str, ...] = ()
     missed: bool = False
     sound: bool = False
+    is_window: bool = False
 
     @property
     def dimension(self) -> int:

@@ -24,7 +24,10 @@ from femconvex import (
 from femconvex.imaging.intake import take_in
 from femconvex.imaging.layered import _with_rough_layers
 from femconvex.imaging.units import against_host
+from femconvex.imaging.verdict import answered_for
 from femconvex.imaging.windows import windows_of
+from femconvex.models.bodies import Bodies
+from femconvex.models.body import Body
 from femconvex.scan.antennas import Antennas
 from femconvex.waves.examples import ring_of
 from femconvex.waves.series import ball_field
@@ -179,3 +182,13 @@ def test_bare_soil_has_no_target_and_its_depth_can_be_estimated(tmp_path):
     scan = buried_disc(CENTRE, RADIUS, (SOIL.permittivity, SOIL.conductivity), towed(height=0.12), noise=0.01)
     scan = read_measurement(saved(tmp_path / "bare.npz", scan), layers=[("auto", 6, 0.01)])
     assert abs(scan.layers[1].top) < 0.002 and invert(scan).verdict == "no target"
+
+
+@pytest.mark.parametrize("is_window", [False, True])
+def test_a_window_is_not_faulted_for_a_pipe_beyond_its_ends(is_window):
+    scan = buried_disc((0, -0.25), 0.03, None, towed(21, 0.5, 0.05), HERTZ[::2], noise=0.01)
+    experiments = replace(take_in(scan, InversionSettings()).experiments, is_window=is_window)
+    region = experiments.region
+    beyond = np.array([region.antennas[:, 0].max() + 3, region.middle[1]])
+    medium = Bodies(tuple(Body.ball(each, 0.1, complex(np.inf)) for each in (region.middle, beyond)))
+    assert answered_for(medium, experiments).lies_in(region) == is_window

@@ -8,6 +8,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from femconvex.errors import InputError
 from femconvex.imaging.evidence import Fit, empty_fit
 from femconvex.imaging.fit import fit, sharpened
 from femconvex.imaging.moves import BODY_COMPLEXITY, LIKE_METAL, Moves
@@ -298,7 +299,14 @@ class _Search:
         logger.debug("at %s, from %.0f: %s", self._spent.round(2), parent.score(self.best), candidate)
         # Between bodies, a candidate has to beat only the fit that it comes from.
         rival = self.best if candidate.is_distributed or parent.medium.is_distributed else parent
-        found = trial(self._problem, candidate, parent.history, rival, self._deadline(candidate))
+        try:
+            found = trial(self._problem, candidate, parent.history, rival, self._deadline(candidate))
+        except InputError:
+            # A candidate that is too large for the memory must not cost the answer in hand.
+            if not self.best.medium.parameters.size:
+                raise
+            logger.debug("too large to fit")
+            return
         if not found.medium.is_passive:
             return
         if (plainer := without_menders(found)) is not found.medium:

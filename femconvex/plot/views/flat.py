@@ -97,7 +97,11 @@ class Flat:
         look: dict[str, Any] = {"colors": "0.2", "linewidths": 0.6, **options}
         for body in bodies:
             if (depth := self._depth(body)).max() > 0:
-                axes.contour(*self._coordinates, depth.T, [0], **look)
+                # Matplotlib keeps copies of the grid, which on a long line would be whole ones for each body.
+                (box,) = ndimage.find_objects((depth > 0).astype(np.uint8))
+                near = tuple(slice(max(each.start - 2, 0), each.stop + 2) for each in box)
+                x, y = (a[b] for a, b in zip(self._coordinates, near, strict=True))
+                axes.contour(x, y, depth[near].T.copy(), [0], **look)
 
     def label(
         self,

@@ -1,6 +1,8 @@
 import os
 from pathlib import Path
 
+import pytest
+
 # Before NumPy and MPI load: one BLAS thread a process, and no probing for network hardware.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -23,3 +25,12 @@ os.environ.setdefault("MPIEXEC_TIMEOUT", "900")
 os.environ["PYTHONPATH"] = os.pathsep.join(
     filter(None, [str(Path(__file__).parent), os.getenv("PYTHONPATH")])
 )
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark the tests that slow.txt lists, by their names or with their parameters."""
+    slow = {f"tests/{line}" for line in Path(__file__).with_name("slow.txt").read_text().splitlines()}
+    for item in items:
+        if {item.nodeid, item.nodeid.partition("[")[0]} & slow:
+            item.add_marker("slow")

@@ -32,7 +32,6 @@ def test_demo(tmp_path, name, truth, tolerance, said):
 
 
 @pytest.mark.parametrize("name", ["heat_initial_state", "hamilton_jacobi"])
-@pytest.mark.slow
 def test_a_demo_with_a_tenth_of_noise_is_within_a_tenth_and_trusted(tmp_path, name):
     code = f"import runpy; demo = runpy.run_path({str(ROOT / 'demos' / f'{name}.py')!r})\n"
     code += "assert demo['NOISE'] == 0.1 and demo['error'] < 0.1 and demo['solution'].trusted"
@@ -55,7 +54,6 @@ def test_the_built_in_demo_solves_the_papers_test_without_noise_and_draws_it(tmp
         ("initial_state", 0.03),
     ],
 )
-@pytest.mark.slow
 def test_a_coefficient_demo(tmp_path, name, tolerance):
     code = f"""
 import runpy, numpy as np, femconvex

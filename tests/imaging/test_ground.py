@@ -94,7 +94,6 @@ def test_a_wet_pipe_is_found_in_time_traces_of_an_unknown_pulse(tmp_path):
     )
 
 
-@pytest.mark.slow
 def test_a_long_line_is_shared_among_the_ranks_and_lists_each_pipe_once(tmp_path):
     (sources, receivers), places = towed(81, 1.8, 0.05), (-1.2, 0.02, 1.1)
     pipes = [Sphere(c=np.inf, centre=(x, -0.25), radius=0.03) for x in places]

@@ -17,7 +17,6 @@ BAND = np.linspace(np.pi, 2 * np.pi, 21)
 LINE = np.column_stack([np.linspace(-1.6, 1.6, 28), np.full(28, -1.0)])
 
 
-@pytest.mark.slow
 def test_three_strong_targets_are_told_apart():
     targets = [
         Sphere(c=13.0, centre=(0.4, 0.3), radius=0.2),
@@ -27,7 +26,6 @@ def test_three_strong_targets_are_told_apart():
     assert_found(invert(simulate(ring_scene(targets, wavenumbers=BAND), noise=0.01)), *targets)
 
 
-@pytest.mark.slow
 def test_a_target_behind_two_that_nearly_touch_the_array_is_found_and_no_error_of_the_instrument():
     targets = [
         Box(c=np.inf, centre=(0.36, -0.59), size=(0.35, 0.33), rotation=(0, 0, 52)),
@@ -40,7 +38,6 @@ def test_a_target_behind_two_that_nearly_touch_the_array_is_found_and_no_error_o
     assert result.allowed_error < 0.04
 
 
-@pytest.mark.slow
 def test_corners_that_the_model_misses_are_not_listed_as_a_speck():
     targets = [
         Box(c=5.7, centre=(0.33, 0.34), size=(0.33, 0.3), rotation=(0, 0, 73)),

@@ -127,7 +127,6 @@ def test_a_ring_keeps_its_hole():
     assert result.c[len(result.x) // 2, len(result.y) // 2].max() == 1
 
 
-@pytest.mark.slow
 def test_a_letter_is_one_target_though_four_spheres_nearly_fit_it():
     scene = small_scene([PAPER_TARGETS["letter-y"]])
     result = invert(simulate(scene, noise=0.05, seed=1))
@@ -136,7 +135,6 @@ def test_a_letter_is_one_target_though_four_spheres_nearly_fit_it():
     assert dice(result, scene) > 0.8
 
 
-@pytest.mark.slow
 def test_balls_in_a_row_are_not_one_plate():
     scene = small_scene(
         [Sphere(c=c, centre=(x, 0.1, -0.65), radius=0.16) for c, x in ((3, -0.55), (2.5, 0), (3.5, 0.55))]
@@ -170,7 +168,6 @@ def test_data_that_the_model_cannot_fit_are_unexplained(make, advice):
     assert any(word in note for note in result.notes for word in advice.split("|"))
 
 
-@pytest.mark.slow
 def test_too_low_a_noise_level_is_not_passed_over():
     result = invert(exact_scan(sphere_scene(), 0.1), InversionSettings(noise_level=0.05))
     assert result.verdict == "unexplained"

@@ -50,7 +50,6 @@ def test_the_tuned_kernel_equals_the_forms(light, nonlinear):
         assert (tuned - expected).norm() <= 1e-10 * expected.norm()
 
 
-@pytest.mark.slow
 def test_a_whole_inversion_by_the_forms_gives_the_tuned_image():
     # Three frequencies give three basis functions, and so the forms that the test above compiled.
     scene = sphere_scene(half_width=0.3, source=(0.5, 0.3, -4), wavenumbers=np.linspace(5, 6, 3))

@@ -43,7 +43,6 @@ def test_the_ellipsoid_has_its_shape_and_place():
     assert (np.diff(result.history["convexification"]) < 0).all()
 
 
-@pytest.mark.slow
 def test_the_ring_is_closed_and_hollow():
     assert footprint_dice("ring") >= 0.5
     for angle in np.linspace(0, 2 * np.pi, 12, endpoint=False):
@@ -53,12 +52,10 @@ def test_the_ring_is_closed_and_hollow():
         assert max(inside, outside) < 0.5 < on
 
 
-@pytest.mark.slow
 def test_the_ring_needs_the_carleman_weight():
     assert footprint_dice("ring", carleman=0) < footprint_dice("ring") - 0.2
 
 
-@pytest.mark.slow
 def test_the_letter_y_has_three_strokes_with_gaps_between():
     assert footprint_dice("letter-y") >= 0.5
     strokes = [footprint_at("letter-y", *point) for point in ((-0.25, 0.3), (0.25, 0.3), (0, -0.4))]

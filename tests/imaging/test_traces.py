@@ -112,7 +112,6 @@ def test_metal_is_found_beside_a_dielectric(electric):
     assert np.isinf(result.c[abs(result.x + 0.45).argmin(), abs(result.y - 0.2).argmin()])
 
 
-@pytest.mark.slow
 def test_the_ring_arrays_demo_has_its_rod_found_inside_foam_beside_metal():
     scene = example("ring-array")
     assert_found(invert(simulate(scene, noise=0.03)), *scene.targets, length=37.5)
@@ -166,7 +165,6 @@ def test_a_region_that_misses_the_target_is_not_called_empty():
 
 
 @pytest.mark.parametrize("axis", [0, 1], ids=["traces", "frequencies"])
-@pytest.mark.slow
 def test_shuffled_samples_are_not_explained(axis):
     traces = exact_traces(ring_scene([DISC]), 0.02)
     echo = np.random.default_rng(0).permutation(traces.u - traces.incident(), axis)

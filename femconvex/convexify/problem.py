@@ -18,6 +18,7 @@ from femconvex.errors import InputError
 from femconvex.fem.boundary import exterior_facets
 from femconvex.fem.fields import Field
 from femconvex.fem.parallel import on_every_rank
+from femconvex.fem.tiling import check_tiling
 
 if TYPE_CHECKING:
     from femconvex.convexify.jet import Jet, Series
@@ -159,6 +160,7 @@ def check_mesh(mesh: Any) -> None:
             f"The mesh has {mesh.topology.dim}D cells in {mesh.geometry.dim}D space. It must "
             "fill a 2D or 3D domain: read a planar mesh with femconvex.read_mesh, which drops z."
         )
+    check_tiling(mesh)
 
 
 def gamma_facets(problem: CauchyProblem) -> NDArray:

@@ -89,11 +89,16 @@ def exterior_facets(mesh: dolfinx.mesh.Mesh) -> NDArray:
     return dolfinx.mesh.exterior_facet_indices(mesh.topology)
 
 
+def on_each_facet(mesh: dolfinx.mesh.Mesh, facets: NDArray, parameters: NDArray) -> BoundaryPoints:
+    """The points with these coordinates within each of the given owned boundary facets."""
+    cells, sides = (np.repeat(each, len(parameters)) for each in _cells_and_sides(mesh, facets))
+    return BoundaryPoints(mesh, cells, sides, np.tile(parameters, (len(facets), 1)))
+
+
 def quadrature(mesh: dolfinx.mesh.Mesh, facets: NDArray) -> tuple[BoundaryPoints, NDArray]:
     """Points and weights that integrate over the given owned boundary facets."""
     parameters, weights = _facet_rule(mesh)
-    cells, sides = (np.repeat(each, len(weights)) for each in _cells_and_sides(mesh, facets))
-    points = BoundaryPoints(mesh, cells, sides, np.tile(parameters, (len(facets), 1)))
+    points = on_each_facet(mesh, facets, parameters)
     return points, np.tile(weights, len(facets)) * points.facet_sizes ** (mesh.topology.dim - 1)
 
 
@@ -108,9 +113,7 @@ def spread_points(mesh: dolfinx.mesh.Mesh, facets: NDArray) -> tuple[NDArray, ND
     """Points that resolve the facets of all ranks, and their normals, in a fixed order. Collective."""
     # The order of a facet's vertices depends on the partition, so the rule must be symmetric.
     few = mesh.topology.dim == 2 or mesh.comm.allreduce(len(facets)) <= _FEW_FACETS
-    parameters = _facet_rule(mesh, 2 if few else 1)[0]
-    cells, sides = (np.repeat(each, len(parameters)) for each in _cells_and_sides(mesh, facets))
-    own = BoundaryPoints(mesh, cells, sides, np.tile(parameters, (len(facets), 1)))
+    own = on_each_facet(mesh, facets, _facet_rule(mesh, 2 if few else 1)[0])
     points, normals = (np.concatenate(mesh.comm.allgather(each)) for each in (own.positions, own.normals))
     order = np.lexsort((points / half_width(mesh)).round(9).T)
     return points[order], normals[order]

@@ -1,6 +1,7 @@
 """The cells and boundary groups of a gmsh file, checked, and as DOLFINx numbers them."""
 
 import codecs
+import logging
 import subprocess
 import sys
 from collections.abc import Mapping
@@ -18,6 +19,8 @@ import basix
 
 from femconvex.errors import InputError, InstallationError
 from femconvex.fem import gmsh_script
+
+logger = logging.getLogger(__name__)
 
 _FLAT = 1e-9
 """Extents below this share of the largest are rounding."""
@@ -91,16 +94,36 @@ def _checked(arrays: Mapping[str, NDArray]) -> MeshFile:
             "xy-plane. If it is a 3D body, mesh its volume and put that in a physical group."
         )
     nodes, cells = _complete(cell, degree, arrays["reference"], nodes[:, :dim], cells.reshape(len(kept), -1))
-    _check_cells(cell, nodes, cells[:, :corners])
+    sides = np.array(basix.topology(cell)[-2])
+    of_cells = cells[:, sides].reshape(-1, sides.shape[1])
+    _check_cells(cell, nodes, cells[:, :corners], of_cells)
+    boundaries, facets = _groups(arrays, used, of_cells)
+    return MeshFile(cell.name, degree, nodes, cells.astype(np.int64), boundaries, facets)
+
+
+def _groups(
+    arrays: Mapping[str, NDArray], used: NDArray, of_cells: NDArray
+) -> tuple[dict[str, int], dict[int, NDArray]]:
+    """Each named boundary's number, and its facets. `used` are the file's numbers of the cells' nodes."""
     boundaries: dict[str, int] = {}
     facets: dict[int, NDArray] = {}
     for name, number in zip(arrays["group_names"].tolist(), arrays["group_numbers"].tolist(), strict=True):
         vertices = arrays[f"facets_{number}"]
         found = np.searchsorted(used, vertices[np.isin(vertices, used).all(axis=1)])
+        near = of_cells[np.isin(of_cells, found).all(axis=1)]
+        numbers = row_numbers(np.vstack([found, near]))
+        found = found[np.isin(numbers[: len(found)], numbers[len(found) :])]
+        if stray := int(arrays[f"count_{number}"]) - len(found):
+            logger.warning(
+                "%d elements of the mesh's group %r are no facets of its cells, and are left out. In gmsh, "
+                "fragment the shapes, and put the whole domain in a physical group.",
+                stray,
+                name,
+            )
         # Two groups of one name are one boundary.
         first = boundaries.setdefault(name, number)
         facets[first] = np.vstack([facets.get(first, found[:0]), found])
-    return MeshFile(cell.name, degree, nodes, cells.astype(np.int64), boundaries, facets)
+    return boundaries, facets
 
 
 def _complete(
@@ -135,7 +158,7 @@ def _complete(
     return np.vstack([nodes, added]), complete
 
 
-def _check_cells(cell: basix.CellType, nodes: NDArray, vertices: NDArray) -> None:
+def _check_cells(cell: basix.CellType, nodes: NDArray, vertices: NDArray, facets: NDArray) -> None:
     """Refuse flat or overlapping cells, on which DOLFINx would abort or divide by zero."""
     centre = basix.geometry(cell).mean(axis=0, keepdims=True)
     edges = (
@@ -147,8 +170,7 @@ def _check_cells(cell: basix.CellType, nodes: NDArray, vertices: NDArray) -> Non
     if flat.any():
         place = nodes[vertices[flat.argmax()]].mean(axis=0).round(6).tolist()
         raise InputError(f"{flat.sum()} of its cells are collapsed, one of them at {place}. Mesh it again.")
-    sides = np.array(basix.topology(cell)[-2])
-    if np.bincount(row_numbers(vertices[:, sides].reshape(-1, sides.shape[1]))).max() > 2:
+    if np.bincount(row_numbers(facets)).max() > 2:
         raise InputError(
             "its cells overlap: three of them share a facet. Fuse the shapes, as by BooleanFragments, and "
             "mesh it again."

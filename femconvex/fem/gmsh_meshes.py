@@ -19,6 +19,7 @@ from femconvex.errors import InputError
 from femconvex.fem.gmsh_files import MeshFile, read_file, row_numbers
 from femconvex.fem.parallel import on_root
 from femconvex.fem.partition import cell_partitioner
+from femconvex.fem.tiling import check_tiling
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,10 @@ def read_mesh(path: str | PathLike, *, comm: MPI.Comm | None = None) -> NamedMes
         "Lagrange", file.cell, file.degree, basix.LagrangeVariant.equispaced, shape=file.nodes.shape[1:]
     )
     mesh = dolfinx.mesh.create_mesh(comm, file.cells, ufl.Mesh(element), file.nodes, cell_partitioner())
+    try:
+        check_tiling(mesh)
+    except InputError as error:
+        raise InputError(f"Cannot use the mesh {path}: {error}") from error
     groups = _locate(mesh, file.facets)
     return NamedMesh(mesh, _OverlappingTags(mesh, groups) if groups else None, file.boundaries, path)
 

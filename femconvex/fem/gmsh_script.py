@@ -4,6 +4,7 @@ It runs in a process of its own, since gmsh can crash on a damaged file and keep
 the user's program may be using. It imports nothing of femconvex. A refusal ends it with status 3.
 """
 
+import re
 import sys
 from collections import defaultdict
 from pathlib import Path
@@ -22,7 +23,7 @@ def _refuse(message: str) -> NoReturn:
     sys.exit(REFUSED)
 
 
-def _extract(gmsh: Any, path: Path) -> dict[str, Any]:
+def _extract(gmsh: Any, by_element: bool) -> dict[str, Any]:
     """The nodes, the cells in gmsh's order, and each boundary group's facets by their vertices."""
     mesh = gmsh.model.mesh
     dim = max((each for each in (2, 3) if len(mesh.getElementTypes(each))), default=0)
@@ -45,42 +46,45 @@ def _extract(gmsh: Any, path: Path) -> dict[str, Any]:
         "coordinates": coordinates.reshape(-1, 3),
         "cells": mesh.getElementsByType(mesh.getElementTypes(dim)[0])[1].reshape(-1, count),
     }
-    numbers = [number for _, number in gmsh.model.getPhysicalGroups(dim - 1)]
-    listed, facet_corners = _groups_of_elements(path), corners // 2 if name[0] in "QH" else dim
-    for number in numbers:
-        facets = [np.zeros((0, facet_corners), dtype=np.uint64)]
-        for entity in gmsh.model.getEntitiesForPhysicalGroup(dim - 1, number):
+    groups, facet_corners = (
+        _entities_of_groups(gmsh, dim - 1, by_element),
+        corners // 2 if name[0] in "QH" else dim,
+    )
+    for number, entities in groups.items():
+        facets, arrays[f"count_{number}"] = [np.zeros((0, facet_corners), dtype=np.uint64)], 0
+        for entity in entities:
             for kind, elements, nodes in zip(*mesh.getElements(dim - 1, entity), strict=True):
+                arrays[f"count_{number}"] += len(elements)
                 if len(elements) and mesh.getElementProperties(kind)[5] == facet_corners:
-                    members = slice(None) if listed is None else np.isin(elements, listed[number])
-                    facets.append(nodes.reshape(len(elements), -1)[members, :facet_corners])
+                    facets.append(nodes.reshape(len(elements), -1)[:, :facet_corners])
         arrays[f"facets_{number}"] = np.concatenate(facets)
-    names = [gmsh.model.getPhysicalName(dim - 1, number) or str(number) for number in numbers]
+    names = [gmsh.model.getPhysicalName(dim - 1, number) or str(number) for number in groups]
     return {
         **arrays,
-        "group_numbers": np.array(numbers, dtype=int),
+        "group_numbers": np.array(list(groups), dtype=int),
         "group_names": np.array(names, dtype=str),
     }
 
 
-def _groups_of_elements(path: Path) -> dict[int, list[int]] | None:
-    """The elements of each group, if the file is text of format 2.
+def _entities_of_groups(gmsh: Any, dim: int, by_element: bool) -> dict[int, list[int]]:
+    model = gmsh.model
+    if not by_element:
+        return {tag: model.getEntitiesForPhysicalGroup(dim, tag) for _, tag in model.getPhysicalGroups(dim)}
+    groups, tags = defaultdict(list), [tag for _, tag in model.getEntities(dim) if tag]
+    for tag in sorted(tags, key=abs):
+        # A group's sign gives an orientation, but to getElements a negative tag means every entity.
+        entity = tag if tag > 0 else max(0, *tags) - tag
+        if entity != tag:
+            model.setTag(dim, tag, entity)
+        groups[abs(tag)].append(entity)
+    return groups
 
-    There each element names its group, but gmsh gives the group the element's whole entity, and other
-    programs write one entity for the whole boundary.
-    """
-    with path.open("rb") as file:
-        lines = (line.split() for line in file if line.strip())
-        next(lines)
-        version, binary = next(lines)[:2]
-        if not version.startswith(b"2") or binary != b"0":
-            return None
-        groups = defaultdict(list)
-        if [b"$Elements"] in lines:
-            for _ in range(int(next(lines)[0])):
-                element, _, tag_count, group = map(int, next(lines)[:4])
-                groups[abs(group) if tag_count else 0].append(element)
-        return groups
+
+def _elements_of_format_2(path: Path) -> int | None:
+    """How many the file says that it holds, or None for another format."""
+    content = path.read_bytes()
+    stated = re.match(rb"\$MeshFormat\s+2", content) and re.search(rb"\$Elements\s+(\d+)", content)
+    return int(stated[1]) if stated else None
 
 
 def _main(path: Path, output: Path) -> None:
@@ -88,9 +92,16 @@ def _main(path: Path, output: Path) -> None:
 
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
+    # In format 2 each element names its group. gmsh would give the group the element's whole entity, and
+    # other programs write one entity for the whole boundary. So the groups are read as the entities.
+    stated = _elements_of_format_2(path)
+    gmsh.option.setNumber("Mesh.SwitchElementTags", stated is not None)
+    gmsh.option.setNumber("Mesh.PartitionConvertMsh2", 0)  # It would make other entities.
     try:
         gmsh.merge(str(path))
-        arrays = _extract(gmsh, path)
+        arrays = _extract(gmsh, by_element=stated is not None)
+        if stated and (lost := stated - sum(map(len, gmsh.model.mesh.getElements()[1]))):
+            _refuse(f"gmsh loses {lost} of its {stated} elements. Give each a number of its own.")
     except Exception as error:  # gmsh raises nothing narrower.
         _refuse(f"gmsh finds it damaged ({error}). Save it again, in format 4.1 or 2.2.")
     np.savez(output, **arrays)

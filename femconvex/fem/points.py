@@ -67,7 +67,7 @@ def locate(mesh: dolfinx.mesh.Mesh, points: NDArray, name: str) -> LocatedPoints
 
     One that misses the mesh by under half a facet, as on a curved boundary, is moved onto it.
     """
-    numbers, cells, reference = _in_cells(mesh, points)
+    numbers, cells, reference = in_cells(mesh, points)
     ties = mesh.comm.allreduce(np.bincount(numbers, minlength=len(points)))
     shares = 1 / ties[numbers]
     if len(missed := np.flatnonzero(ties == 0)):
@@ -110,22 +110,38 @@ def _mapped(mesh: dolfinx.mesh.Mesh, cells: NDArray, reference: NDArray) -> NDAr
     return np.einsum("dpn,pnx->pdx", geometry_basis(mesh, reference), nodes)
 
 
-def _in_cells(mesh: dolfinx.mesh.Mesh, points: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """The number of a point, an owned cell that holds it, and its place there, for each such pair."""
+def _bulges(mesh: dolfinx.mesh.Mesh, nodes: NDArray) -> NDArray:
+    """How far each cell may reach past its nodes: a few times their distance from the straight cell's."""
+    places = mesh.ufl_domain().ufl_coordinate_element().basix_element.points
+    straight = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1).tabulate(0, places)[
+        0, ..., 0
+    ]
+    bends = abs(nodes - straight @ nodes[:, : straight.shape[1]]).max(axis=(1, 2))
+    return np.minimum(4 * bends, 0.1 * np.ptp(nodes, axis=1).max(axis=1))
+
+
+def in_cells(mesh: dolfinx.mesh.Mesh, points: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """The number of a point, an owned cell that holds it, and its place there, for each pair. Collective."""
     dim, rounding, own = mesh.geometry.dim, 1e-9 * half_width(mesh), owned_cells(mesh)
     numbers, cells = np.zeros(0, int), np.zeros(0, np.int32)
+    corners = basix.geometry(mesh.basix_cell())
     if len(own) and len(points):
-        # A curved cell bulges past its nodes.
-        padding = 0.1 * float(np.ptp(cell_nodes(mesh, own), axis=1).max())
-        tree = dolfinx.geometry.bb_tree(mesh, dim, padding=padding, entities=own)
+        nodes = cell_nodes(mesh, own)[..., :dim]
+        margins = rounding + _bulges(mesh, nodes)
+        tree = dolfinx.geometry.bb_tree(mesh, dim, padding=float(margins.max()), entities=own)
         near = dolfinx.geometry.compute_collisions_points(tree, np.pad(points, ((0, 0), (0, 3 - dim))))
         numbers, cells = np.repeat(np.arange(len(points)), np.diff(near.offsets)), near.array
-    corners = basix.geometry(mesh.basix_cell())
+        # The tree's one padding is far too wide for the small cells of a graded mesh.
+        lower, upper = nodes.min(axis=1) - margins[:, None], nodes.max(axis=1) + margins[:, None]
+        close = ((lower[cells] <= points[numbers]) & (points[numbers] <= upper[cells])).all(axis=1)
+        numbers, cells = numbers[close], cells[close]
     reference, gaps = np.tile(corners.mean(axis=0), (len(cells), 1)), np.zeros((len(cells), dim))
     for _ in range(_NEWTON_STEPS):
         mapped = _mapped(mesh, cells, reference)
         gaps = points[numbers] - mapped[:, 0]
-        reference = np.clip(reference + np.linalg.solve(mapped[:, 1:].mT, gaps[..., None])[..., 0], -0.1, 1.1)
+        slopes = mapped[:, 1:].mT
+        slopes[np.linalg.det(slopes) == 0] = np.eye(dim)  # A cell's map may be singular just outside it.
+        reference = np.clip(reference + np.linalg.solve(slopes, gaps[..., None])[..., 0], -0.1, 1.1)
     extent = reference.sum(axis=1) if len(corners) == dim + 1 else reference.max(axis=1)
     inside = (reference.min(axis=1) > -1e-9) & (extent < 1 + 1e-9) & (abs(gaps).max(axis=1) < 1e3 * rounding)
     return numbers[inside], cells[inside], reference[inside]

@@ -170,3 +170,54 @@ def test_incomplete_cubic_cells_are_refused_with_the_remedy(tmp_path):
     draw_disc()
     with pytest.raises(femconvex.InputError, match="Mesh.SecondOrderIncomplete = 0"):
         femconvex.read_mesh(saved(tmp_path, ElementOrder=3, SecondOrderIncomplete=1))
+
+
+def facet_counts(path):
+    named = femconvex.read_mesh(path)
+    return {name: len(named.boundary(name)) for name in named.boundaries}
+
+
+def test_binary_groups_that_share_an_entity(tmp_path):
+    """A tetrahedron, as converters write it: each element has its group, and the entity 0."""
+    nodes = np.array(list(enumerate(np.eye(4, 3), 1)), "i4, 3f8")
+    faces = [[1, 7, 0, 1, 2, 4], [2, 9, 0, 1, 3, 4], [3, -9, 0, 2, 3, 4], [4, 0, 0, 1, 2, 3]]
+    numbers = np.r_[2, 4, 2, np.ravel(faces), 4, 1, 2, 5, 1, 0, 1, 2, 3, 4].astype("i4")
+    (tmp_path / "a.msh").write_bytes(
+        b'$MeshFormat\n2.2 1 8\n%b\n$EndMeshFormat\n$PhysicalNames\n1\n2 7 "base"\n$EndPhysicalNames\n'
+        b"$Nodes\n4\n%b\n$EndNodes\n$Elements\n5\n%b\n$EndElements\n"
+        % (np.int32(1).tobytes(), nodes.tobytes(), numbers.tobytes())
+    )
+    assert facet_counts(tmp_path / "a.msh") == {"base": 1, "9": 2}
+
+
+@pytest.mark.parametrize("binary", [0, 1])
+@pytest.mark.parametrize("version", [2.2, 4.1])
+def test_a_periodic_and_partitioned_file_keeps_its_groups(tmp_path, version, binary):
+    gmsh.model.occ.addRectangle(0, 0, 0, 1, 2)
+    gmsh.model.occ.synchronize()
+    gmsh.model.mesh.setPeriodic(1, [2], [4], [1, 0, 0, 1, *np.eye(4)[1:].ravel()])
+    for dim, name, entities in ((2, "body", [1]), (1, "sides", [2, 4]), (1, "bottom", [1])):
+        gmsh.model.addPhysicalGroup(dim, entities, name=name)
+    path = saved(tmp_path, MshFileVersion=version, Binary=binary, MeshSizeMin=0.25, MeshSizeMax=0.25)
+    gmsh.model.mesh.partition(2)
+    gmsh.write(str(path))
+    assert facet_counts(path) == {"sides": 16, "bottom": 4}
+
+
+def test_elements_of_a_group_that_are_no_facets_are_counted_in_a_warning(tmp_path, caplog):
+    (tmp_path / "a.msh").write_text(SQUARE.replace("4\n8 1", "6\n5 1 2 2 1 7 2000000\n6 1 2 2 1 7 3\n8 1"))
+    assert facet_counts(tmp_path / "a.msh") == {"bottom": 1, "top": 1}
+    assert "2 elements of the mesh's group 'top' are no facets" in caplog.text
+
+
+@pytest.mark.parametrize("version", [2.2, 4.1])
+def test_shapes_that_were_never_fused_are_refused_and_the_remedy_works(tmp_path, version):
+    occ = gmsh.model.occ
+    shapes = [(2, occ.addRectangle(0, height, 0, 1, 1)) for height in (0, 1 if version < 4 else 0.5)]
+    occ.synchronize()
+    with pytest.raises(femconvex.InputError, match=r"mesh\.msh: Cells (touch|overlap).*occ\.fragment"):
+        femconvex.read_mesh(saved(tmp_path, MshFileVersion=version))
+    gmsh.model.mesh.clear()
+    occ.fragment(shapes[:1], shapes[1:])
+    occ.synchronize()
+    assert size_of(femconvex.read_mesh(saved(tmp_path)).mesh) == pytest.approx(6 if version < 4 else 5)

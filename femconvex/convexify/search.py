@@ -19,11 +19,12 @@ from femconvex.convexify.fitting import lift_data
 from femconvex.convexify.lift import Lift
 from femconvex.convexify.minimisers import GaussNewton, Minimiser
 from femconvex.convexify.series_discretisation import discretise
-from femconvex.convexify.tao import Iteration, Minimisation, Options, Reason
+from femconvex.convexify.tao import OPTIONS_PREFIX, Iteration, Minimisation, Options, Reason
 from femconvex.convexify.trust import OF_FALSE_MINIMA, Doubt, Judge, Verdict
 from femconvex.convexify.weights import Weight, log_weight
 from femconvex.errors import SolverError
 from femconvex.fem.fields import value_range
+from femconvex.fem.options import prefixed_options, require_read
 from femconvex.fem.spaces import matching_nodes
 
 logger = logging.getLogger(__name__)
@@ -192,10 +193,18 @@ class Search:
         functional = self._lift.functional(log_weight(weight, discretisation.geometry), self._regularization)
         x, done = functional.start_at(start), max(len(self.history) - 1, 0)
 
+        def check_options() -> None:
+            if not self.history:  # A later attempt may use a solver that is set up already.
+                require_read(OPTIONS_PREFIX, self._options, discretisation.comm)
+
         def watch(step: int, iterate: PETSc.Vec) -> None:
+            if step == 1:
+                check_options()
             self._watch(done + step, functional.dofs(iterate))
 
-        run = minimiser._minimise(functional, x, watch, self._options)
+        with prefixed_options(OPTIONS_PREFIX, self._options):
+            run = minimiser._minimise(functional, x, watch, {})
+            check_options()
         self.history += run.history[1:] if self.history else run.history
         verdict = self._judge.verdict(self._lift, functional, x, converged=run.converged)
         if discretisation.comm.rank == 0:

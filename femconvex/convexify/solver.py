@@ -129,6 +129,7 @@ def solve(
     minimiser: GaussNewton() by default.
     on_iteration: called on every rank with the step's number and v after it.
     petsc_options: TAO's options, without the prefix `femconvex_` that they have in PETSc's database.
+        One that no solver reads is an InputError.
 
     An answer that is not `trusted` is returned all the same, with a warning that names the cause.
     """

@@ -10,11 +10,15 @@ from typing import Any
 from mpi4py import MPI  # noqa: F401  (PETSc needs MPI loaded first)
 from petsc4py import PETSc
 
-from femconvex.fem.options import prefixed_options
+from femconvex.errors import InputError
+from femconvex.fem.options import held_options, prefixed_options, require_read
 
 logger = logging.getLogger(__name__)
 
 OPTIONS_PREFIX = "femconvex_"
+
+_FAMILIES = ("tao_nls_", "tao_lmvm_", "tao_bnk_", "tao_ls_armijo_", "multigrid_", "factor_")
+"""Each is for one kind of solver. PETSc's database serves the whole program, so a later one may read it."""
 
 type Options = Mapping[str, Any]
 type OnIteration = Callable[[int, PETSc.Vec], None]
@@ -97,10 +101,12 @@ def run_tao(
     `x` is the start, and always holds the last accepted iterate. `configure` adds a Hessian, bounds and
     the like. After each step come `on_iteration(step, x)`, then `stop(history)`, which may name a reason
     to end. TAO's gradient tolerances are zero unless set. `petsc_options` have no prefix, and yield to
-    `-femconvex_...` options in PETSc's database. A callback's exception comes out as itself.
+    `-femconvex_...` options in PETSc's database. A callback's exception comes out as itself, and so
+    does an InputError after the first step, if the database has an option that no solver can read.
     """
     history: list[Iteration] = []
     reasons: list[Reason] = []
+    given = held_options(OPTIONS_PREFIX)
 
     def evaluate(tao: PETSc.TAO, point: PETSc.Vec, gradient: PETSc.Vec) -> float:
         value = value_and_gradient(point, gradient)
@@ -108,6 +114,11 @@ def run_tao(
             history.append(Iteration(value, math.nan, 0))
             raise Stop(Reason.NOT_FINITE)
         return value
+
+    def check_database(tao: PETSc.TAO) -> None:
+        others = tuple(family for family in _FAMILIES if family != f"tao_{tao.getType()}_")
+        names = [name for name in given if not name.startswith(others)]
+        require_read(OPTIONS_PREFIX, names, x.comm.tompi4py())
 
     def record(tao: PETSc.TAO) -> None:
         step, value, gradient_norm, _, _, reason = tao.getSolutionStatus()
@@ -118,6 +129,10 @@ def run_tao(
         history.append(Iteration(value, gradient_norm, inner))
         logger.debug("%s step %d: value %.8e, gradient %.2e", kind, step, value, gradient_norm)
         iterate.copy(x)
+        if not max_iterations:
+            raise Stop(Reason.MAX_ITERATIONS)
+        if len(history) == 2:
+            check_database(tao)
         if len(history) > 1:
             if on_iteration is not None:
                 on_iteration(len(history) - 1, x)
@@ -134,21 +149,33 @@ def run_tao(
         tao.setSolution(iterate)
         tao.setObjectiveGradient(evaluate)
         tao.setTolerances(gatol=0.0, grtol=0.0, gttol=0.0)
-        tao.setMaximumIterations(max_iterations)
+        tao.setMaximumIterations(max(max_iterations, 1))  # TAO refuses 0.
         tao.setMaximumFunctionEvaluations(2**31 - 1)
         tao.setMonitor(record)
         if configure is not None:
             configure(tao)
         with prefixed_options(OPTIONS_PREFIX, petsc_options or {}):
-            tao.setFromOptions()
-            tao.solve()
-        reason = reasons[0] if reasons else _REASONS[tao.getConvergedReason()]
-    except (Stop, PETSc.Error) as error:
-        reason = _reason_or_raise(error)
+            _read_options(tao)
+            try:
+                tao.solve()
+                reason = reasons[0] if reasons else _REASONS[tao.getConvergedReason()]
+            except (Stop, PETSc.Error) as error:
+                reason = _reason_or_raise(error)
+                # TAO was stopped short of its viewers.
+                tao.viewFromOptions("-tao_view")
+                x.viewFromOptions("-tao_view_solution", tao)
     finally:
         tao.destroy()
         iterate.destroy()
     return Minimisation(reason, tuple(history))
+
+
+def _read_options(tao: PETSc.TAO) -> None:
+    try:
+        tao.setFromOptions()
+    except PETSc.Error as error:
+        cause = str(error).splitlines()[-1].partition("] ")[2]
+        raise InputError(f"PETSc refuses an option of the minimiser: {cause}") from None
 
 
 def _reason_or_raise(error: BaseException) -> Reason:

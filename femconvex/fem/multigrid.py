@@ -20,7 +20,7 @@ import dolfinx
 from femconvex.fem.boxes import uniform_cell_edges
 from femconvex.fem.fields import cell_nodes, geometry_basis, owned_cells, value_range
 from femconvex.fem.matrices import Factor, add_up
-from femconvex.fem.options import prefixed_options
+from femconvex.fem.options import held_options, prefixed_options, require_read
 from femconvex.fem.parallel import share
 from femconvex.fem.spaces import is_conforming
 
@@ -83,6 +83,7 @@ class Multigrid:
     def __init__(self, pattern: PETSc.Mat, prolongations: list[PETSc.Mat]) -> None:
         self.matrix, self.iterations = pattern.duplicate(), 0
         self._prolongations = prolongations
+        self._given: list[str] = []
         self._solver: PETSc.KSP | None = None
         self._factor: Factor | None = None
 
@@ -99,11 +100,14 @@ class Multigrid:
         return self
 
     def solve(self, right: PETSc.Vec, out: PETSc.Vec | None = None, *, tolerance: float = 1e-8) -> PETSc.Vec:
-        """The solution, to that relative `tolerance`."""
+        """The solution, to that relative `tolerance` unless the user's options set one."""
         out = right.duplicate() if out is None else out
         if self._factor is None and self._solver is not None:
-            self._solver.setTolerances(rtol=tolerance)
+            if "ksp_rtol" not in self._given:
+                self._solver.setTolerances(rtol=tolerance)
             self._solver.solve(right, out)
+            if not self.iterations:
+                require_read(_PREFIX, self._given, self.matrix.comm.tompi4py())
             self.iterations = self._solver.getIterationNumber()
             if self._solver.getConvergedReason() > 0:
                 return out
@@ -134,6 +138,7 @@ class Multigrid:
             cycle.getMGSmoother(level).setOperators(matrix)
             if level:
                 cycle.setMGInterpolation(level, self._prolongations[level - 1])
+        self._given = list(held_options(_PREFIX))
         with prefixed_options(_PREFIX, _OPTIONS):
             solver.setFromOptions()
             solver.setUp()

@@ -7,7 +7,7 @@ dependencies:
   - python>=3.12
   - fenics-dolfinx=0.11
   - petsc=*=real*
-  - petsc4py
+  - petsc4py>=3.23
   - mpich
   - libblas=*=*openblas
   - c-compiler
@@ -22,7 +22,7 @@ dependencies:
   - pyvista>=0.47
   - scikit-rf>=1.3
   - scipy>=1.15
-  - threadpoolctl>=3
+  - threadpoolctl>=3.5
   - tqdm>=4.66
   - vtk>=9.4.2
   - pip

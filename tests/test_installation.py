@@ -7,14 +7,18 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from launch import run
+from packaging.requirements import Requirement
 
 import femconvex
 from femconvex.cli import doctor
 from femconvex.errors import InstallationError
+from femconvex.fem import backend
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -182,3 +186,34 @@ def test_every_dependency_is_pinned_on_both_routes_and_in_the_conda_environment(
 
 def test_the_citation_names_this_version():
     assert f"\nversion: {femconvex.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+@pytest.mark.parametrize(
+    ("dolfinx", "petsc", "fault"),
+    [
+        ("0.11.0", "3.23.0", None),
+        ("0.11.9", "3.26.1", None),
+        ("0.10.0", "3.25.0", "DOLFINx 0.10.0 is too old"),
+        ("0.12.0.dev0", "3.25.0", "DOLFINx 0.12.0.dev0 is too new"),
+        ("0.11.0", "3.22.5", "PETSc 3.22.5 is too old"),
+    ],
+)
+def test_the_check_at_start_takes_the_versions_that_the_package_declares(monkeypatch, dolfinx, petsc, fault):
+    system = SimpleNamespace(getVersion=lambda: tuple(map(int, petsc.split("."))))
+    stand_in = SimpleNamespace(__version__=dolfinx, ScalarType=float, Sys=system)
+    monkeypatch.setattr(backend, "import_module", lambda name: stand_in)
+    with pytest.raises(InstallationError, match=fault) if fault else nullcontext():
+        backend.require_fenicsx()
+    declared = {package(each): Requirement(each).specifier for each in REQUIREMENTS["own-fenicsx"]}
+    allowed = declared["fenics-dolfinx"].contains(dolfinx, prereleases=True) and petsc in declared["petsc4py"]
+    assert allowed == (fault is None)
+
+
+def test_every_pin_lies_within_the_declared_bounds():
+    bounds = {package(each): Requirement(each).specifier for group in REQUIREMENTS.values() for each in group}
+    for file in ("constraints.txt", "conda-packages.txt", "environment.yml"):
+        pins = re.findall(r"^(?:  - )?([\w-]+)>?==?([\w.]+)", (ROOT / file).read_text(), re.MULTILINE)
+        checked = {name: version in bounds[name] for name, version in pins if name in bounds}
+        assert "threadpoolctl" in checked and all(checked.values()), (file, checked)
+    # Earlier ones cannot see the BLAS in the wheels of NumPy 2.
+    assert "3.4.0" not in bounds["threadpoolctl"]

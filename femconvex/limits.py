@@ -1,9 +1,13 @@
 """The largest problems accepted, and refusal of larger ones before anything is allocated."""
 
+import platform
 import re
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
+from types import MappingProxyType
 
 import psutil
 
@@ -26,17 +30,41 @@ _GROUP_FILES = {
     "cgroup2": ("memory.max", "memory.current", ""),
     "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 }
+_users: ContextVar[Mapping[str, int]] = ContextVar("users", default=MappingProxyType({}))
+
+
+@cache
+def _host() -> str:
+    """Containers on one host differ in name, but share the kernel's."""
+    with suppress(OSError):
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    return platform.node()
+
+
+def memory_pools() -> list[str]:
+    """A name for the host, and for each control group, that is the same in all processes that draw on it."""
+    return [_host(), *(name for name, _, _ in _memory_groups())]
+
+
+@contextmanager
+def memory_shared(users: Mapping[str, int]) -> Iterator[None]:
+    """Inside the block, that many processes allocate alike from each of the ``memory_pools``."""
+    token = _users.set(users)
+    try:
+        yield
+    finally:
+        _users.reset(token)
 
 
 def available_memory() -> int:
-    """Bytes that this process can still expect to get."""
-    process = psutil.Process()
-    room = [psutil.virtual_memory().available]
+    """Bytes that this process can still expect to get, if those that share its memory get as many."""
+    process, users = psutil.Process(), _users.get()
+    room = [psutil.virtual_memory().available // users.get(_host(), 1)]
     if hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         room.append(cap - process.memory_info().vms)
-    for folder, version in _memory_groups():
+    for name, folder, version in _memory_groups():
         with suppress(OSError, ValueError):  # The group has no limit.
-            room.append(_room_in_group(folder, *_GROUP_FILES[version]))
+            room.append(_room_in_group(folder, *_GROUP_FILES[version]) // users.get(name, 1))
     return max(min(room), 0)
 
 
@@ -51,7 +79,7 @@ def _room_in_group(folder: Path, limit_file: str, use_file: str, prefix: str) ->
 
 
 @cache
-def _memory_groups() -> list[tuple[Path, str]]:
+def _memory_groups() -> list[tuple[str, Path, str]]:
     """This process's control group and those above it. Any may hold a batch job's or container's limit."""
     try:
         memberships, mounts = (
@@ -70,19 +98,25 @@ def _memory_groups() -> list[tuple[Path, str]]:
         if version in own and (version == "cgroup2" or "memory" in options):
             root, point = (Path(re.sub(r"\\([0-7]{3})", lambda m: chr(int(m[1], 8)), f)) for f in fields[3:5])
             below = own[version].relative_to(root) if own[version].is_relative_to(root) else Path()
-            groups += [(point / group, version) for group in (below, *below.parents)]
+            for folder in (point / group for group in (below, *below.parents)):
+                with suppress(OSError):
+                    # Each container calls its own group the root, so a path would not tell them apart.
+                    groups.append((f"{_host()}/{version}/{folder.stat().st_ino}", folder, version))
     return groups
 
 
 def require_memory(nbytes: float, what: str) -> None:
     """Refuse ``what``, such as "the simulation", if it needs more memory than is free.
 
-    Not collective, and ranks may disagree: under MPI, call it on one rank and share the outcome.
+    Not collective, and ranks may disagree. Under MPI, call it within ``on_root``, or within
+    ``on_every_rank``, which counts the need once for each rank that shares the memory.
     """
     free = available_memory()
     if nbytes > free:
+        ranks = _users.get().get(_host(), 1)
+        each = f" for each of the {ranks} ranks on this host" * (ranks > 1)
         raise InputError(
-            f"{what} needs about {nbytes / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is free: "
+            f"{what} needs about {nbytes / 1e9:,.1f} GB of memory and {free / 1e9:,.1f} GB is free{each}: "
             "make it smaller, or use a machine or a job with more memory"
         )
 

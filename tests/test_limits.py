@@ -1,6 +1,7 @@
 """The memory check sees the limit of a batch job or a container, as Linux lays it out."""
 
 import pytest
+from launch import run
 
 from femconvex import InputError, limits
 
@@ -60,3 +61,52 @@ def test_a_container_sees_its_own_group_as_the_root(machine, membership, mount, 
 
 def test_with_no_control_groups_the_host_is_the_limit(machine):
     assert limits.available_memory() > 100 * MB
+
+
+@pytest.mark.parametrize(("mount", "line", "files"), [(V2, "0::{}", v2), (V1, "4:memory:{}", v1)])
+def test_each_limit_is_divided_among_the_ranks_that_draw_on_it(machine, mount, line, files):
+    machine(line.format("/job/task"), mount, "/", {"job": files(120), "job/task": files(50)})
+    host, task, job, _ = limits.memory_pools()
+    for ranks, room in ((2, 50), (4, 30)):
+        with limits.memory_shared({host: ranks, job: ranks, task: 1}):
+            assert limits.available_memory() == room * MB
+    assert limits.available_memory() == 50 * MB
+
+
+ON_A_SMALL_HOST = """
+from types import SimpleNamespace
+import numpy as np
+from mpi4py import MPI
+from femconvex import InputError, limits
+from femconvex.fem.parallel import on_every_rank, on_root
+
+limits.psutil.virtual_memory = lambda: SimpleNamespace(available=400e6)
+world = MPI.COMM_WORLD
+
+def outcome(runner, comm, action):
+    try:
+        runner(comm, action)
+    except InputError as error:
+        return "refused" if "0.2 GB is free for each of the 2 ranks on this host" in str(error) else error
+    return "fits"
+
+def need(nbytes):
+    return lambda: limits.require_memory(nbytes, "the fit")
+
+outcomes = world.allgather([
+    outcome(on_every_rank, world, need(190e6)),
+    outcome(on_every_rank, world, need(210e6 * world.rank)),
+    outcome(on_root, world, need(390e6)),
+    outcome(on_root, world, lambda: np.zeros(210_000_000, bool)),
+])
+limits._host = lambda: f"host {world.rank}"
+limits._memory_groups.cache_clear()
+apart = outcome(on_every_rank, world.Dup(), need(390e6))
+if world.rank == 0:
+    print(*outcomes[0], apart, outcomes[0] == outcomes[1])
+"""
+
+
+def test_ranks_on_one_host_share_its_memory_and_are_refused_together():
+    said = run(2, "-m", "mpi4py", "-c", ON_A_SMALL_HOST, timeout=60).stdout
+    assert said == "fits refused fits refused fits True\n"

@@ -1,11 +1,19 @@
 """MPI helpers that leave no rank waiting when another one fails."""
 
 import pickle
+from collections import Counter
 from collections.abc import Callable
+from functools import cache
+from itertools import chain
 from typing import TYPE_CHECKING, cast
+
+from femconvex.limits import memory_pools, memory_shared, require_memory
 
 if TYPE_CHECKING:
     from mpi4py import MPI
+
+_SMALL = 2**24
+"""Bytes that are not worth a look at the free memory."""
 
 
 def on_root[T](comm: "MPI.Comm", action: Callable[[], T]) -> T:
@@ -15,14 +23,40 @@ def on_root[T](comm: "MPI.Comm", action: Callable[[], T]) -> T:
     # A plain bcast copies the arrays, and fails past 2 GiB on MPI libraries before MPI-4.
     from mpi4py.util import pkl5
 
-    value = on_every_rank(comm, action if comm.rank == 0 else lambda: None)
+    def measured() -> tuple[T, int]:
+        arrays: list[pickle.PickleBuffer] = []
+        rest = pickle.dumps(value := action(), protocol=5, buffer_callback=arrays.append)
+        return value, len(rest) + sum(array.raw().nbytes for array in arrays)
+
+    value, nbytes = _failing_together(comm, measured if comm.rank == 0 else lambda: (None, 0))
+    if (nbytes := comm.bcast(nbytes)) > _SMALL:
+        on_every_rank(comm, lambda: require_memory(nbytes, "a copy of the data"))
     return cast(T, pkl5.Intracomm(comm).bcast(value, root=0))
 
 
 def on_every_rank[T](comm: "MPI.Comm", action: Callable[[], T]) -> T:
-    """Run `action`, which must not communicate, on each rank. If one raises, all do. Collective."""
+    """Run `action`, which must not communicate, on each rank. If one raises, all do. Collective.
+
+    A check of the memory within it counts all the ranks that draw on the same host or control group.
+    """
     if comm.size == 1:
         return action()
+    if (users := comm.Get_attr(_users_key())) is None:
+        users = Counter(chain.from_iterable(comm.allgather(set(memory_pools()))))
+        comm.Set_attr(_users_key(), users)
+    with memory_shared(cast(Counter[str], users)):
+        return _failing_together(comm, action)
+
+
+@cache
+def _users_key() -> int:
+    """Under which a communicator keeps the number of its ranks in each pool of memory."""
+    from mpi4py import MPI
+
+    return MPI.Comm.Create_keyval()
+
+
+def _failing_together[T](comm: "MPI.Comm", action: Callable[[], T]) -> T:
     try:
         value = action()
     except BaseException as error:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import re
 import tomllib
 from collections.abc import Collection
 from pathlib import Path
@@ -24,6 +25,14 @@ from femconvex.waves.scene import Scene
 
 SCENE_FORMAT = 3
 MAX_SCENE_BYTES = 20_000_000
+
+_TEXT_OR_COMMENT = re.compile(
+    r'"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?'
+    r"|'''(?:[^']|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+",
+    re.DOTALL,
+)
+# tomllib's cost grows like the square of a key's parts, and it takes a hundred bytes for each digit.
+_TOO_LONG = re.compile(r"(?:\.[ \t]*+[\w-]++[ \t]*+){4}|\b\w{1000}")
 
 _SHAPES: dict[str, Any] = {
     kind.__name__.lower(): kind
@@ -108,6 +117,11 @@ def _parse(path: Path) -> dict[str, Any]:
     limits.require_at_most(path.stat().st_size, MAX_SCENE_BYTES, "bytes of TOML")
     with open_text(path) as stream:
         text = stream.read().replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
+    if found := _TOO_LONG.search(_TEXT_OR_COMMENT.sub("_", text)):
+        raise InputError(
+            f"a key or a number is too long, at {found[0]!r:.40}. A scene's keys have at most two parts, "
+            "as in x.min, and commas go between numbers"
+        )
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

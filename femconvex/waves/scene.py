@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from femconvex.backgrounds.layers import Layer, angular_frequencies, checked_layers, medium_with, wavenumbers
 from femconvex.backgrounds.material import SPEED_OF_LIGHT, VACUUM_PERMITTIVITY, is_sound, metres_in
 from femconvex.errors import InputError
-from femconvex.limits import MAX_SAMPLES, require_at_most, require_memory
+from femconvex.limits import MAX_AXIS, MAX_SAMPLES, require_at_most, require_memory, require_scan_size
 from femconvex.scan.antennas import detectors, lamp
 from femconvex.scan.checks import checked, checked_illumination, checked_speed, checked_wavenumbers
 from femconvex.scan.incident import target_side
@@ -69,6 +69,9 @@ class Scene:
         self._check_medium()
         for name in ("wavenumbers", "x", "y"):
             axis = checked(name, getattr(self, name), (-1,), positive=name == "wavenumbers")
+            require_at_most(
+                len(axis), MAX_AXIS, "frequencies" if name == "wavenumbers" else f"{name} positions"
+            )
             if (np.diff(axis) <= 0).any():
                 raise InputError(f"{name} must ascend, with no value twice")
             object.__setattr__(self, name, axis)
@@ -125,6 +128,7 @@ class Scene:
 
     def _list_the_detectors(self) -> None:
         """The plane's quick path is for free space."""
+        require_scan_size(len(self.x), len(self.y), len(self.wavenumbers))
         places, source = (
             grid_points([self.x, self.y, np.array([self.plane])]),
             lamp(self.source, self.direction, self.polarisation),

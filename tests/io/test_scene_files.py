@@ -238,3 +238,39 @@ def test_wrong_layers_in_a_scene_are_named(old, new, message, tmp_path):
     (path := tmp_path / "ground.toml").write_text(GROUND.replace(old, new))
     with pytest.raises(InputError, match=message):
         read_scene(path)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "x." * 5000 + "min = 1",
+        "[" + "'a' . " * 5000 + "b]",
+        'x = { "a".' + '"#".' * 5000 + "b = 1 }",
+        "plane = 0x" + "f" * 5000,
+    ],
+    ids=["key", "table", "inline", "number"],
+)
+def test_a_key_or_a_number_that_would_swamp_the_parser_is_refused(read, line):
+    with pytest.raises(InputError, match="a key or a number is too long"):
+        read(line)
+
+
+def test_dots_in_keys_comments_and_text_are_no_fault(read):
+    text = "# After a.b.c.d.e.f\nx.min = -1.5\nx.max = 1.5\nx.count = 4\nlength_unit = 'a.b.c.d.e'\n"
+    scene = read(text + SPHERE)
+    assert scene.x.tolist() == [-1.5, -0.5, 0.5, 1.5] and scene.length_unit == "a.b.c.d.e"
+
+
+@pytest.mark.parametrize(
+    ("name", "others", "what"),
+    [
+        ("wavenumbers", {"sources": [[3, 0]], "receivers": [[0, 2]]}, "frequencies"),
+        ("frequencies", {"sources": [[3, 0]], "receivers": [[0, 2]], "length_unit": "m"}, "frequencies"),
+        ("y", {"x": [0, 1], "wavenumbers": [3, 4]}, "y positions"),
+    ],
+)
+def test_a_list_is_held_to_the_same_limit_as_a_range(name, others, what):
+    values = np.linspace(3, 6, 100_001)
+    assert len(getattr(Scene(targets=[], **others, **{name: values[1:]}), name)) == 100_000
+    with pytest.raises(InputError, match=f"100,001 {what} are more than the limit"):
+        Scene(targets=[], **others, **{name: values})

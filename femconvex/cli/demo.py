@@ -98,14 +98,19 @@ def _image_target(args: argparse.Namespace, comm: "MPI.Comm") -> None:
     # The recipe identifies the data, whose last digits may change with the number of ranks.
     job = Run(args, comm, data=title, title=title, truth=scene)
     if job.already_finished():
+        if not on_root(comm, scan.exists):  # The run was stopped among its files.
+            remade = simulate(scene, noise=args.noise, seed=args.seed, comm=comm)
+            on_root(comm, lambda: write_measurement(scan, remade))
         return
     checkpoint = job.checkpoint()
     with progress_display(comm.rank) as progress:
         measurement = simulate(scene, noise=args.noise, seed=args.seed, comm=comm, progress=progress)
         result = job.invert(measurement, checkpoint, progress)
 
-    on_root(comm, lambda: write_measurement(scan, measurement))
-    job.deliver(result)
+    later = {METHODS_FILE: None} if args.name == "tissue" else {}
+    job.deliver(
+        result, checkpoint, {MEASUREMENT_FILE: lambda path: write_measurement(path, measurement), **later}
+    )
     truths = ", ".join(f"{target.c:g}" for target in scene.targets)
     if any(map(has_density, scene.targets)):
         truths += f", and the density {', '.join(f'{target.density:g}' for target in scene.targets)}"

@@ -12,7 +12,7 @@ import femconvex
 from femconvex.convexify.paper_example import exact, paper_problem, relative_max_error
 from femconvex.fem.parallel import on_root
 from femconvex.io.atomic import staged_files
-from femconvex.io.results import SUMMARY_FILE, remove_result, write_summary
+from femconvex.io.results import RESULT_FILES, SUMMARY_FILE, write_summary
 
 PICTURE_FILE = "solution.png"
 
@@ -20,13 +20,13 @@ PICTURE_FILE = "solution.png"
 def deliver_demo(args: argparse.Namespace, comm: MPI.Comm) -> None:
     """Run the test, and only then replace what the result folder holds. Collective."""
     with ExitStack() as staging:
-        stage = on_root(comm, lambda: staging.enter_context(staged_files(args.output, last=SUMMARY_FILE)))
+        files = staged_files(args.output, outdated=RESULT_FILES, last=SUMMARY_FILE)
+        stage = on_root(comm, lambda: staging.enter_context(files))
         summary = run_demo(stage, args.noise, args.seed, not args.no_plots)
 
         def finish() -> None:
             write_summary(stage, summary)
             written = ", ".join(sorted(file.name for file in stage.iterdir()))
-            remove_result(args.output)
             staging.close()
             print(f"Relative maximum error {100 * summary['relative_max_error']:.3g} %.")
             print(f"Written to {args.output}: {written}")

@@ -52,4 +52,4 @@ def run(args: argparse.Namespace) -> None:
         with blaming(args.file), progress_display(comm.rank) as progress:
             result = job.invert(measurement, checkpoint, progress)
         # They often name the cause of a bad result, and the report outlives the terminal.
-        job.deliver(replace(result, notes=(*result.notes, *changes, *warnings)))
+        job.deliver(replace(result, notes=(*result.notes, *changes, *warnings)), checkpoint)

@@ -23,6 +23,7 @@ from femconvex.cli.launcher import (
     launcher_size,
     prepare_environment,
 )
+from femconvex.cli.terminal import spell_out_what_cannot_be_printed
 
 COMMANDS = {
     "demo": "run a built-in example, from simulated data to pictures",
@@ -79,6 +80,7 @@ class _LevelFormatter(logging.Formatter):
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
     prepare_environment()
+    spell_out_what_cannot_be_printed()
     try:
         args = _parse(list(sys.argv[1:] if arguments is None else arguments))
     except SystemExit as stop:

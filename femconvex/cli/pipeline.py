@@ -24,9 +24,10 @@ from femconvex.io.results import (
     RESULT_FILES,
     SUMMARY_FILE,
     VOLUME_FILE,
+    Companions,
     load_result,
     remove_result,
-    save_result,
+    replace_result,
 )
 from femconvex.plot import files, pictures
 from femconvex.plot.report import write_report
@@ -69,7 +70,7 @@ class Run:
             require_same_run(result, args, self.data, scan)
             print(format_result(result), flush=True)
             if not (folder / SUMMARY_FILE).exists():
-                save_result(result, folder, overwrite=True)
+                replace_result(result, folder)
             return None if (folder / _LAST_FILE).exists() else result
 
         if undrawn := on_root(self.comm, confirm):
@@ -92,16 +93,20 @@ class Run:
             result = invert(scan, settings, comm=self.comm, progress=progress, checkpoint=checkpoint)
         return with_origin(result, self.data, settings)
 
-    def deliver(self, result: Result) -> None:
+    def deliver(
+        self, result: Result, checkpoint: FileCheckpoint, companions: Companions | None = None
+    ) -> None:
         """Save the result and print it, and only then draw it."""
         folder = self.args.output
 
         def save() -> None:
             try:
-                save_result(result, folder, overwrite=True)
+                replace_result(result, folder, companions)
             except InputError as error:
                 error.add_note(
                     "The work is not lost: once there is room, run the same command with --resume."
+                    if checkpoint.is_stored
+                    else "No checkpoint could be written either, so the run must be repeated."
                 )
                 raise
             (folder / CHECKPOINT_FILE).unlink(missing_ok=True)

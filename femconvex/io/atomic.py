@@ -4,8 +4,8 @@ import os
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from femconvex.errors import InputError
@@ -23,23 +23,32 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield draft
-            _publish(draft, target)
+            _flush(draft)
+            draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
 
 
 @contextmanager
-def staged_files(directory: Path, *, last: str = "") -> Iterator[Path]:
-    """Yield an empty folder. If the block ends well its files move into ``directory``, ``last`` at the end.
+def staged_files(directory: Path, *, outdated: Sequence[str], first: str = "", last: str) -> Iterator[Path]:
+    """Yield an empty folder. If the block ends well its files move into ``directory``, ``first`` to ``last``.
 
-    Files move one by one, as ``directory`` may be a mount point or hold the user's own files.
+    Files move one by one, as ``directory`` may be a mount point or hold the user's own files. So that old
+    and new never lie side by side, the ``outdated`` are deleted first, once the new ones are on the disk.
     """
     with _naming_failures(directory):
         directory.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=_DRAFT_PREFIX, dir=directory) as stage:
             yield Path(stage)
-            for draft in sorted(Path(stage).iterdir(), key=lambda file: file.name == last):
-                _publish(draft, directory / draft.name)
+            drafts = sorted(Path(stage).iterdir(), key=lambda file: (file.name != first, file.name == last))
+            for draft in drafts:
+                _flush(draft)
+            for name in outdated:
+                (directory / name).unlink(missing_ok=True)
+            for draft in drafts:
+                with suppress(OSError):  # Some file systems cannot flush a folder.
+                    _flush(directory)
+                draft.replace(directory / draft.name)
 
 
 def check_writable(directory: Path) -> None:
@@ -74,14 +83,13 @@ def _check_replaceable(path: Path) -> None:
         raise InputError(f"{path}: this is a folder or a device. Give the name of a file")
 
 
-def _publish(draft: Path, target: Path) -> None:
-    # Without the flush, a power cut can leave the new name on an empty file.
-    descriptor = os.open(draft, os.O_RDONLY)
+def _flush(path: Path) -> None:
+    """Without it, a power cut can leave a new name on an empty file, or undo an earlier step."""
+    descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
-    draft.replace(target)
 
 
 @contextmanager

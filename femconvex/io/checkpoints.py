@@ -102,6 +102,8 @@ class FileCheckpoint:
         self._path, self._comm, self.data, self._settings = path, comm, data, settings
         self._warned = False
         self._state: Mapping[str, NDArray] = on_root(comm, self._read) if resume else {}
+        self.is_stored = bool(self._state)
+        """On rank 0, whether the file holds a state of this run."""
 
     def load(self) -> Mapping[str, NDArray]:
         """The last state saved, on every rank; empty if there is none. Collective."""
@@ -131,6 +133,7 @@ class FileCheckpoint:
                     "settings": json.dumps(asdict(self._settings)),
                 }
                 np.savez(draft, format=FORMAT, **origin, **arrays)
+            self.is_stored = True
         except InputError as error:
             # A full disk may have room again by the end, so the run is worth finishing.
             if not self._warned:

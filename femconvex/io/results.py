@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -20,15 +20,19 @@ FORMAT = 3
 ARRAYS_FILE = "result.npz"
 SUMMARY_FILE = "summary.json"
 VOLUME_FILE = "result.vti"
-# Drawn from a result, and so out of date once another replaces it.
 _PICTURES = ("map.png", "view3d.png", "slices.png", "data.png", "convergence.png", "solution.png")
-_DERIVED_FILES = ("report.html", VOLUME_FILE, *_PICTURES)
-RESULT_FILES = (ARRAYS_FILE, SUMMARY_FILE, *_DERIVED_FILES)
+# Made from the arrays, and so out of date once others replace them. The report goes first, since it
+# marks a folder as complete.
+_DERIVED_FILES = ("report.html", VOLUME_FILE, *_PICTURES, SUMMARY_FILE)
+RESULT_FILES = (ARRAYS_FILE, SUMMARY_FILE, *_DERIVED_FILES[:-1])
 
 _IMAGES = ("c", "loss", "c_uncertainty", "c_convexified", "density")
 # One that is None is left out of the file.
 _ARRAYS = ("x", "y", "z", *_IMAGES, "sources", "directions", "receivers")
 _REMEDY = "Give a folder that 'femconvex invert' wrote, or run the inversion again"
+
+type Companions = Mapping[str, Callable[[Path], None] | None]
+"""Further files that belong to a result, each with its writer, or with None if it is written later."""
 
 
 def save_result(result: Result, directory: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -42,16 +46,24 @@ def save_result(result: Result, directory: str | os.PathLike[str], *, overwrite:
         raise InputError(
             f"{directory}: it already holds {found}. Choose another folder, or pass overwrite=True"
         )
-    details = _details(result)
+    replace_result(result, directory)
+
+
+def replace_result(result: Result, directory: Path, companions: Companions | None = None) -> None:
+    """In one step, the renaming of ``result.npz``. A kill never leaves another result's files beside it."""
+    details, companions = _details(result), companions or {}
     arrays: dict[str, Any] = {name: getattr(result, name) for name in _ARRAYS}
     if result.comparison is not None:
         arrays |= {f"comparison_{name}": array for name, array in vars(result.comparison).items()}
     arrays = {name: array for name, array in arrays.items() if array is not None}
-    with staged_files(directory, last=SUMMARY_FILE) as stage:
+    outdated = (*_DERIVED_FILES, *companions)
+    with staged_files(directory, outdated=outdated, first=ARRAYS_FILE, last=SUMMARY_FILE) as stage:
+        for name, write in companions.items():
+            if write is not None:
+                write(stage / name)
         text = json.dumps(details, default=_plain)
         np.savez_compressed(stage / ARRAYS_FILE, format=FORMAT, details=text, **arrays)
         write_summary(stage, {name: value for name, value in details.items() if name != "history"})
-        _remove(directory, _DERIVED_FILES)
 
 
 def load_result(directory: str | os.PathLike[str]) -> Result:
@@ -81,11 +93,7 @@ def existing_result_file(directory: Path) -> str | None:
 
 def remove_result(directory: Path) -> None:
     """Delete the files of a result, and leave the folder's other files alone."""
-    _remove(directory, RESULT_FILES)
-
-
-def _remove(directory: Path, names: tuple[str, ...]) -> None:
-    for name in names:
+    for name in RESULT_FILES:
         (directory / name).unlink(missing_ok=True)
 
 

@@ -1,6 +1,8 @@
 """The command line on good and bad input, without the cost of a real inversion."""
 
+import errno
 import fcntl
+import io
 import json
 import os
 import shlex
@@ -297,3 +299,57 @@ def test_the_cauchy_demo_writes_its_error():
     run(2, "-m", "femconvex", "demo", "cauchy", "--noise", "0", "--no-plots")
     summary = json.loads(Path("out/cauchy/summary.json").read_text())
     assert summary["format"] == 3 and summary["relative_max_error"] < 1e-3
+
+
+@pytest.mark.parametrize("full_from_the_start", [False, True])
+def test_a_full_disk_promises_a_resumption_only_with_a_checkpoint(
+    solver, monkeypatch, capsys, full_from_the_start
+):
+    def no_room(*arguments, **options):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as disk:
+        for writer in ["savez_compressed", "savez"][: 1 + full_from_the_start]:
+            disk.setattr(np, writer, no_room)
+        assert status_of("invert scan.npz -o out --no-plots") == 2
+    said = capsys.readouterr().err
+    assert ("must be repeated" in said, "not lost" in said) == (full_from_the_start, not full_from_the_start)
+    assert status_of("invert scan.npz -o out --no-plots --resume") == 0
+    assert solver.resumed != full_from_the_start
+
+
+def test_a_forced_demo_that_is_stopped_at_the_switch_is_completed_with_its_own_scan(solver, monkeypatch):
+    def simulate(scene, *, seed, **options):
+        return femconvex.Measurement(**scan_arrays() | {"u": np.full((21, 21, 21), seed)})
+
+    def stopping(source, target, rename=os.replace):
+        rename(source, target)
+        if Path(target) == Path("out/result.npz"):
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
+
+    monkeypatch.setattr("femconvex.waves.simulate.simulate", simulate)
+    assert status_of("demo ring -o out --no-plots --seed 1") == 0
+    solver.c = 2
+    with monkeypatch.context() as patches:
+        patches.setattr(os, "replace", stopping)
+        assert status_of("demo ring -o out --no-plots --seed 2 --force") == 2
+    assert names_in("out") == {"result.npz", "checkpoint.npz"}
+    assert status_of("demo ring -o out --no-plots --seed 2 --resume") == 0
+    assert json.loads(Path("out/summary.json").read_text())["targets"][0]["c"] == 2
+    assert (np.load("out/measurement.npz")["u"] == 2).all()
+
+
+@pytest.mark.parametrize(
+    ("encoding", "expected"),
+    [
+        ("ascii", b"omega Delta 2 x 3 um \\u6c34 \xff"),
+        ("latin-1", b"omega Delta 2 \xd7 3 \xb5m \\u6c34 \xff"),
+        ("utf-8", "ω Δ 2 × 3 µm 水 ".encode() + b"\xff"),
+    ],
+)
+def test_what_the_output_cannot_encode_is_spelled_out(monkeypatch, encoding, expected):
+    with monkeypatch.context() as patches:
+        patches.setattr("sys.stdout", stream := io.TextIOWrapper(io.BytesIO(), encoding))
+        assert status_of("inspect scan.npz --no-plots") == 0
+        print("ω Δ 2 × 3 µm 水 \udcff", end="", flush=True)
+    assert stream.buffer.getvalue().endswith(b"\n" + expected)

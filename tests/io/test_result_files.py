@@ -11,6 +11,7 @@ from made_up_results import SET_UPS, made_up_map, made_up_result, made_up_traces
 from femconvex import InputError, Sphere, load_result, save_result
 from femconvex.imaging.result import Alternative
 from femconvex.io.atomic import atomic_write, check_new_file, check_writable
+from femconvex.io.results import replace_result
 
 
 def small_result(c=4.0, **fields):
@@ -186,3 +187,34 @@ def test_a_write_goes_through_a_link_and_never_replaces_a_special_file(tmp_path)
 def test_the_check_for_writing_leaves_nothing(tmp_path):
     check_writable(tmp_path / "not" / "yet")
     assert not contents(tmp_path)
+
+
+def test_a_kill_at_any_step_of_a_replacement_leaves_the_files_of_one_result_alone(tmp_path, monkeypatch):
+    def write(c):
+        companions = {"scan.txt": lambda path: path.write_text(str(c)), "later.txt": None}
+        replace_result(small_result(c=c), tmp_path, companions)
+
+    def look():
+        found = {
+            file.name: json.loads(file.read_text())
+            for file in tmp_path.glob("[!.]*")
+            if file.suffix != ".npz"
+        }
+        if "summary.json" in found:
+            assert "scan.txt" in found or load_result(tmp_path).targets[0].c == 4
+            found["summary.json"] = found["summary.json"]["targets"][0]["c"]
+        seen.append({load_result(tmp_path).targets[0].c, *found.values()})
+
+    def watched(step):
+        return lambda *arguments, **options: (step(*arguments, **options), look())[0]
+
+    write(4)
+    for name in ("report.html", "slices.png", "later.txt"):
+        (tmp_path / name).write_text("4")
+    seen = []
+    for name in ("replace", "rename", "unlink"):
+        monkeypatch.setattr(os, name, watched(getattr(os, name)))
+    write(2)
+    switch = seen.index({2})
+    assert switch >= 5 and seen == [{4}] * switch + [{2}] * (len(seen) - switch)
+    assert contents(tmp_path).keys() == {"result.npz", "summary.json", "scan.txt"}

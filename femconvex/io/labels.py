@@ -46,25 +46,46 @@ _PARTS = _spellings(
     magnitude="mag magn amp ampl amplitude abs modulus logmag linmag betrag",
     phase="ph pha angle ang arg phi",
 )
+_LENGTHS = {unit: unit for unit in LENGTH_UNITS} | {
+    prefix + word: symbol + "m"
+    for symbol, prefix in zip(
+        ("k", "", *"cmun"), ("kilo", "", "centi", "milli", "micro", "nano"), strict=True
+    )
+    for word in ("meter", "meters", "metre", "metres")
+}
+_LENGTHS |= {"micron": "um", "microns": "um", "inch": "in", "inches": "in"}
 _UNITS = (
-    {unit.lower(): unit for unit in (*LENGTH_UNITS, *FREQUENCY_UNITS)}
-    | {f"per{unit}": f"1/{unit}" for unit in LENGTH_UNITS}
+    _LENGTHS
+    | {unit.lower(): unit for unit in FREQUENCY_UNITS}
+    | {f"per{word}": f"1/{unit}" for word, unit in _LENGTHS.items()}
     | _spellings(
-        m="meter meters metre metres",
-        cm="centimeter centimeters centimetre centimetres",
-        mm="millimeter millimeters millimetre millimetres",
-        um="μm micron microns micrometer micrometers micrometre micrometres",
         Hz="hertz",
         kHz="kilohertz",
         MHz="megahertz",
         GHz="gigahertz",
+        THz="terahertz",
         deg="degree degrees degs",
         rad="radian radians rads",
         dB="decibel decibels",
         linear="lin",
     )
-    | {"inch": "in", "inches": "in", "radpers": "rad/s"}
+    | {"radpers": "rad/s", "mpers": "m/s"}
 )
+_LENGTH, _SECOND, _RADIAN = f"(?:{'|'.join(_LENGTHS)})", "s(?:ec(?:ond)?)?", "rad(?:ians?)?"
+
+
+def _quotient(above: str, below: str) -> re.Pattern[str]:
+    """As in "rad/m", "radian per meter", "rad m-1" and "rad*m**-1"."""
+    over, inverse = r"[ _]*(?:/|per)[ _]*", r"(?:\^|\*\*)?-1(?!\d)"
+    return re.compile(rf"(?<![a-z\d]){above}(?:{over}({below})\b|[ _.*·]*({below}){inverse})")
+
+
+_QUOTIENTS = {
+    _quotient(_RADIAN, _SECOND): " radpers ",
+    _quotient("(?:m|meters?|metres?)(?![a-z])", _SECOND): " mpers ",
+    _quotient("1", _SECOND): " hz ",
+    _quotient(rf"(?:1|{_RADIAN}|(?={_LENGTH}[-^*]))", _LENGTH): r" per\1\2 ",
+}
 _TIMES = {unit: unit for unit in TIME_UNITS} | _spellings(
     s="sec second seconds", ms="milliseconds", us="μs microseconds", ns="nanoseconds", ps="picoseconds"
 )
@@ -76,8 +97,8 @@ _FILLERS = re.compile(
     "|axis|array|vec(tor)?|(mesh)?grid|mesh|scan|part|of|log|complex|total|tot|unwrapped"
 )
 _EMPTY = re.compile("ref|reference|empty|background|bg|baseline|inc|incident")
-CHANNELS = re.compile(r"s\d\d|e[xyz]")
-_FIELDS = re.compile(rf"u|field|pressure|{CHANNELS.pattern}")
+_CHANNELS = re.compile(r"s\d\d|e[xyz]")
+_FIELDS = re.compile(rf"u|field|pressure|{_CHANNELS.pattern}")
 _VAGUE_FIELDS = re.compile("data|signals?|values?|response|traces|voltage|waveforms?|[sep]")
 _SCATTERED = ("us", "usc", "sc", "scat", "scattered")
 
@@ -129,14 +150,23 @@ class Label:
 def words_of(text: str) -> list[str]:
     """The words of a name in lower case, with each unit as one word."""
     text = unicodedata.normalize("NFKC", text.replace("º", "°")).lower().replace("−", "-").replace("μm", "um")
-    lengths = "|".join(LENGTH_UNITS)
-    text = re.sub(rf"(?<![a-z\d])(?:1|rad)[ _]*(?:/|per)[ _]*({lengths}|s)\b", r" per\1 ", text)
-    text = re.sub(rf"(?<![a-z])({lengths})\^?-1", r" per\1 ", text).replace(" pers ", " radpers ")
+    for pattern, word in _QUOTIENTS.items():
+        text = pattern.sub(word, text)
     text = re.sub(r"du[ _/]?dn|flux", " dudn ", re.sub(r"wave[ _-]number", "k", text))
     text = re.sub(r"(?<![a-z])db[a-zμ]{1,3}\b", "db", re.sub(r"(no|without)[ _-]?target", "empty", text))
     words = re.findall(r"[^\W_]+", re.sub(r"\|(.*)\|", r"abs \1", text).replace("°", " deg "))
     # In "x in mm" the "in" is no inch.
     return [word for place, word in enumerate(words, 1) if word != "in" or place == len(words)]
+
+
+def readings_of(text: str) -> list[list[str]]:
+    """Its words as they stand, and with capitals taken to begin words, as in "EyRe"."""
+    return [words_of(text), words_of(_spaced(text))]
+
+
+def channels_in(text: str) -> set[str]:
+    """The S-parameters and the components of the electric field that it names, such as "s21" and "ey"."""
+    return {word for words in readings_of(text) for word in words if _CHANNELS.fullmatch(word)}
 
 
 def unit_of(text: str) -> str:
@@ -203,7 +233,7 @@ def with_unit(label: Label, unit: str) -> Label:
 
 
 def _spaced(text: str) -> str:
-    return re.sub(r"(?<=[a-z])(?=[A-Z](?!z))|(?<=[Ss]\d\d)(?=[A-Za-z])", " ", text)
+    return re.sub(r"(?<=[a-z])(?=[A-Z])(?!Hz|(?<=(?<![A-Za-z])d)B)|(?<=[Ss]\d\d)(?=[A-Za-z])", " ", text)
 
 
 def parse_words(text: str, words: list[str]) -> Label:

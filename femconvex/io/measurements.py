@@ -209,12 +209,12 @@ def _calibrated(
 ) -> tuple[Measurement | Traces, dict[str, str]]:
     given, findings = options.time_convention, dict[str, str]()
     if isinstance(scan, Traces):
-        if recording.hertz is not None and reference is None and total and scan.layers:
+        if recording.bins is not None and reference is None and total and scan.layers:
             scan, findings["pulse"] = replace(scan, unknown_pulse=True), "from the direct wave"
         as_stated = recording.by_wavenumber and bool(options.medium)
         scan, reference, found = surroundings.with_first_guesses(scan, reference, options, as_stated, total)
         scan, findings = surroundings.without_pulse(scan) if findings else scan, findings | found
-    if recording.hertz is not None:
+    if recording.bins is not None:
         if given == "engineering":
             logger.warning(
                 "--time-convention has no effect: time traces are transformed with the right sign."

@@ -27,7 +27,7 @@ def about(subject: object) -> Iterator[None]:
 def listing(names: Iterable[str], most: int = 16) -> str:
     """Names from a file, quoted so that control characters stay text."""
     quoted = [f"{name!r:.40}" for name in names]
-    return ", ".join(quoted[:most] + ["..."] * (len(quoted) > most)) or "nothing"
+    return ", ".join(quoted[:most] + [f"and {len(quoted) - most:,} more"] * (len(quoted) > most)) or "nothing"
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

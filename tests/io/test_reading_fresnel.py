@@ -110,7 +110,7 @@ def test_te_is_told_by_the_name_or_the_option_and_tm_is_not_assumed_silently(rea
     assert_same_traces(read(text_of(rows), "TEST site.txt", polarisation="TE"), truth, 1e-4)
     assert "read as" not in caplog.text
     assert read(text_of(rows), "TEST site.txt").source_polarisations is None
-    assert "read as TM: --polarisation TE" in caplog.text
+    assert "read as TM. If it is TE, give --polarisation TE" in caplog.text
 
 
 def test_a_file_that_is_cut_short_says_so(read, caplog):

@@ -8,7 +8,15 @@ import numpy as np
 
 from femconvex.errors import InputError
 from femconvex.io import labels
-from femconvex.io.labels import CHANNELS, FIELD_ROLES, FLUX_ROLES, parse_label, parse_words, words_of
+from femconvex.io.labels import (
+    FIELD_ROLES,
+    FLUX_ROLES,
+    channels_in,
+    parse_label,
+    parse_words,
+    readings_of,
+    words_of,
+)
 from femconvex.io.meaning.entries import Entry, attached_unit
 from femconvex.io.meaning.placement import places_of
 from femconvex.io.meaning.quantities import Remarks, field_roles
@@ -85,7 +93,7 @@ def _displaced(entry: Entry, named: set[str], empty: bool) -> bool:
 
 def _named(entries: list[Entry], role: str, name: str, noun: str, *, empty: bool | None) -> list[Entry]:
     preferred = [entry for entry in entries if empty is None or not entry.label.empty or entry.name == name]
-    found = _matches(preferred, role, name) or _matches(entries, role, name)
+    found = _without_copies(_matches(preferred, role, name) or _matches(entries, role, name))
     if found and len({entry.role for entry in found}) == len(found):
         return found
     raise InputError(
@@ -96,15 +104,20 @@ def _named(entries: list[Entry], role: str, name: str, noun: str, *, empty: bool
 
 def _matches(entries: list[Entry], role: str, name: str) -> list[Entry]:
     wanted = words_of(name)
-    found = [entry for entry in entries if entry.name == name]
-    found = found or [entry for entry in entries if wanted and set(wanted) <= set(words_of(entry.name))]
+
+    def others(text: str) -> list[list[str]]:
+        """The other words, in each reading that has the wanted ones."""
+        fitting = (words for words in readings_of(text) if wanted and {*wanted} <= {*words})
+        return [[word for word in words if word not in wanted] for words in fitting]
+
+    found = [entry for entry in entries if entry.name == name] or [e for e in entries if others(e.name)]
     if len(found) == 1 or role not in ("u", "du_dn"):
         return [_relabelled(entry, role) for entry in found]
     # A channel in several parts: "Trace 2 re" and "Trace 2 im" read as "u re" and "u im".
     parts = []
     for entry in found:
         level, bare = labels.level_of(entry.name)
-        label = parse_words(bare, [role.replace("_", ""), *(w for w in words_of(bare) if w not in wanted)])
+        label = parse_words(bare, [role.replace("_", ""), *[*others(bare), words_of(bare)][0]])
         if label.role:
             label = replace(label, text=entry.name, level=level, empty=entry.label.empty)
             parts.append(Entry(labels.with_unit(label, attached_unit(entry.variable)), entry.variable))
@@ -130,7 +143,7 @@ def choose_field(entries: Sequence[Entry], noun: str, remarks: Remarks, *, empty
     plain = [e for e in found if e.role != "u" or e.is_complex or not e.label.vague]
     if not _is_whole(plain):
         spare = [e for e in entries if e.is_complex and not e.role and e.name.lower() not in _NEVER_THE_SCAN]
-        spare = [entry for entry in spare if entry.label.empty == empty] or spare
+        spare = _without_copies([entry for entry in spare if entry.label.empty == empty] or spare)
         if len(spare) == 1:
             remarks.warnings.append(
                 f"{spare[0].name!r} is the only complex array, so it is read as the field u."
@@ -153,12 +166,12 @@ def _by_role(entries: Sequence[Entry], noun: str) -> dict[str, Entry]:
     chosen = {}
     for role in {entry.role: None for entry in entries}:
         rivals = [entry for entry in entries if entry.role == role]
-        rivals = [entry for entry in rivals if not entry.label.vague] or rivals
+        rivals = _without_copies([entry for entry in rivals if not entry.label.vague] or rivals)
         if len(rivals) > 1:
             raise _rivalry(rivals, role, noun)
         chosen[role] = rivals[0]
     parts = [entry for role, entry in chosen.items() if role in FIELD_ROLES]
-    if len({word for entry in parts for word in words_of(entry.name) if CHANNELS.fullmatch(word)}) > 1:
+    if len({channel for entry in parts for channel in channels_in(entry.name)}) > 1:
         raise _rivalry(parts, "u", noun)
     # Magnitudes and phases beside a complex array were made from it, for a plot.
     if "u" in chosen and chosen["u"].is_complex and not chosen["u"].label.vague and "re" not in chosen:
@@ -166,7 +179,21 @@ def _by_role(entries: Sequence[Entry], noun: str) -> dict[str, Entry]:
     return chosen
 
 
+def _without_copies(entries: list[Entry]) -> list[Entry]:
+    """With one array for a role, if all that have it are the same, as after a link in HDF5."""
+    first = {entry.role: entry for entry in reversed(entries)}
+    alike = all(
+        e is first[e.role] or (e.shape == first[e.role].shape and _agree(first[e.role], e)) for e in entries
+    )
+    return list(first.values()) if alike else entries
+
+
 def _rivalry(rivals: Sequence[Entry], role: str, noun: str) -> InputError:
+    if len({entry.name for entry in rivals}) == 1:
+        return InputError(
+            f"{len(rivals)} {noun}s are named {rivals[0].name!r:.40}: give each a name of its own, such as "
+            "'Re 1.5 GHz', in one header row or with --columns"
+        )
     channel = ", or a whole channel as in --name u=S21" if role in FIELD_ROLES else ""
     return InputError(
         f"the {noun}s {listing(entry.name for entry in rivals)} could each be {role}: "
@@ -189,10 +216,10 @@ def choose_coordinates(
             optional = part.role in (*given, "z")
             if part.role in ("", *_SAMPLE_ROLES) or (optional and not places_of(part, field)):
                 continue
-            if part.role == "speed" and (part.shape or part.label.unit not in ("", "m/s", "m s-1")):
-                continue
             if part.role not in ("x", "y", "z") or part.group not in places:
                 rivals.setdefault(part.role, []).append(part)
+    if speeds := [entry for entry in rivals.get("speed", ()) if not entry.shape]:
+        rivals["speed"] = [entry for entry in speeds if entry.label.unit in ("", "m/s")] or speeds
     band = [entry for role in ("k", "frequency") for entry in rivals.get(role, ())]
     could_be_times = field.role in ("u", "magnitude") and not field.is_complex
     if band and (not could_be_times or any(entry.shape and places_of(entry, field) for entry in band)):
@@ -200,7 +227,7 @@ def choose_coordinates(
         rivals = {role: found for role, found in rivals.items() if role not in labels.TIME_ROLES}
     best = {role: _best(found, field) for role, found in rivals.items()}
     for role, found in best.items():
-        if len(found) > 1 and role not in given:
+        if len(found) > 1 and role not in given and not (role == "speed" and found[0].shape):
             raise _rivalry(found, role, noun)
     return {role: found[0] for role, found in best.items() if len(found) == 1}
 
@@ -235,6 +262,6 @@ def _agree(first: Entry, second: Entry) -> bool:
     if first.label.unit and second.label.unit and first.label.unit != second.label.unit:
         return False
     if len(first.shape) == len(second.shape):
-        return np.array_equal(first.values, second.values)
+        return np.array_equal(first.values, second.values, equal_nan=True)
     ends = np.array([[entry.real.min(), entry.real.max()] for entry in (first, second)])
     return bool(abs(ends[0] - ends[1]).max() <= 0.1 * np.ptp(ends))

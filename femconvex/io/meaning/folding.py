@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femconvex.errors import InputError
-from femconvex.io.labels import BAND_ROLES, time_unit_of, unit_of
+from femconvex.io.labels import BAND_ROLES, names_empty_scene, time_unit_of, unit_of, words_of
 from femconvex.io.meaning.entries import dimensions, entry_of
 from femconvex.io.options import FREQUENCY_UNITS, TIME_UNITS, ReadOptions
 from femconvex.io.readers.store import Variable, require_room
@@ -26,6 +26,7 @@ _BAND_IN_NAME = (
 )
 _SUBSCRIPT = re.compile(r"(.+)\[((?:\s*(?:-?\d+|:|\.\.\.)\s*,?)+)\]")
 _FEWEST_NUMBERED = 4
+_JOINED = "size of each piece"
 
 
 def regrouped(variables: list[Variable], options: ReadOptions) -> list[Variable]:
@@ -91,7 +92,16 @@ def _stacked(name: str, members: list[Variable], dim: str) -> Variable:
         return np.stack([member.load() for member in members], axis=-1)
 
     kind = "c" if any(member.kind == "c" for member in members) else first.kind
-    return replace(first, name=name, shape=shape, kind=kind, load=load, dims=(*dimensions(first), dim))
+    dims, attributes = (*dimensions(first), dim), {**first.attributes, _JOINED: first.size}
+    return replace(first, name=name, shape=shape, kind=kind, load=load, dims=dims, attributes=attributes)
+
+
+def strays_of(field: Variable, variables: list[Variable]) -> list[Variable]:
+    """The arrays that are named like the pieces from which the field was joined, but are not among them."""
+    words, size = {*words_of(field.name.rpartition("/")[2])}, field.attributes.get(_JOINED)
+    loose = (each for each in variables if each.size == size and _JOINED not in each.attributes)
+    alike = (each for each in loose if words <= {*words_of(each.name)})
+    return [each for each in alike if names_empty_scene(each.name) == names_empty_scene(field.name)]
 
 
 def _band_in(name: str, bare: str) -> tuple[str, str, str, float] | None:

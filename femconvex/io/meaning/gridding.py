@@ -88,7 +88,7 @@ def as_rows(points: Mapping[str, NDArray], band: NDArray, fields: Mapping[str, N
     )
 
 
-def placed_rows(rows: Rows) -> Rows:
+def placed_rows(rows: Rows, remarks: Remarks) -> Rows:
     """Without the rows of a table that lack a position or a frequency."""
     columns = [values for values in rows.points.values() if values.size > 1] + [rows.band] * rows.long
     placed = np.logical_and.reduce([np.isfinite(values) for values in columns] or [np.ones(len(rows), bool)])
@@ -98,7 +98,16 @@ def placed_rows(rows: Rows) -> Rows:
         return rows
     if not placed.any():
         raise InputError("no row has all of x, y and a frequency: check the header against the rows")
-    return rows.only(placed)
+    return only_counted(rows, placed, "are in rows that lack a position or a frequency", remarks)
+
+
+def only_counted(rows: Rows, kept: NDArray, why: str, remarks: Remarks, *, of_band: bool = False) -> Rows:
+    """The rows, or the values of the band, that are ``kept``. A warning counts the samples of the rest."""
+    left = rows.in_band(kept) if of_band else rows.only(kept)
+    before, after = (np.count_nonzero(np.isfinite(each.fields["u"])) for each in (rows, left))
+    if after < before:
+        remarks.warnings.append(f"{before - after:,} of {before:,} samples {why}, and are left out.")
+    return left
 
 
 def on_grid(
@@ -144,12 +153,8 @@ def as_sweeps(rows: Rows, remarks: Remarks) -> Rows:
     limits.require_scan_size(1, 1, len(band))
     limits.require_at_most(len(traces) * len(band), limits.MAX_SAMPLES, "samples")
     limits.require_memory(6 * 16 * len(traces) * len(band), f"a scan of {len(traces)} × {len(band)} samples")
-    if absent := max(len(traces) * len(band) - len(rows), 0):
-        rows = rows.without_cut_row() if rows.open_ended else rows
-        remarks.warnings.append(
-            f"{absent:,} of {len(traces) * len(band):,} samples have no row, and are left out. "
-            "If they were recorded, the file is cut short."
-        )
+    if rows.open_ended and len(rows) < len(traces) * len(band):
+        rows = rows.without_cut_row()
     first = np.empty(len(traces), int)
     first[trace] = np.arange(len(rows))
     points = {role: values[first] if values.size > 1 else values for role, values in rows.points.items()}

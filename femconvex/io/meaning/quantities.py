@@ -1,5 +1,6 @@
 """From labelled arrays to wavenumbers, lengths in one unit, and complex samples."""
 
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from femconvex.backgrounds.material import SPEED_OF_LIGHT
 from femconvex.errors import InputError
 from femconvex.io.labels import Label
-from femconvex.io.meaning.entries import Entry
+from femconvex.io.meaning.entries import Entry, attached_unit
 from femconvex.io.options import (
     CHOICES,
     FREQUENCY_UNITS,
@@ -142,6 +143,11 @@ def _radians(entry: Entry, units: Units) -> NDArray:
 def length_unit(positions: list[Entry], stored: str, units: Units) -> str:
     """The unit of x, which the geometry and the results use too. ``stored`` is a native file's label."""
     label = next((entry.label for entry in positions[:2] if entry.label.unit), Label("x", unit=stored))
+    for entry in positions[1:2] if label.unit in LENGTH_UNITS else ():
+        if entry.label.unit not in ("", *LENGTH_UNITS):
+            units.remarks.warnings.append(
+                f"The unit of {entry.name!r} is unknown, and is taken as {label.unit}."
+            )
     if stored and label.unit == stored and not units.options.length_unit:
         return stored
     return units.of(label, "length_unit")
@@ -188,13 +194,26 @@ def from_wavenumbers(entry: Entry, unit: str) -> Callable[[NDArray], NDArray]:
 
 
 def frequency_unit(entry: Entry, unit: str, units: Units) -> str:
-    """That of the file's frequencies, which must be stated and positive. Lengths are in ``unit``."""
+    """That of the file's frequencies, which must be stated. Lengths are in ``unit``."""
     if not (own := units.of(entry.label, "frequency_unit", also=["rad/s"])):
         also = "" if unit else ", and --length-unit for x and y"
         raise InputError(f"{entry.name!r} states no unit: give --frequency-unit, such as GHz{also}")
-    if (entry.real <= 0).any():
-        raise InputError(f"{entry.name!r} must be positive: remove the samples at {np.nanmin(entry.real):g}")
-    return own
+    # An angular frequency is in 1/s too.
+    per_second = entry.label.unit == "Hz" and "1" in entry.name + attached_unit(entry.variable)
+    return "rad/s" if per_second and re.search("(?i)omega|ω|angular", entry.name) else own
+
+
+def background_speed(entry: Entry, remarks: Remarks) -> float | None:
+    """The one speed that it states, or that a map of speeds has all round its edge."""
+    values = entry.real
+    edges = [np.take(values, [0, -1], axis) for axis in range(values.ndim)] if values.ndim > 1 else [values]
+    speeds = np.unique(np.concatenate(edges, axis=None))
+    if entry.label.unit not in ("", "m/s") or len(speeds := speeds[~np.isnan(speeds)]) != 1:
+        remarks.warnings.append(f"{entry.name!r} states no one speed of the background in m/s. Give --speed.")
+        return None
+    if values.ndim > 1:
+        remarks.findings["speed"] = f"{speeds[0]:g} m/s, from the edge of {entry.name!r}"
+    return float(speeds[0])
 
 
 def from_frequencies(name: str, own: str, unit: str, speed: float | None) -> Callable[[NDArray], NDArray]:

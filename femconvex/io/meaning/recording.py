@@ -9,15 +9,16 @@ from numpy.typing import NDArray
 
 from femconvex.backgrounds.material import SPEED_OF_LIGHT, is_sound
 from femconvex.errors import InputError
-from femconvex.io.labels import level_of, words_of
+from femconvex.io.labels import channels_in, level_of
 from femconvex.io.meaning import quantities
+from femconvex.io.meaning.entries import attached_unit
 from femconvex.io.meaning.geometry import SAME_PLACE, Setting, build_scan, of_lights, with_options
-from femconvex.io.meaning.gridding import Rows, as_rows, as_sweeps, placed_rows
+from femconvex.io.meaning.gridding import Rows, as_rows, as_sweeps, only_counted, placed_rows
 from femconvex.io.meaning.placement import Placement
 from femconvex.io.meaning.quantities import Remarks, Units
 from femconvex.io.meaning.selection import Selection, select
 from femconvex.io.meaning.serpentine import Serpentine, find_serpentine
-from femconvex.io.meaning.spectra import spectra, within
+from femconvex.io.meaning.spectra import Bins, spectra, within
 from femconvex.io.meaning.titles import stated_units
 from femconvex.io.options import FREQUENCY_UNITS, LENGTH_UNITS, ReadOptions
 from femconvex.io.problems import require_known_format
@@ -31,6 +32,8 @@ NEWEST_FORMAT = 3
 _PLAINLY_BETTER = 1 / 3
 """A scattered field that mimics another order of the axes leaves at least half the misfit, never a third."""
 _MICROWAVES = 1e9
+_LIGHTS = {"source", "sources", "direction", "directions"}
+_NATIVE_ARRAYS = {*Measurement.__dataclass_fields__, *Traces.__dataclass_fields__}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,7 +42,7 @@ class Recording:
 
     Attributes:
         points: The antennas' coordinates by role, as the file and the options give them.
-        hertz: The frequencies that were taken from time traces. None for other files.
+        bins: The frequencies that were taken from time traces. None for other files.
         level: The SI value of a sample of 1, or 0 if the file does not state it.
         convention: The time convention of its format.
         electric: Its format, names or band suggest an electric field.
@@ -52,7 +55,7 @@ class Recording:
     order: str
     serpentine: Serpentine | None
     points: dict[str, NDArray]
-    hertz: NDArray | None
+    bins: Bins | None
     level: float
     scattered: bool
     has_reference: bool
@@ -72,10 +75,11 @@ def interpret(store: Store, options: ReadOptions, like: Recording | None = None)
     title = stated_units([*store.notes, *(f"{name}: {text}" for name, text in texts.items())])
     reading = _Reading(store, options, chosen, Units(options, title, remarks), texts, native, like)
     fields = reading.fields()
-    # Arrays with the names of the native file are in its order.
-    names = [entry.name.rpartition("/")[2] for entry in (*chosen.fields["u"], *chosen.coordinates.values())]
-    ways = chosen.placements
-    own_names = {*names} >= {"u", "x", "y"} or ({*names} >= {"u", "receivers"} and len(ways[0].order) < 3)
+    name, ways = chosen.fields["u"][0].name, chosen.placements
+    # Only a whole native scan with nothing beside it is known to be in the native order. MATLAB's is another.
+    names = {each.name for each in store.variables if each.size > 1}
+    as_native = names <= _NATIVE_ARRAYS and bool(names & _LIGHTS) and ("x" in names or len(ways[0].order) < 3)
+    as_native &= not (store.kind.startswith(("MATLAB", "Octave")) and "x" in names)
     if like is not None:
         ways = [way for way in ways if way.order == like.order] or ways
     serpentine = None
@@ -84,20 +88,20 @@ def interpret(store: Store, options: ReadOptions, like: Recording | None = None)
         alike = like.serpentine if like and like.order == ways[0].order else None
         serpentine = alike or find_serpentine(fields["u"], ways[0].order)
     if serpentine:
-        fields = {name: serpentine.straightened(values) for name, values in fields.items()}
+        fields = {role: serpentine.straightened(values) for role, values in fields.items()}
         remarks.findings["serpentine"] = f"every second line along axis {serpentine.along + 1} was turned"
         remarks.warnings.append(
-            f"{names[0]!r} is far smoother with every second line turned, so it is read as a serpentine. "
+            f"{name!r} is far smoother with every second line turned, so it is read as a serpentine. "
             "To be sure, save the position of each sample."
         )
     if len(ways) == 1 or (native and ways[0].usual):
         return reading.recording(ways[0], fields, serpentine)
     return _best_lit(
-        [reading.recording(way, fields, serpentine) for way in ways], ways[0].usual, names[0], own_names
+        [reading.recording(way, fields, serpentine) for way in ways], ways[0].usual, name, as_native
     )
 
 
-def _best_lit(readings: list[Recording], first_is_usual: bool, name: str, own_names: bool) -> Recording:
+def _best_lit(readings: list[Recording], first_is_usual: bool, name: str, as_native: bool) -> Recording:
     """Of the orders of the axes that fit the shapes, the one in which the source's wave fits the samples."""
     misfits = np.array([direct_misfit(each.scan, constant_gain=False) for each in readings])
     best, runner_up = np.argsort(misfits)[:2]
@@ -118,7 +122,7 @@ def _best_lit(readings: list[Recording], first_is_usual: bool, name: str, own_na
         )
     usual, others = readings[0], " or ".join(each.order for each in readings[1:])
     usual.remarks.findings["axis order"] += f" (assumed; --axes {others} fits too)"
-    if not own_names:
+    if not as_native:
         usual.remarks.warnings.append(
             f"Nothing in the file shows the order of the axes of {name!r}. They are read in the usual one, "
             f"{', '.join(usual.order)}. If that is wrong, as after MATLAB's meshgrid, the image is mirrored: "
@@ -186,7 +190,9 @@ class _Reading:
         scale = (
             LENGTH_UNITS[own_unit] / LENGTH_UNITS[unit] if {own_unit, unit} <= LENGTH_UNITS.keys() else 1.0
         )
-        rows, wavenumbers, hertz, remarks = self.band(self.rows(way, fields, own_unit, scale), own_unit)
+        remarks = Remarks(dict(self.units.remarks.findings), list(self.units.remarks.warnings))
+        rows = placed_rows(self.rows(way, fields, own_unit, scale), remarks)
+        rows, wavenumbers, bins = self.band(rows, own_unit, remarks)
         k = float(np.nanmax(wavenumbers(rows.band))) / scale
         if like is not None:
             rows = _with_geometry_of(like, rows, k)
@@ -202,6 +208,11 @@ class _Reading:
         scan = build_scan(rows, setting, k, remarks)
         if isinstance(scan, Measurement):
             self.require_no_gaps(fields)
+        elif not (self.native or bins) and (absent := np.count_nonzero(np.isnan(scan.u))):
+            remarks.warnings.append(
+                f"{absent:,} of {scan.u.size:,} samples have no row or no value, and are left out."
+                + " If they were recorded, the file is cut short." * store.tabular
+            )
         elif self.native and (stated := [a for a in store.variables if a.name == "instrument_error"]):
             scan = replace(
                 scan, instrument_error=float(checked("instrument_error", np.squeeze(stated[0].values)))
@@ -217,7 +228,7 @@ class _Reading:
             remarks=remarks,
             order=way.order,
             points=rows.points,
-            hertz=hertz,
+            bins=bins,
             level=parts[0].label.level or level_of(self.units.title.get("level", ""))[0],
             serpentine=serpentine,
             scattered=any(part.label.scattered for part in parts),
@@ -242,36 +253,38 @@ class _Reading:
             points[role] = way.spread(role, values)
         band = points.pop(self.chosen.band.role)
         rows = as_rows(points, band, fields)
-        return placed_rows(replace(rows, open_ended=self.store.open_ended, lenient=self.options.skip_missing))
+        return replace(rows, open_ended=self.store.open_ended, lenient=self.options.skip_missing)
 
     def band(
-        self, rows: Rows, unit: str
-    ) -> tuple[Rows, Callable[[NDArray], NDArray], NDArray | None, Remarks]:
-        """The rows in the band, what makes wavenumbers of it, its hertz if from times, and the remarks."""
-        entry, options, like, hertz = self.chosen.band, self.options, self.like, None
+        self, rows: Rows, unit: str, remarks: Remarks
+    ) -> tuple[Rows, Callable[[NDArray], NDArray], Bins | None]:
+        """The rows in the band, what makes wavenumbers of it, and its bins if it is from times."""
+        entry, options, like, bins = self.chosen.band, self.options, self.like, None
+        units = replace(self.units, remarks=remarks)
         own = "" if entry.role == "k" else "Hz"
         if entry.role == "frequency":
-            own = quantities.frequency_unit(entry, unit, self.units)
-        tick = quantities.seconds(entry, self.units) if entry.role == "time" else 0.0
-        remarks = Remarks(dict(self.units.remarks.findings), list(self.units.remarks.warnings))
-        if tick:
-            rows = as_sweeps(rows, remarks)
+            own = quantities.frequency_unit(entry, unit, units)
+        if entry.role == "time":
+            tick, rows = quantities.seconds(entry, units), as_sweeps(rows, remarks)
             band = options.band and [
                 end * FREQUENCY_UNITS[options.frequency_unit or "Hz"] for end in options.band
             ]
-            hertz, u = spectra(
-                rows.fields["u"], tick * rows.band, remarks, band, like.hertz if like else None
-            )
-            rows = replace(rows, band=hertz, fields={"u": u})
+            bins, u = spectra(rows.fields["u"], tick * rows.band, remarks, band, like.bins if like else None)
+            rows = replace(rows, band=bins.hertz, fields={"u": u})
         elif options.band and like is None:
             rows = rows.in_band(within(rows.band, options.band, own))
+        if not (waves := rows.band > 0).all():
+            if not waves.any() or (rows.band.min() < 0 and not options.band):
+                remedy = "keep those that are with --band" if waves.any() else "correct it"
+                raise InputError(f"{entry.name!r} must be positive, but has {rows.band.min():g}: {remedy}")
+            rows = only_counted(rows, waves, "are at no positive frequency", remarks, of_band=True)
         if entry.role == "k":
-            return rows, quantities.from_wavenumbers(entry, unit), None, remarks
-        speed = options.speed or self.chosen.speed
+            return rows, quantities.from_wavenumbers(entry, unit), None
+        speed = options.speed or self.chosen.speed or (like.speed if like else None)
         medium = f"{speed:g} m/s" if speed else "the speed of light (--speed sets another)"
         medium = "the speed of the medium" if options.medium else medium
         remarks.findings["frequencies"] = f"{rows.band.min():g} to {rows.band.max():g} {own}, at {medium}"
-        return rows, quantities.from_frequencies(entry.name, own, unit, speed), hertz, remarks
+        return rows, quantities.from_frequencies(entry.name, own, unit, speed), bins
 
     def polarisation(self, rows: Rows, remarks: Remarks) -> str | None:
         """The file's axis along which the electric field was sent and recorded."""
@@ -287,6 +300,11 @@ class _Reading:
             raise InputError(f"its polarisation is {stored!r}: that must be 'x' or 'y'")
         if stored and given and given != stored:
             remarks.warnings.append("--polarisation replaces what the file says.")
+        name = self.chosen.fields["u"][0].name
+        if given in ("x", "y", "z") and channels_in(name) & ({"ex", "ey", "ez"} - {f"e{given}"}):
+            remarks.warnings.append(
+                f"{name!r} is read as E{given}, as --polarisation says, against its name."
+            )
         return None if given == "none" else given or stored or None
 
     def require_no_gaps(self, fields: dict[str, NDArray]) -> None:
@@ -314,9 +332,12 @@ class _Reading:
         speed = self.speed() or SPEED_OF_LIGHT
         if is_sound(speed):
             return False
-        named = any(re.fullmatch(r"s\d\d", word) for word in words_of(self.chosen.fields["u"][0].name))
+        field = self.chosen.fields["u"][0]
+        named = channels_in(field.name) or re.search(
+            r"V ?/ ?[cm]?m\b", field.name + attached_unit(field.variable)
+        )
         highest = 0 if self.chosen.band.role == "k" else k / LENGTH_UNITS[unit] * speed / (2 * np.pi)
-        return self.store.electric or named or highest > 0.999 * _MICROWAVES
+        return self.store.electric or bool(named) or highest > 0.999 * _MICROWAVES
 
 
 def _with_geometry_of(like: Recording, rows: Rows, k: float) -> Rows:

@@ -1,6 +1,5 @@
 """The arrays of a file that make up one scan."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -11,12 +10,12 @@ from numpy.typing import NDArray
 
 from femconvex import limits
 from femconvex.errors import InputError
-from femconvex.io.labels import BAND_ROLES, FIELD_ROLES, POINT_ROLES, TIME_ROLES, Label, words_of
+from femconvex.io.labels import BAND_ROLES, FIELD_ROLES, POINT_ROLES, TIME_ROLES, Label, channels_in
 from femconvex.io.meaning.choice import choose_coordinates, choose_field, with_names
 from femconvex.io.meaning.entries import Entry, entry_of
-from femconvex.io.meaning.folding import regrouped
+from femconvex.io.meaning.folding import regrouped, strays_of
 from femconvex.io.meaning.placement import Placement, misfit_error, placements
-from femconvex.io.meaning.quantities import Remarks, aligned, field_roles
+from femconvex.io.meaning.quantities import Remarks, aligned, background_speed, field_roles
 from femconvex.io.options import FREQUENCY_UNITS, ReadOptions
 from femconvex.io.problems import listing
 from femconvex.io.readers.store import PACKING, Store, Variable
@@ -92,15 +91,20 @@ def select(store: Store, options: ReadOptions, remarks: Remarks, *, empty: bool,
     fields = {name: [aligned(entry, parts[0]) for entry in each] for name, each in fields.items() if each}
     wanted = not (empty or field.label.empty or options.reference)
     references = _references(entries, field, is_real=is_real) if wanted else []
-    speed = [found["speed"]] if "speed" in found else []
+    speed = [found["speed"]] if "speed" in found and not (options.speed and found["speed"].shape) else []
     _report([*coordinates.values(), *chain(*fields.values()), *references, *speed], variables, store, remarks)
+    if strays := strays_of(field.variable, variables):
+        remarks.warnings.append(
+            f"{sum(each.size for each in strays):,} samples in {listing((each.name for each in strays), 3)} "
+            f"are left out, as those {noun}s are not named like the other pieces of {field.name!r}."
+        )
     if references and not native:
         remarks.findings["empty scene"] = listing(entry.name for entry in references)
     return Selection(
         fields=fields,
         coordinates=coordinates,
         placements=ways,
-        speed=float(speed[0].real) if speed else None,
+        speed=background_speed(speed[0], remarks) if speed else None,
         stored_reference=aligned(references[0], field) if references and native else None,
         has_reference=bool(references) and not native,
     )
@@ -109,7 +113,7 @@ def select(store: Store, options: ReadOptions, remarks: Remarks, *, empty: bool,
 def _with_channel(entries: list[Entry], store: Store, options: ReadOptions) -> dict[str, str]:
     """The user's names, and if they pick no channel, the polarisation's or the format's."""
     names = dict(options.names or {})
-    components = {word for entry in entries for word in words_of(entry.name) if re.fullmatch("e[xyz]", word)}
+    components = {name for entry in entries for name in channels_in(entry.name) if name[0] == "e"}
     wanted = f"e{options.polarisation}"
     channel = wanted if wanted in components and len(components) > 1 else store.channel
     return names if not channel or names.keys() & {*FIELD_ROLES} else names | {"u": channel}

@@ -1,6 +1,7 @@
 """From time traces to the frequencies of their pulse."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,10 +15,21 @@ _FEWEST_TIMES = 8
 _STILL_RINGING = 0.1
 
 
+class Bins(NamedTuple):
+    """Frequencies of an FFT: these ``numbers`` times a ``spacing`` in hertz."""
+
+    numbers: NDArray
+    spacing: float
+
+    @property
+    def hertz(self) -> NDArray:
+        return self.numbers * self.spacing
+
+
 def spectra(
-    traces: NDArray, times: NDArray, remarks: Remarks, band: Sequence[float] | None, wanted: NDArray | None
-) -> tuple[NDArray, NDArray]:
-    """Frequencies in hertz, and ∫ u(t) exp(+iωt) dt of each row, which has time dependence exp(-iωt).
+    traces: NDArray, times: NDArray, remarks: Remarks, band: Sequence[float] | None, wanted: Bins | None
+) -> tuple[Bins, NDArray]:
+    """Frequencies, and ∫ u(t) exp(+iωt) dt of each row, which has time dependence exp(-iωt).
 
     The frequencies are those ``wanted``, or else those of the FFT in ``band``, or else in the pulse.
     """
@@ -30,21 +42,20 @@ def spectra(
             f"its {len(times)} times are too few or unevenly spaced: sample the traces at one rate, "
             "and save the times with enough digits"
         )
-    frequencies = np.fft.rfftfreq(len(times), step)[1:]
+    bins = Bins(np.arange(1, len(times) // 2 + 1), 1 / (len(times) * step))
+    if gaps := np.count_nonzero(~np.isfinite(traces).all(axis=1)):
+        remarks.warnings.append(
+            f"{gaps:,} of {len(traces):,} time traces have a gap, and are left out whole."
+        )
     # An offset has no part in the FFT's own frequencies, but it would leak into others.
     traces = traces - traces.mean(axis=1, keepdims=True)
-    if wanted is not None:
-        nearest = np.clip(np.round(wanted / frequencies[0]).astype(int) - 1, 0, len(frequencies) - 1)
-        if not np.allclose(frequencies[nearest], wanted, rtol=1e-6, atol=0):
-            wanted = wanted[wanted < frequencies[-1]]
-            return wanted, np.stack([step * traces @ np.exp(2j * np.pi * f * even) for f in wanted], axis=1)
-    transform = np.fft.rfft(traces)[:, 1:]
-    if wanted is not None:
-        chosen = nearest
-    elif band is not None:
-        chosen = within(frequencies, band, "Hz")
+    if wanted is None:
+        transform = np.fft.rfft(traces)[:, 1:]
+        chosen = _in_pulse(np.nan_to_num(transform)) if band is None else within(bins.hertz, band, "Hz")
+        bins, transform = Bins(bins.numbers[chosen], bins.spacing), transform[:, chosen]
     else:
-        chosen = _in_pulse(np.nan_to_num(transform))
+        bins = Bins(wanted.numbers[wanted.hertz < (1 + 1e-6) * bins.hertz[-1]], wanted.spacing)
+        transform = _transform_at(bins, traces, step)
     how = (
         "from --band" if band is not None else "where the pulse is within 20 dB of its peak (--band sets it)"
     )
@@ -52,8 +63,18 @@ def spectra(
     envelope = np.sqrt(np.mean(np.nan_to_num(traces) ** 2, axis=0))
     if envelope[-1 - len(times) // 50 :].mean() > _STILL_RINGING * envelope.max():
         remarks.warnings.append("The traces end before their signal has died away. Record them for longer.")
-    frequencies = frequencies[chosen]
-    return frequencies, step * transform[:, chosen].conj() * np.exp(2j * np.pi * frequencies * times[0])
+    return bins, step * transform.conj() * np.exp(2j * np.pi * bins.hertz * times[0])
+
+
+def _transform_at(bins: Bins, traces: NDArray, step: float) -> NDArray:
+    if not len(bins.numbers):
+        raise InputError("its time step is too long for the scan's band: record both at one rate")
+    if abs(bins.spacing * step * traces.shape[1] - 1) < 1e-6:
+        return np.fft.rfft(traces)[:, bins.numbers]
+    from scipy.signal import zoom_fft  # It takes longer to load than a small scan to read.
+
+    count = int(bins.numbers[-1]) + 1
+    return zoom_fft(traces, count * bins.spacing, count, fs=1 / step)[:, bins.numbers]
 
 
 def within(values: NDArray, band: Sequence[float], unit: str) -> NDArray:

@@ -28,6 +28,7 @@ from femconvex.scan.traces import Traces
 
 NATIVE_ARRAYS = "attenuation", "layers", "estimated", "unknown_pulse"
 _USUAL_PERMITTIVITY = 6.0
+_MOST_FITS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +157,7 @@ def with_first_guesses(
     changes: dict[str, Any] = {}
     direct = reference or scan
     if not scan.layers and scan.attenuation is None and total and (reference or options.medium):
-        found = ground.attenuation_in(direct)
+        found = _attenuation_in(direct)
         changes["attenuation"] = None if found is None else np.interp(scan.k, direct.k, found)
     own_gains = reference is not None or scan.unknown_pulse
     if (
@@ -180,6 +181,13 @@ def with_first_guesses(
         origin = "the file" if not changes else "the reference" if reference else "the direct wave"
         findings["attenuation"] = f"{ends} nepers per {new.length_unit or 'unit of length'}, from {origin}"
     return new, reference and changed(reference), findings
+
+
+def _attenuation_in(direct: Traces) -> NDArray | None:
+    """Each frequency takes a fit of its own, so some of a long band show whether all need one."""
+    step = 1 + len(direct.k) // _MOST_FITS
+    some = replace(direct, k=direct.k[::step], u=np.nan_to_num(direct.u[:, ::step]), attenuation=None)
+    return None if step > 1 and ground.attenuation_in(some) is None else ground.attenuation_in(direct)
 
 
 def focused(traces: Traces, options: ReadOptions, had_reference: bool) -> Traces:

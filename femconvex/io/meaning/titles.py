@@ -32,10 +32,12 @@ def stated_units(lines: Iterable[str]) -> dict[str, str]:
             found.setdefault("magnitude_unit", set()).add("dB")
         for word in _WORD.finditer(line):
             before, after = line[: word.start()], line[word.end() :]
-            if word[0] == "in" or _NUMBER_BEFORE.search(before) or _NUMBER_AFTER.match(after):
+            if _NUMBER_BEFORE.search(before) or _NUMBER_AFTER.match(after):
                 continue
-            # One letter is a unit only where a unit is announced.
-            if len(word[0]) == 1 and word[0] != "°" and not re.search(r"(\bin|[:=,(\[])\s*$", before):
+            # One letter is a unit only where a unit is announced, and "in" only if no word follows.
+            doubtful = word[0] == "in" or (len(word[0]) == 1 and word[0] != "°")
+            announced = re.search(r"(\bin|[:=,(\[])[\s\"]*$", before)
+            if (doubtful and not announced) or (word[0] == "in" and re.match(r"\s*[\w(\[]", after)):
                 continue
             unit = unit_of(re.sub(r"(?i)^db.*", "dB", word[0])) or time_unit_of(word[0])
             for option, subject in _SUBJECTS.items():

@@ -62,7 +62,13 @@ def _is_workbook(path: Path, start: bytes) -> bool:
 
 
 def _is_hdf5(path: Path, start: bytes) -> bool:
-    return _HDF5_MARK in (start[:8], start[512:])
+    """Its mark may follow a block of the user's, of 512 bytes times a power of two."""
+    with path.open("rb") as stream:
+        for offset in (0, *(1 << power for power in range(9, path.stat().st_size.bit_length()))):
+            stream.seek(offset)
+            if stream.read(len(_HDF5_MARK)) == _HDF5_MARK:
+                return True
+    return False
 
 
 def _is_matlab_73(path: Path, start: bytes) -> bool:

@@ -41,8 +41,11 @@ def read(path: Path, options: ReadOptions) -> Store:
         store, Text(partial(open_text, path), path.stat().st_size, path), replace(options, columns=columns)
     )
     nodes, rows = re.search(r"Nodes[:,]\s*(\d+)", "".join(header)), store.variables[0].size
-    if nodes and rows < int(nodes[1]) and not options.skip_missing:
-        raise damaged("COMSOL", f"it has {rows} of its {nodes[1]} nodes")
+    if nodes and rows < int(nodes[1]):
+        problem = f"it has {rows} of its {nodes[1]} nodes"
+        if not options.skip_missing:
+            raise damaged("COMSOL", problem)
+        store.warnings.append(f"The file is cut short: {problem}.")
     return store
 
 

@@ -67,7 +67,7 @@ def read(path: Path, options: ReadOptions) -> Store:
     header, rows = _rows(path, options.skip_missing)
     set_up = _set_up(rows)
     store = Store(f"Institut Fresnel, {set_up.year}", tabular=True, convention="engineering", centre=[0, 0])
-    _check_last_view(rows, set_up, options.skip_missing)
+    _check_last_view(rows, set_up, options.skip_missing, store)
     angles = _source_angles(_arcs(rows, set_up), set_up, _count(header, "views"))
     views = np.array(sorted(angles))
     _check_counts(rows, header, angles, store)
@@ -159,14 +159,15 @@ def _count(header: str, noun: str) -> int | None:
     return int(found[1]) if found else None
 
 
-def _check_last_view(rows: NDArray, set_up: _SetUp, skip_missing: bool) -> None:
+def _check_last_view(rows: NDArray, set_up: _SetUp, skip_missing: bool, store: Store) -> None:
     counts = Counter(rows[:, 0].tolist())
     last, receivers = counts.pop(rows[-1, 0]), (360 - _BLIND_ARC) // set_up.step + 1
     whole = min(counts.values(), default=len(np.unique(rows[:, 2])) * receivers)
-    if last < whole and not skip_missing:
-        raise InputError(
-            f"it is cut short: view {rows[-1, 0]:g} has {last} rows, where a whole one has {whole}. {_SKIP}"
-        )
+    if last < whole:
+        problem = f"view {rows[-1, 0]:g} has {last} rows, where a whole one has {whole}"
+        if not skip_missing:
+            raise InputError(f"it is cut short: {problem}. {_SKIP}")
+        store.warnings.append(f"The file is cut short: {problem}.")
 
 
 def _check_counts(rows: NDArray, header: str, angles: dict[int, float], store: Store) -> None:
@@ -229,7 +230,7 @@ def _is_te(header: str, name: str, options: ReadOptions, store: Store) -> bool:
     if not (options.polarisation or in_header or in_name):
         how = "assumed"
         store.warnings.append(
-            "Neither header nor name tells TM from TE. It is read as TM: --polarisation TE."
+            "Neither header nor name tells TM from TE. It is read as TM. If it is TE, give --polarisation TE."
         )
     elif {in_header, in_name} - {None, mode}:
         store.warnings.append(

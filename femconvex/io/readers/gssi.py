@@ -47,6 +47,7 @@ def read(path: Path, options: ReadOptions) -> Store:
     store.warnings += warnings
     if channels > 1:
         store.warnings.append(
-            f"Of its {channels} channels, number {wanted} is read. --name u=2 reads the second."
+            f"Of its {channels} channels, number {wanted} is read. "
+            f"--name u={names[channel - 1]} reads another."
         )
     return store

@@ -13,23 +13,27 @@ from femconvex.errors import InputError
 from femconvex.io.options import ReadOptions
 from femconvex.io.readers.hdf5 import attributes_of, contents, reversed_axes
 from femconvex.io.readers.store import Store, joined, require_room
-from femconvex.io.readers.workspace import OBJECT, add_value, objects
+from femconvex.io.readers.workspace import OBJECT, add_value, objects, struct_array
 
 _DEEPEST = 8
 
 
 def read(path: Path, options: ReadOptions) -> Store:
     store, file = Store("MATLAB v7.3"), h5py.File(path, "r", locking=False)
+    whole: set[str] = set()
     for name, item in contents(file, store):
-        if (
-            isinstance(item, h5py.Group)
-            or "MATLAB_empty" in item.attrs
-            or "MATLAB_sparse" in item.parent.attrs
-        ):
+        is_group = isinstance(item, h5py.Group)
+        if name.rpartition("/")[0] in whole or "MATLAB_empty" in item.attrs:
             continue
-        if "MATLAB_object_decode" in item.attrs:
+        if "MATLAB_sparse" in item.attrs:
+            store.refused[name] = "is sparse"
+            whole.add(name)
+        elif is_group and not _is_struct_array(item):
+            continue
+        elif "MATLAB_object_decode" in item.attrs:
             store.refused[name] = OBJECT
-        elif item.dtype.hasobject or attributes_of(item).get("MATLAB_class") == "char":
+        elif is_group or item.dtype.hasobject or attributes_of(item).get("MATLAB_class") == "char":
+            whole.add(name)
             try:
                 add_value(store, name, _nested(item, 0))
             except InputError as error:
@@ -39,12 +43,27 @@ def read(path: Path, options: ReadOptions) -> Store:
     return store
 
 
+def _members(group: h5py.Group) -> dict[str, Any]:
+    return {name: group[name] for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)}
+
+
+def _is_struct_array(group: h5py.Group) -> bool:
+    """Each member then has a reference for each element, and no class. A cell array has a class."""
+    members = _members(group).values()
+    return bool(members) and all(
+        isinstance(each, h5py.Dataset)
+        and h5py.check_ref_dtype(each.dtype)
+        and "MATLAB_class" not in each.attrs
+        for each in members
+    )
+
+
 def _nested(item: Any, depth: int) -> Any:
     if depth > _DEEPEST or "MATLAB_object_decode" in item.attrs:
         return None
     if isinstance(item, h5py.Group):
-        hard = [name for name in item if isinstance(item.get(name, getlink=True), h5py.HardLink)]
-        return {name: _nested(item[name], depth + 1) for name in hard}
+        members = {name: _nested(member, depth + 1) for name, member in _members(item).items()}
+        return struct_array(members) if _is_struct_array(item) else members
     if "MATLAB_empty" in item.attrs or item.external or item.is_virtual:
         return np.empty(0)
     require_room("it", item.shape, item.dtype.itemsize)

@@ -11,8 +11,8 @@ from scipy.io import netcdf_file
 from femconvex.io.options import ReadOptions
 from femconvex.io.readers.store import Store, add_attributes, plain
 
-_UNWRITTEN = 9.969209968386869e36
-"""What NetCDF leaves in floating-point values that were never written."""
+_UNWRITTEN = {"h": -32767, "i": -2147483647, "f": 9.969209968386869e36, "d": 9.969209968386869e36}
+"""By type, what NetCDF leaves in values that were never written. Any value of a byte may be a sample."""
 
 
 def read(path: Path, options: ReadOptions) -> Store:
@@ -25,8 +25,9 @@ def read(path: Path, options: ReadOptions) -> Store:
             if 0 < data.size < 10_000 and data.ndim:
                 store.put(name, np.array(data).view(f"S{data.shape[-1]}")[..., 0], dims[:-1])
             continue
-        if data.dtype.kind == "f":
-            attributes.setdefault("missing_value", [_UNWRITTEN])
+        # Read as unsigned, the mark lies in the middle of the range.
+        if variable.typecode() in _UNWRITTEN and str(attributes.get("_Unsigned")).lower() != "true":
+            attributes.setdefault("_FillValue", [_UNWRITTEN[variable.typecode()]])
         store.add(name, data.shape, data.dtype, partial(np.array, data), dims, attributes)
     add_attributes(store, "", _attributes(file))
     return store

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from femconvex import limits
 from femconvex.io.options import ReadOptions
 from femconvex.io.readers.store import Store, require_room
-from femconvex.io.readers.workspace import add_value, objects
+from femconvex.io.readers.workspace import add_value, objects, struct_array
 from femconvex.io.text import open_text
 
 _KEYWORD = re.compile(r"\s*[#%] ([^:\n]+?)(?:: *(.*))?\n")
@@ -90,14 +90,9 @@ class _Text:
             shape = self.shape()[0]
             return name, objects([self.variable()[1] for _ in range(math.prod(shape))], shape, "F")
         if kind in ("scalar struct", "struct"):
-            shape = self.shape()[0]
+            self.shape()
             members = dict(self.variable() for _ in range(self.count("length")))
-            if kind == "struct":  # Each member is a cell array with an entry for each element.
-                rows = zip(*(cells.flat for cells in members.values()), strict=True)
-                return name, objects(
-                    [dict(zip(members, row, strict=True)) for row in rows], shape
-                ) if members else None
-            return name, members
+            return name, struct_array(members) if kind == "struct" and members else members
         # A function or an object may carry variables of its own, which are not the workspace's.
         held = re.search(r"^[#%] length: (\d+)", self.until_name(), re.MULTILINE)
         for _ in range(int(held[1]) if held else 0):

@@ -44,6 +44,12 @@ def read(path: Path, options: ReadOptions) -> Store:
             attributes = {key.decode(): plain(value) for key, value in (leaf.metadata or {}).items()}
             load = partial(_load, file, field.name, leaf.name, shape)
             store.add(name, shape, float, load, ("row", "")[: len(shape)], attributes)
+    # pandas describes an evenly spaced index, and stores no column for it.
+    for index in (file.schema_arrow.pandas_metadata or {}).get("index_columns", ()):
+        if isinstance(index, dict) and index.get("kind") == "range" and index["name"] is not None:
+            steps = range(index["start"], index["stop"], index["step"])
+            if len(steps) == rows:
+                store.add(str(index["name"]), (rows,), float, partial(np.array, steps, float), ("row",))
     stated = json.loads((file.schema_arrow.metadata or {}).get(b"PANDAS_ATTRS", "{}"))
     add_attributes(
         store, "", {name: value for name, each in stated.items() if (value := plain(each)) is not None}

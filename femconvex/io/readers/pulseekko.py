@@ -24,7 +24,10 @@ def read(path: Path, options: ReadOptions) -> Store:
         raise damaged(_KIND, f"its traces do not have the {count} samples that its header file states")
     record = [("header", "<f4", 32), ("u", "<f4" if first[_BYTES] == 4 else "<i2", count)]
     traces, warnings = records(_KIND, path, 0, record, header.get("NUMBER OF TRACES"), options)
-    metres = _METRES.get(header.texts.get("POSITION UNITS", "m").lower()[:2], 1.0)
+    unit = header.texts.get("POSITION UNITS", "m").lower()
+    metres = _METRES.get(unit[:2], 1.0)
+    if unit[:2] not in (*_METRES, "me"):
+        warnings.append(f"Its unit of position, {unit!r:.20}, is unknown, and is taken as metres.")
     positions, offset = traces["header"][:, _POSITION].astype(float), header.get("ANTENNA SEPARATION")
     if not np.ptp(positions) > 0:
         positions = np.arange(len(traces)) * (header.get("STEP SIZE USED") or 0.0)

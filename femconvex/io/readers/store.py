@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -88,14 +88,14 @@ class Store:
     ) -> None:
         """List an array that ``load`` gives. A record becomes a complex number, or one array a member."""
         shape, dtype, attributes = tuple(map(int, shape)), np.dtype(dtype), attributes or {}
+        if dtype.subdtype:  # Each element is itself an array.
+            dims = (*dims, *[""] * dtype.ndim) if dims else ()
+            shape, dtype = shape + dtype.shape, dtype.base
         members = dtype.names or ()
         if members and not _is_complex_record(dtype):
+            record: Any = dtype
             for member in members:
-                inner = _member(partial(np.empty, 0, dtype), member)()
-                named = (*dims, *[""] * (inner.ndim - 1)) if dims else ()
-                self.add(
-                    f"{name}/{member}", shape + inner.shape[1:], inner.dtype, _member(load, member), named
-                )
+                self.add(f"{name}/{member}", shape, record[member], _member(load, member), dims)
             return
 
         # The loader must not hold the store: that cycle would keep every loaded array alive.

@@ -39,6 +39,12 @@ def add_value(store: Store, name: str, value: Any) -> None:
             store.refused[name] = "has elements of different sizes, as after a scan that was broken off"
 
 
+def struct_array(members: dict[str, NDArray]) -> NDArray:
+    """From an array of objects for each member, with an entry for each element."""
+    rows = zip(*(cells.flat for cells in members.values()), strict=True)
+    return objects([dict(zip(members, row, strict=True)) for row in rows], next(iter(members.values())).shape)
+
+
 def objects(items: list[Any], shape: tuple[int, ...], order: Any = "C") -> NDArray:
     """An array of those objects. NumPy itself would merge arrays among them."""
     array = np.empty(len(items), object)

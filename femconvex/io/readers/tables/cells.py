@@ -78,8 +78,10 @@ def is_number(cell: str, marks: str = ".,") -> bool:
     return False
 
 
-def decimal_mark(cells: Iterable[str]) -> str:
-    """The decimal mark that these cells use."""
+def decimal_mark(cells: Iterable[str], given: str | None) -> str:
+    """The decimal mark that is ``given`` by its name, or else the one that these cells use."""
+    if given:
+        return {"point": ".", "comma": ","}[given]
     proof: dict[str, str] = {}
     doubtful = ""
     for cell in cells:

@@ -23,6 +23,7 @@ class Layout:
 
     ``units`` are from a row under the names. ``kinds`` has the places of the columns of numbers.
     ``padded`` rows have spaces after their separators, or a separator at the end.
+    ``passed_over`` counts the lines above the header that look like rows of samples.
     """
 
     names: list[str]
@@ -33,6 +34,7 @@ class Layout:
     separator: str
     mark: str
     padded: bool
+    passed_over: int
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -76,23 +78,33 @@ def find_layout(lines: Sequence[str], options: ReadOptions) -> Layout:
         titles = skip
     else:
         names, titles = _header(lines[: rows[-1]], rows, separators[0], options)
-        units = _units(names, lines[titles + 1], separators[0])
+        units = units_under(names, lines[titles + 1], separators[0])
         skip = titles + 1 + any(units)
     fitting = (sep for sep in separators if max(len(split(line, sep)) for line in sample) <= len(names))
     separator = next(fitting, separators[0])
     cells = [split(lines[row], separator) for row in rows if row >= skip]
     some = (cell for row in cells for cell in row[:_SAMPLE_ROWS])
-    mark = {"point": ".", "comma": ","}[options.decimal] if options.decimal else decimal_mark(some)
+    mark = decimal_mark(some, options.decimal)
+    kinds = _kinds(names, cells[-_SAMPLE_ROWS // 4 :])
     return Layout(
         names=names,
         units=units,
-        kinds=_kinds(names, cells[-_SAMPLE_ROWS // 4 :]),
+        kinds=kinds,
         titles=titles,
         skip=skip,
         separator=separator,
         mark=mark,
         padded=any(f"{separator} " in line or line.endswith(f"{separator}\n") for line in sample),
+        passed_over=sum(_could_be_row(line, separator, len(names), kinds) for line in lines[:titles]),
     )
+
+
+def _could_be_row(line: str, separator: str, width: int, kinds: dict[int, type]) -> bool:
+    """Unlike a title or a setting, it has text only where the table does."""
+    cells = [] if COMMENT.match(line) else split(line, separator)
+    texts = {place for place, cell in enumerate(cells) if not (is_number(cell) or cell.lower() in MISSING)}
+    fits = not texts or (len(cells) == width and texts.isdisjoint(kinds))
+    return fits and sum(map(is_number, cells)) > 2
 
 
 def _start(line: str) -> str:
@@ -115,7 +127,7 @@ def _first_rows(lines: Sequence[str], numbers: int) -> list[int]:
         readings = (split(line, separator) for separator in reversed(SEPARATORS))
         if COMMENT.match(line) or not any(sum(map(is_number, cells)) >= numbers for cells in readings):
             continue
-        if not (re.match(r"\W*[^\W\d]", line) and any(map(_names_positions, _header_cells(lines[row])))):
+        if not (re.match(r"\W*[^\W\d]", line) and any(map(_names_positions, header_cells(lines[row])))):
             rows.append(row)
         if len(rows) == _SAMPLE_ROWS:
             break
@@ -128,7 +140,7 @@ def _names_positions(cells: list[str]) -> bool:
     return len(roles & set("xyz")) > 1
 
 
-def _header_cells(line: str) -> list[list[str]]:
+def header_cells(line: str) -> list[list[str]]:
     """Each way to read a line as names."""
     line = re.sub(r"^\s*(?:[#%!]+|//)\s*(?:columns\s*:)?", "", line, flags=re.IGNORECASE)
     by_spaces = re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\]))*', line)
@@ -146,7 +158,7 @@ def _header(
     named = set((options.names or {}).values())
     best: tuple[tuple[int, ...], list[str], int] | None = None
     for row, line in enumerate(lines):
-        readings = _header_cells(line) if row not in rows else []
+        readings = header_cells(line) if row not in rows else []
         # Names that fit the columns as they stand are not split further, at their spaces.
         for cells in [cells for cells in readings if len(cells) == width] or readings:
             if len(cells) < 3 or (sum(map(is_number, cells)) > 1 and not _names_positions(cells)):
@@ -168,9 +180,9 @@ def _header(
     return best[1:]
 
 
-def _units(names: list[str], line: str, separator: str) -> list[str]:
+def units_under(names: list[str], line: str, separator: str) -> list[str]:
     """The units in the line under the names. All empty if it is no row of units."""
-    for cells in _header_cells(line):
+    for cells in header_cells(line):
         aligned = len(cells) == len(names) or (separator != " " and len(cells) < len(names))
         if aligned and sum(bool(unit_of(cell)) for cell in cells[:_SAMPLE_ROWS]) >= 2:
             return [cell.strip("()[] -") for cell in cells] + [""] * (len(names) - len(cells))

@@ -50,7 +50,9 @@ def add_table(store: Store, text: Text, options: ReadOptions, group: str = "") -
                 break
     layout = find_layout(head, options)
     store.notes += head[: layout.titles]
-    rows, columns = _columns(text, layout, store)
+    if layout.passed_over:
+        store.warnings.append(f"Rows of numbers above the table are left out: {layout.passed_over}.")
+    (rows, columns), unnamed = _columns(text, layout, store), 0
     for place, name in enumerate(layout.names):
         values = columns.get(place)
         kind = values.dtype.kind if isinstance(values, np.ndarray) else "f"
@@ -58,6 +60,12 @@ def add_table(store: Store, text: Text, options: ReadOptions, group: str = "") -
         if name:
             units = {"units": layout.units[place]}
             store.variables.append(Variable(group + name, (rows,), kind, load, (f"{group}row",), units))
+        elif place and isinstance(values, np.ndarray) and (count := np.count_nonzero(np.isfinite(values))):
+            # The first column of such a table numbers its rows.
+            store.refused[f"{group}column {place + 1}"] = "has no name in the header, which must be one row"
+            unnamed += int(count)
+    if unnamed:
+        store.warnings.append(f"{unnamed:,} numbers are in columns that have no name, and are left out.")
     return layout
 
 
@@ -65,7 +73,8 @@ def _column(text: Text, layout: Layout, place: int, values: NDArray | InputError
     if values is None:
         with text.open() as stream:
             _skip(stream, layout)
-            values = _careful_columns(_sample_lines(stream, layout, Store("")), layout, [place])[place]
+            aside = Store("")  # The table's warnings are already listed.
+            values = _careful_columns(_sample_lines(stream, layout, aside), layout, [place], aside)[place]
     if isinstance(values, InputError):
         raise values
     if np.isnan(values).all():
@@ -95,7 +104,7 @@ def _columns(text: Text, layout: Layout, store: Store) -> tuple[int, Mapping[int
     try:
         return _plain_columns(io.StringIO("".join(lines.values())), layout)
     except ValueError:
-        return len(lines), _careful_columns(lines, layout, list(layout.kinds))
+        return len(lines), _careful_columns(lines, layout, list(layout.kinds), store)
 
 
 def _plain_columns(source: Path | TextIO, layout: Layout) -> tuple[int, dict[int, NDArray]]:
@@ -159,12 +168,12 @@ def _sample_lines(stream: TextIO, layout: Layout, store: Store) -> dict[int, str
 
 
 def _careful_columns(
-    lines: Mapping[int, str], layout: Layout, places: list[int]
+    lines: Mapping[int, str], layout: Layout, places: list[int], store: Store
 ) -> dict[int, NDArray | InputError]:
     width = len(layout.names)
     units = {place: unit_of(layout.units[place]) or parse_label(layout.names[place]).unit for place in places}
     columns = {place: np.full(len(lines), np.nan, complex) for place in places}
-    errors: dict[int, InputError] = {}
+    errors, short = dict[int, InputError](), list[int]()
     for row, (number, line) in enumerate(lines.items()):
         cells = split(join_complex(line), layout.separator)
         if len(cells) > width or not cells:
@@ -174,7 +183,8 @@ def _careful_columns(
                 f"correct the line or the header.{hint}"
             )
         if len(cells) < width and layout.separator == " ":
-            continue  # There is no telling which cell is the empty one.
+            short.append(number)  # There is no telling which cell is the empty one.
+            continue
         cells += [""] * (width - len(cells))
         for place in places:
             try:
@@ -185,4 +195,8 @@ def _careful_columns(
                     f"line {number}: {cells[place]!r:.40} under {layout.names[place]!r} is not a "
                     f"plain number such as -1{layout.mark}5, with any unit in the header: {advice}"
                 )
+    if short:
+        store.warnings.append(
+            f"Rows with too few cells are left out: {len(short):,}, the first being line {short[0]}."
+        )
     return {place: errors.get(place) or _real_if_possible(values) for place, values in columns.items()}

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from femconvex.models.image import Image
+from femconvex.scan.region import FEWEST_A_SIDE, Region
 
 _MOST_PIECES, _MOST_PEAKS = 8, 40
 # Fainter than this against the strongest, a piece is ripple.
@@ -27,6 +28,11 @@ class Convexified:
     history: list[float]
     settings: Mapping[str, object]
     note: str
+
+
+def blank_image(region: Region) -> Image:
+    axes = region.voxel_centres(1.0, FEWEST_A_SIDE)
+    return Image(axes, np.zeros([len(axis) for axis in axes], complex))
 
 
 @dataclass(frozen=True, eq=False)

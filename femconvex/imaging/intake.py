@@ -174,7 +174,7 @@ def _traces(traces: Traces, frame: Frame, box: NDArray | None, settings: Inversi
         some = int(np.clip(_COMPARED_SAMPLES / len(traces.u), 4, _COMPARED_WAVENUMBERS))
         chosen = filled if whole else filled[evenly(len(filled), some)]
         unit = users_unit(traces, frame)[:, chosen]
-        predicted = _predicted(layout, chosen, experiments.region, predict)
+        predicted = in_every_trace(layout, chosen, experiments.region, predict)
         predicted *= np.interp(layout.k[chosen], experiments.k, gains)
         scattered, incident = layout.fields[:, :, chosen]
         change: Any = gain_between(scattered - predicted, incident)
@@ -198,10 +198,10 @@ def _test_points(region: Region) -> NDArray:
     return np.concatenate([samples_of(each, NEAREST) for each in (region, near)[: 1 + wide]])
 
 
-def _predicted(layout: Layout, chosen: NDArray, region: Region, predict: Predict) -> NDArray:
-    """The model's scattered field in every trace, at those of the scan's own wavenumbers."""
+def in_every_trace(layout: Layout, chosen: NDArray, region: Region, predict: Predict) -> NDArray:
+    """The model's scattered field at those of the scan's own wavenumbers: (traces, chosen, ...)."""
     whole, every = replace(layout, fields=np.zeros_like(layout.fields)), np.ones(len(layout.sent), bool)
     field = predict(Experiments(whole.soundings(chosen, every * 1.0), region))
-    predicted = np.zeros((len(every), len(chosen)), complex)
-    predicted[np.concatenate(list(whole.by_source(every)))] = field.reshape(len(chosen), -1).T
+    predicted = np.zeros((len(every), len(chosen), *field.shape[1:]), complex)
+    predicted[np.concatenate(list(whole.by_source(every)))] = np.stack(np.split(field, len(chosen)), axis=1)
     return predicted

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Protocol, runtime_checkable
 
-import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
@@ -13,16 +12,14 @@ from threadpoolctl import threadpool_limits
 from femconvex.fem.parallel import on_every_rank
 from femconvex.hooks import Checkpoint, Progress, no_progress
 from femconvex.imaging.calibrated import invert_with_faults
-from femconvex.imaging.image import Convexified
+from femconvex.imaging.image import Convexified, blank_image
 from femconvex.imaging.intake import take_in
 from femconvex.imaging.layered import invert_among_layers
 from femconvex.imaging.result import Result
 from femconvex.imaging.settings import InversionSettings
 from femconvex.imaging.stages import Run, refined, unrefined
 from femconvex.imaging.units import in_units_of
-from femconvex.models.image import Image
 from femconvex.scan.measurement import Measurement
-from femconvex.scan.region import FEWEST_A_SIDE
 from femconvex.scan.traces import Traces
 
 
@@ -79,8 +76,7 @@ def without_stage_one(
     settings, comm = InversionSettings(), comm or MPI.COMM_WORLD
     with threadpool_limits(1):
         intake = on_every_rank(comm, lambda: take_in(measurement, settings))
-        axes = intake.experiments.region.voxel_centres(1.0, FEWEST_A_SIDE)
-        blank = Convexified(Image(axes, np.zeros([len(axis) for axis in axes], complex)), [], {}, "")
+        blank = Convexified(blank_image(intake.experiments.region), [], {}, "")
         result = unrefined(intake, blank, settings, comm)
         result = refined(result, intake, blank, settings, Run(comm, progress, {}, lambda state: None))[0]
     return in_units_of(measurement, result, intake.frame.layer)

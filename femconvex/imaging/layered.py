@@ -23,6 +23,7 @@ from femconvex.imaging.starts.linear import born_image
 from femconvex.imaging.starts.migrated import migrated
 from femconvex.imaging.units import in_units_of
 from femconvex.imaging.windows import Window, cropped, joined, loudest, windows_of
+from femconvex.models.bodies import Bodies
 from femconvex.scan.calibration.ground import has_one_offset
 from femconvex.scan.frame import Frame
 from femconvex.scan.migration import is_line
@@ -85,7 +86,7 @@ def _with_rough_layers(traces: Traces, settings: InversionSettings, comm: MPI.Co
     for _ in range(_MOST_ROUNDS):
         intake = on_every_rank(comm, partial(take_in, _as_searched(traces), settings, layer))
         image = on_every_rank(comm, partial(born_image, intake.experiments)).image
-        bodies = strongest_bodies(Problem(intake.experiments, comm, Work(comm)), image)
+        *_, bodies = strongest_bodies(Problem(intake.experiments, comm, Work(comm)), image, Bodies())
         ground = improved(traces, intake, bodies, comm)
         logger.debug("%s leads to %s", bodies.medium, ground)
         if ground.is_settled or (abs(ground.steps) <= ground.deviations).all():

@@ -102,16 +102,24 @@ def select(
     return Selection(problem, polish.moves, sharpened(problem, best), rivals, search.exhausted)
 
 
-def strongest_bodies(problem: Problem, image: Image) -> Fit:
-    """Added one by one with no other move, for as long as each explains much. Collective."""
+def strongest_bodies(problem: Problem, image: Image, start: Bodies, compact: bool = False) -> Iterator[Fit]:
+    """The fits of the ``start`` and then of one more body at a time, while each explains much. Collective.
+
+    If none does, there is only the empty fit. If they must be ``compact``, they all have T-matrices.
+    """
     problem = _thinned(problem)
     moves, found = Moves(problem, image), (nothing := empty_fit(problem.experiments))
-    while (start := next(moves.additions(found), None)) is not None:
-        more = trial(problem.coarse, start, found.history)
-        if more.chi2 > found.chi2 - _STRONG_SHARE * abs(nothing.excess):
+    medium = start if start.parts else next(moves.additions(found), None)
+    while medium is not None:
+        if compact and not has_t_matrices(problem.coarse, medium):
+            return
+        more, much = trial(problem.coarse, medium, found.history), _STRONG_SHARE * abs(nothing.excess)
+        if more.chi2 > found.chi2 - much:
             break
-        found = more
-    return found
+        yield (found := more)
+        medium = next(moves.additions(found), None) if found.excess > much else None
+    if found is nothing:
+        yield nothing
 
 
 def _thinned(problem: Problem) -> Problem:

@@ -76,9 +76,15 @@ class Outcome(NamedTuple):
     compare: Compare | None = None
 
 
-def both_stages(scan: Measurement | Traces, settings: InversionSettings, run: Run, layer: int = 0) -> Outcome:
-    """For targets in the layer with that number. Collective."""
-    outcome = _attempt(scan, settings, run, layer)
+def both_stages(
+    scan: Measurement | Traces,
+    settings: InversionSettings,
+    run: Run,
+    layer: int = 0,
+    intake: Intake | None = None,
+) -> Outcome:
+    """For targets in the layer with that number. The scan's ``intake`` may be at hand. Collective."""
+    outcome = _attempt(scan, settings, run, layer, intake)
     result, intake = outcome.result, outcome.intake
     if result.verdict == "unexplained" and intake.is_large and intake.may_be_small and not settings.method:
         for name in [each for each in run.state if not each.startswith("instrument/")]:
@@ -94,8 +100,15 @@ def both_stages(scan: Measurement | Traces, settings: InversionSettings, run: Ru
     return outcome._replace(result=replace(result, notes=notes))
 
 
-def _attempt(scan: Measurement | Traces, settings: InversionSettings, run: Run, layer: int) -> Outcome:
-    begun, intake = time.perf_counter(), on_every_rank(run.comm, lambda: take_in(scan, settings, layer))
+def _attempt(
+    scan: Measurement | Traces,
+    settings: InversionSettings,
+    run: Run,
+    layer: int,
+    intake: Intake | None = None,
+) -> Outcome:
+    begun = time.perf_counter()
+    intake = intake or on_every_rank(run.comm, lambda: take_in(scan, settings, layer))
     first = _convexify(intake, settings, run.comm, run.progress, run.state, run.save)
     result, seconds = unrefined(intake, first, settings, run.comm), {"convexify": time.perf_counter() - begun}
     outcome = Outcome(result, intake, None)
@@ -215,24 +228,29 @@ def refined(
     return Outcome(result, intake, fit.best, compare)
 
 
+def _predicted(medium: Parametrisation, comm: MPI.Comm, detail: Detail, experiments: Experiments) -> NDArray:
+    if not medium.parameters.size:
+        return 0 * experiments.data
+    misfit = Misfit(Problem(experiments, comm, Work(comm), detail), medium)
+    misfit.evaluate(medium)
+    return misfit.scattered
+
+
+def comparing(intake: Intake, fit: Fit, comm: MPI.Comm, detail: Detail = Detail.FINE) -> Compare:
+    """For a fit to any part of the intake's experiments. Collective."""
+    own = partial(_predicted, fit.medium, comm, detail)
+    return partial(intake.compare, own(intake.experiments), np.ones(len(intake.experiments.k)), own)
+
+
 def _searched(problem: Problem, image: Image, kind: str | None, intake: Intake, run: Run) -> Refined:
-    experiments = problem.experiments
-
-    def predict(medium: Parametrisation, other: Experiments) -> NDArray:
-        if not medium.parameters.size:
-            return 0 * other.data
-        misfit = Misfit(Problem(other, run.comm, Work(run.comm), Detail.FINE), medium)
-        misfit.evaluate(medium)
-        return misfit.scattered
-
     def audit(best: Fit) -> None:
-        own, gains = partial(predict, best.medium), np.ones(len(experiments.k))
-        run.audit(best, lambda whole: intake.compare(own(experiments), gains, own, whole))
+        run.audit(best, comparing(intake, best, run.comm))
 
+    experiments = problem.experiments
     resumed = restored(run.state, experiments.region)
     selection = select(problem, image, kind, resumed, lambda fit: run.save(stored(fit.medium)), audit)
     fit, found = selection.best, answer(selection, intake.frame, _axes(intake))
-    scattered, own = fit.fields.sum(axis=0), partial(predict, fit.medium)
+    scattered, own = fit.fields.sum(axis=0), partial(_predicted, fit.medium, run.comm, Detail.FINE)
     return Refined(
         fit.medium.kind, found, scattered, fit.gains, own, fit.history, experiments.noise_level, fit
     )

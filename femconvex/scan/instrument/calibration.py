@@ -3,29 +3,25 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse
-from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
-from femconvex.scan.instrument import notes
+from femconvex.scan.instrument import families, notes
+from femconvex.scan.instrument.families import COMMON, SIDES
 from femconvex.scan.instrument.model import Instrument
-from femconvex.scan.instrument.outliers import (
-    FEWEST_OF_A_CHANNEL,
-    faulty_channels,
-    outliers,
-    robust_variances,
-)
-from femconvex.scan.instrument.regression import Estimate, Family, Regression
+from femconvex.scan.instrument.outliers import faulty_channels, outliers, robust_variances
+from femconvex.scan.instrument.regression import Estimate, Regression
+from femconvex.scan.instrument.turntable import REACH, best_shift, turning
 from femconvex.scan.traces import Traces, listeners, senders
 
-_PASSES, _DRIFT_DEGREE = 4, 3
-# The largest standard deviations: of the logarithm of a gain, and of a shift in shortest wavelengths.
-_GAIN_SPREAD, _SHIFT_SPREAD = 0.2, 0.06
+_PASSES = 4
 # Samples are set aside only if they add this share to the residual of the others, and are at most this share.
 _HARMFUL, _MOST_SET_ASIDE = 0.15, 0.3
 # In χ², the least change of the calibration that is worth another inversion.
 _WORTHWHILE = 30.0
-_SIDES, _COMMON = ("source", "receiver"), "common gain"
+# An instrument's error is allowed to be this many times what its calibration typically leaves.
+_ALLOWED = 2.0
+MOST_SLOPES = 1e7
+"""The most numbers in the slopes of a prediction."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +31,7 @@ class Prediction:
     A kind of error counts only if it changes the samples by the share ``least`` of that field. If that is
     infinite, only faulty channels are sought. ``moved`` is whether it is the field at the shifted antennas.
     Unless a medium was ``fitted``, a target near the array would pass for outliers or for errors of single
-    antennas, so neither is sought.
+    antennas, so neither is sought. ``slopes`` (traces, columns, any) are the field's, by its parameters.
     """
 
     columns: NDArray
@@ -44,6 +40,7 @@ class Prediction:
     least: float
     moved: bool = True
     fitted: bool = True
+    slopes: NDArray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +67,7 @@ def calibrated(
 
 
 class _Fit:
-    """By Gauss–Newton steps. A trace's errors are the common gain, its own, and its antennas' shifts."""
+    """By Gauss–Newton steps, in the instrument's errors and the medium's parameters together."""
 
     def __init__(
         self, stated: Traces, applied: Instrument, prediction: Prediction, orders: list[NDArray]
@@ -79,30 +76,32 @@ class _Fit:
         self._u, self._k = stated.u[:, prediction.columns], stated.k[prediction.columns]
         self._measured, self._antennas = np.isfinite(self._u), (senders(stated), listeners(stated))
         self._channels = [each.distinct()[1] for each in self._antennas]
-        self._wavelength, d = 2 * np.pi / stated.k[-1], stated.receivers.shape[1]
         offsets = np.array([each.places - prediction.centre for each in self._antennas])
         self._outward = offsets / (np.linalg.norm(offsets, axis=2, keepdims=True) + 1e-300)
-        count, rows = 4 + 2 * d, np.arange(len(self._u))
-        drift = np.hstack([legendre.legvander(2 * a / len(a) - 1, _DRIFT_DEGREE)[:, 1:] for a in orders])
-        self._families = {
-            _COMMON: Family.of(np.ones((len(rows), 1)), range(2), count, 1.0),
-            "drift of the gain": Family.of(drift, range(2, 4), count, _GAIN_SPREAD),
-        }
-        # An antenna that hears its own echo has no direct wave, but would get one from a shift.
-        in_one_place = bool((np.linalg.norm(offsets[0] - offsets[1], axis=1) < 1e-3 * self._wavelength).any())
-        for side, (name, channels) in enumerate(zip(_SIDES, self._channels, strict=True)):
-            if (
-                prediction.fitted
-                and channels.any()
-                and self._u.size >= FEWEST_OF_A_CHANNEL * (channels.max() + 1)
-            ):
-                members = scipy.sparse.csr_array((np.ones(len(rows)), (rows, channels)))
-                self._families[f"{name} gains"] = Family.of(members, range(2, 4), count, _GAIN_SPREAD)
-                if not self._antennas[side].plane_waves and not in_one_place:
-                    own, spread = range(4 + side * d, 4 + side * d + d), _SHIFT_SPREAD * self._wavelength
-                    self._families[f"{name} positions"] = Family.of(members, own, count, spread)
+        self._referenced, self._scattered = bool(stated.instrument_error), prediction.scattered
+        self._of_medium = self._slopes_of_medium()
+        # So many unknowns could take up any error of a real antenna, and much of a target with it.
+        self._least = max(prediction.least, stated.instrument_error)
+        self._families = families.of_the_gain(stated, orders, self._least)
+        if prediction.fitted:
+            self._families |= families.of_the_antennas(stated, self._channels, self._u.size, self._least)
+        self._turning = turning(stated) if self._referenced and self._scattered.any() else None
+        if self._turning:
+            self._families |= families.of_the_turntable(*self._turning, prediction.least)
+
+    def _slopes_of_medium(self) -> NDArray:
+        """Each is as strong as the field. Real antennas give that a gain at each wavenumber too."""
+        slopes, field = self._prediction.slopes, self._scattered[..., None]
+        slopes = field[..., :0] if slopes is None else slopes
+        slopes = slopes * np.linalg.norm(field) / (np.linalg.norm(slopes, axis=(0, 1)) + 1e-300)
+        if not self._referenced or field.size * len(self._k) > MOST_SLOPES:
+            return slopes
+        gains = field * np.eye(len(self._k))
+        return np.concatenate([slopes, gains, 1j * gains], axis=2)
 
     def _direct(self, instrument: Instrument, shifts: NDArray) -> NDArray:
+        if self._referenced:
+            return self._antennas[0].at(self._k, self._antennas[1])
         sources, receivers = (
             replace(a, places=a.places + b) for a, b in zip(self._antennas, shifts, strict=True)
         )
@@ -111,21 +110,38 @@ class _Fit:
     def _detours(self, shifts: NDArray) -> NDArray:
         return (shifts * self._outward).sum(axis=(0, 2))
 
+    def _factors(self, instrument: Instrument) -> NDArray:
+        """By which it changes the predicted field."""
+        longer = self._detours(instrument.shifts - self._applied.shifts * self._prediction.moved)
+        return np.exp(instrument.log_gains[:, None] + 1j * np.outer(longer, self._k))
+
     def _fields(self, instrument: Instrument) -> NDArray:
         """The direct and the scattered wave, at a common gain of 1."""
-        longer = self._detours(instrument.shifts - self._applied.shifts * self._prediction.moved)
-        changes = np.exp(instrument.log_gains[:, None] + 1j * np.outer(longer, self._k))
-        return np.array([self._direct(instrument, instrument.shifts), changes * self._prediction.scattered])
+        direct = self._direct(instrument, instrument.shifts)
+        return np.array([direct, self._factors(instrument) * self._scattered])
 
     def _slopes(self, instrument: Instrument, direct: NDArray, scattered: NDArray) -> NDArray:
-        slopes, step = [direct + scattered, 1j * (direct + scattered)] * 2, 1e-6 * self._wavelength
+        gained, step = scattered + direct * (not self._referenced), 1e-5 / self._k[-1]
+        slopes = [direct + scattered, 1j * (direct + scattered), gained, 1j * gained]
         for side, axis in np.ndindex(self._outward.shape[::2]):
             slopes.append(1j * np.outer(self._outward[side, :, axis], self._k) * scattered)
-            if f"{_SIDES[side]} positions" in self._families:
+            if f"{SIDES[side]} positions" in self._families and not self._referenced:
                 shifts = instrument.shifts.copy()
                 shifts[side, :, axis] += step
                 slopes[-1] += (self._direct(instrument, shifts) - direct) / step
         return np.stack(slopes, axis=2)
+
+    def _on_axis(self, instrument: Instrument, gain: complex, weights: NDArray) -> Instrument:
+        """With the axis of a turntable where it fits best, however far off that is."""
+        assert self._turning is not None
+        for motion in self._turning[0][:2]:
+            direct, scattered = self._fields(instrument)
+            model, data = weights * scattered, weights * np.nan_to_num(self._u / gain - direct)
+            phases, powers = np.outer(self._detours(motion), self._k), (abs(model) ** 2).sum(axis=0)
+            shift, fall = best_shift(model * data.conj(), powers, phases, REACH * self._turning[1])
+            if fall > self._least_fall(model):
+                instrument = replace(instrument, shifts=instrument.shifts + shift * motion)
+        return instrument
 
     def _screened(self, field: NDArray, variances: NDArray) -> tuple[NDArray, list[NDArray]]:
         """Which samples to keep, and the faulty channels on each side."""
@@ -147,14 +163,16 @@ class _Fit:
         self, instrument: Instrument, gain: complex, weights: NDArray
     ) -> tuple[Instrument, complex, Estimate]:
         (direct, scattered), log_gains = self._fields(instrument), instrument.log_gains
-        slopes = self._slopes(instrument, direct, scattered) * weights[..., None]
+        slopes, factors = self._slopes(instrument, direct, scattered), self._factors(instrument)
         now = np.c_[np.zeros((len(weights), 2)), log_gains.real, log_gains.imag, *instrument.shifts]
-        residual = (
-            np.nan_to_num(self._u / gain - direct - scattered) * weights + (slopes @ now[..., None])[..., 0]
-        )
-        estimate = Regression(slopes, residual, self._families).best(
-            _COMMON, self._least_fall(weights * scattered)
-        )
+        residual = np.nan_to_num(self._u / gain - direct - factors * self._prediction.scattered)
+        estimate = Regression(
+            slopes * weights[..., None],
+            self._of_medium * (factors * weights)[..., None],
+            (residual + (slopes @ now[..., None])[..., 0]) * weights,
+            self._families,
+        ).best(COMMON, float(np.linalg.norm(weights * scattered) + 1e-30) ** 2)
+        self._scattered = self._prediction.scattered + self._of_medium @ estimate.changes
         errors = np.sum(list(estimate.errors.values()), axis=0)
         shifts = np.array(np.hsplit(errors[:, 4:], 2))
         found = replace(
@@ -167,26 +185,38 @@ class _Fit:
         strong = self._measured & (abs(before) >= np.median(abs(before[self._measured]))) & (before != 0)
         ratios = self._u[strong] / before[strong]
         first = gain = complex(np.median(ratios.real), np.median(ratios.imag))
-        missed = min(1.5 * self._prediction.least, 1)
-        for _ in range(_PASSES):
+        missed = min(1.5 * self._least, 1)
+        for number in range(_PASSES):
             direct, scattered = gain * self._fields(instrument)
             variances = robust_variances(self._u - direct - scattered, direct + scattered, scattered, missed)
             kept, faulty = self._screened(direct + scattered, variances)
-            instrument, gain, estimate = self._step(instrument, gain, kept * abs(gain) / np.sqrt(variances))
+            weights = kept * abs(gain) / np.sqrt(variances)
+            if self._turning and not number:
+                instrument = self._on_axis(instrument, gain, kept / np.sqrt(np.median(variances, axis=0)))
+            instrument, gain, estimate = self._step(instrument, gain, weights)
             if len(estimate.errors) == 1 and np.array_equal(kept, self._measured):
                 break
-        left, is_new = self._compared(first * before, gain * self._fields(instrument), kept, variances)
+        before, after = first * self._fields(self._applied).sum(axis=0), gain * self._fields(instrument)
+        left, is_new = self._compared(before, after, kept, variances)
+        if self._referenced and len(estimate.errors) > 1:
+            instrument = replace(instrument, error=self._error_left(after, kept))
         every, words = np.ones(self._stated.u.shape, bool), []
         for side, antennas, channels, numbers in zip(
-            _SIDES, self._antennas, self._channels, faulty, strict=True
+            SIDES, self._antennas, self._channels, faulty, strict=True
         ):
             every[np.isin(channels, numbers)] = False
             words += notes.of_channels(side, antennas.distinct()[0], numbers)
         words += notes.of_outliers(every[:, :1] & self._measured & ~kept, self._measured)
-        errors = {name: each for name, each in estimate.errors.items() if name != _COMMON}
+        errors = {name: each for name, each in estimate.errors.items() if name != COMMON}
         words += notes.of_corrections(errors, self._stated.length_unit)
         every[:, self._prediction.columns] = kept
         return Calibration(replace(instrument, kept=every, notes=tuple(words)), gain, left, is_new)
+
+    def _error_left(self, fields: NDArray, kept: NDArray) -> float:
+        left, size = (
+            np.linalg.norm(np.where(kept, a, 0), axis=0) for a in (self._u - sum(fields), fields[1])
+        )
+        return min(_ALLOWED * float(np.median(left / (size + 1e-300))), self._stated.instrument_error)
 
     def _compared(
         self, before: NDArray, fields: NDArray, kept: NDArray, variances: NDArray

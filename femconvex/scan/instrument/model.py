@@ -16,11 +16,15 @@ _PREFIX = "instrument/"
 class Instrument:
     """Each trace is its gain times the field between its antennas, as they are shifted.
 
+    A scan with a known ``instrument_error`` had its direct wave replaced by an ideal one, with the help of a
+    reference. Its errors are then in the scattered field alone.
+
     Attributes:
         log_gains: (traces), complex.
         shifts: (2, traces, d), of the sources and then of the receivers, in the scan's unit.
         detours: (traces). How much longer those shifts make the way of the scattered wave.
         kept: (traces, wavenumbers). The other samples are set aside.
+        error: The share of the scattered field that it may still get wrong.
         notes: All that in words.
     """
 
@@ -28,12 +32,13 @@ class Instrument:
     shifts: NDArray
     detours: NDArray
     kept: NDArray
+    error: float
     notes: tuple[str, ...] = ()
 
     @classmethod
     def ideal(cls, traces: Traces) -> "Instrument":
         none, shifts = np.zeros(len(traces.u)), np.zeros((2, *traces.receivers.shape))
-        return cls(none + 0j, shifts, none, np.ones(traces.u.shape, bool))
+        return cls(none + 0j, shifts, none, np.ones(traces.u.shape, bool), traces.instrument_error)
 
     def corrected(self, scan: Measurement | Traces, gain: complex) -> Measurement | Traces:
         """What an ideal instrument with that ``gain`` would have recorded.
@@ -44,7 +49,10 @@ class Instrument:
         sources = None if stated.sources is None else stated.sources + self.shifts[0]
         moved = replace(stated, sources=sources, receivers=stated.receivers + self.shifts[1])
         if isinstance(scan, Traces):
-            return replace(moved, u=np.where(self.kept, stated.u / gains, np.nan))
+            u = stated.u / gains
+            if scan.instrument_error:
+                u += gain * (moved.incident() - stated.incident() / gains)
+            return replace(moved, u=np.where(self.kept, u, np.nan), instrument_error=self.error)
         direct, gains, delays, kept = (
             np.broadcast_to(each, stated.u.shape).reshape(scan.u.shape)
             for each in (
@@ -69,8 +77,8 @@ class Instrument:
     def restored(cls, state: Mapping[str, NDArray]) -> "Instrument | None":
         if _PREFIX + "kept" not in state:
             return None
-        log_gains, shifts, detours, kept, notes = (state[_PREFIX + each.name] for each in fields(cls))
-        return cls(log_gains, shifts, detours, kept, tuple(notes.tolist()))
+        log_gains, shifts, detours, kept, error, notes = (state[_PREFIX + each.name] for each in fields(cls))
+        return cls(log_gains, shifts, detours, kept, float(error), tuple(notes.tolist()))
 
 
 def without_copies(traces: Traces) -> tuple[Traces, tuple[str, ...]]:

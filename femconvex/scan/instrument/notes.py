@@ -32,11 +32,9 @@ def of_outliers(wild: NDArray, measured: NDArray) -> list[str]:
 
 
 def of_corrections(errors: Mapping[str, NDArray], unit: str) -> list[str]:
-    """``errors`` holds those of each trace, by their kind."""
+    """``errors`` holds those of each trace, by their kind: two complex gains, and then two shifts."""
     words = []
     for name, own in errors.items():
-        size = float(np.sqrt(np.mean((own**2).sum(axis=1))))
-        words.append(
-            f"the {name} by " + (f"{size:.2g} {unit}".rstrip() if "positions" in name else f"{size:.1%}")
-        )
+        gain, *shifts = (np.linalg.norm(a) / len(own) ** 0.5 for a in (own[:, :4], *np.hsplit(own[:, 4:], 2)))
+        words.append(f"the {name} by " + (f"{gain:.1%}" if gain else f"{max(shifts):.2g} {unit}".rstrip()))
     return [f"Self-calibration corrected {', '.join(words)} (root mean square)."] * bool(words)

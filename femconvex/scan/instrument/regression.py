@@ -21,19 +21,17 @@ class Family:
     Attributes:
         to_traces: (traces × m, unknowns).
         spread: The largest standard deviation of an unknown.
+        least: It counts only if it changes the samples by this share of the scattered field.
     """
 
     to_traces: scipy.sparse.csr_array
     spread: float
+    least: float
 
-    @classmethod
-    def of(
-        cls, patterns: scipy.sparse.sparray | NDArray, chosen: range, count: int, spread: float
-    ) -> "Family":
-        """The ``chosen`` ones of the ``count`` errors each follow the ``patterns`` (traces, any)."""
-        return cls(
-            scipy.sparse.kron(patterns, scipy.sparse.csr_array(np.eye(count)[:, chosen]), "csr"), spread
-        )
+
+def following(patterns: scipy.sparse.sparray | NDArray, chosen: range, count: int) -> scipy.sparse.csr_array:
+    """The ``to_traces`` by which each ``chosen`` one of m errors follows the ``patterns`` (traces, any)."""
+    return scipy.sparse.kron(patterns, scipy.sparse.csr_array(np.eye(count)[:, chosen]), "csr")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,53 +40,73 @@ class Estimate:
 
     Attributes:
         errors: (traces, m), for each of them.
+        changes: Of the medium's parameters.
         fall: Of χ².
-        log_evidence: Against no error at all.
+        log_evidence: Against no error and no change at all.
     """
 
     errors: dict[str, NDArray]
+    changes: NDArray
     fall: float
     log_evidence: float
 
 
 class Regression:
-    """Of ``residual`` (traces, k) on ``slopes`` (traces, k, m). Both are in units of the noise."""
+    """Of ``residual`` (traces, k) on ``slopes`` (traces, k, m). All are in units of the noise.
 
-    def __init__(self, slopes: NDArray, residual: NDArray, families: Mapping[str, Family]) -> None:
+    ``of_medium`` (traces, k, any) are the slopes by the medium's parameters, which have a unit prior. They
+    are fitted too, since a medium that was fitted to faulty samples has taken up a part of the faults.
+    """
+
+    def __init__(
+        self, slopes: NDArray, of_medium: NDArray, residual: NDArray, families: Mapping[str, Family]
+    ) -> None:
         grams, self._count = 2 * (slopes.conj().mT @ slopes).real, len(slopes)
         self._gram = scipy.sparse.bsr_array((grams, np.arange(len(grams)), np.arange(len(grams) + 1))).tocsr()
         self._pull, self._families = 2 * (residual.conj()[:, None] @ slopes).real.ravel(), families
+        flat = of_medium.reshape(residual.size, -1)
+        self._coupling = 2 * (slopes.conj().mT @ of_medium).real.reshape(len(self._pull), -1)
+        self._medium_gram = scipy.sparse.csr_array(2 * (flat.conj().T @ flat).real)
+        self._medium_pull = 2 * (residual.conj().ravel() @ flat).real
 
     def fitted(self, spreads: Mapping[str, float]) -> Estimate:
         """With those families, each at that standard deviation."""
         columns = [self._families[name].to_traces * spread for name, spread in spreads.items()]
         design = scipy.sparse.hstack(columns, "csc")
-        normal = design.T @ self._gram @ design + scipy.sparse.eye_array(design.shape[1])
+        coupling = scipy.sparse.csr_array(design.T @ self._coupling)
+        normal = scipy.sparse.block_array(
+            [[design.T @ self._gram @ design, coupling], [coupling.T, self._medium_gram]]
+        )
+        normal += scipy.sparse.eye_array(normal.shape[0])
         factors = scipy.sparse.linalg.splu(normal.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
-        unknowns = factors.solve(pull := design.T @ self._pull)
-        parts = np.split(unknowns, np.cumsum([each.shape[1] for each in columns])[:-1])
+        unknowns = factors.solve(pull := np.r_[design.T @ self._pull, self._medium_pull])
+        *parts, changes = np.split(unknowns, np.cumsum([each.shape[1] for each in columns]))
         errors = {
             a: (b @ c).reshape(self._count, -1) for a, b, c in zip(spreads, columns, parts, strict=True)
         }
         occam = np.log(abs(factors.U.diagonal())).sum() / 2
-        return Estimate(errors, float(unknowns @ (pull + unknowns)) / 2, float(unknowns @ pull / 2 - occam))
+        fall = float(unknowns @ (pull + unknowns)) / 2
+        return Estimate(errors, changes, fall, float(unknowns @ pull / 2 - occam))
 
-    def best(self, always: str, least_fall: float) -> Estimate:
-        """Families join that one for as long as each has clear evidence and lowers χ² by ``least_fall``."""
+    def best(self, always: str, signal: float) -> Estimate:
+        """Families join that one for as long as each has clear evidence and is large enough to count.
+
+        ``signal`` is the energy of the scattered field.
+        """
         spreads = {always: self._families[always].spread}
         best = self.fitted(spreads)
         while True:
             trials = [
-                (self.fitted(more := spreads | {name: share * family.spread}), more)
+                (self.fitted(more := spreads | {name: share * family.spread}), more, family.least**2 * signal)
                 for name, family in self._families.items()
                 if name not in spreads
                 for share in _SHARES
             ]
-            trials = [
+            passed = [
                 (a, b)
-                for a, b in trials
+                for a, b, least_fall in trials
                 if a.log_evidence > best.log_evidence + _CLEAR_EVIDENCE and a.fall > best.fall + least_fall
             ]
-            if not trials:
+            if not passed:
                 return best
-            best, spreads = max(trials, key=lambda pair: pair[0].log_evidence)
+            best, spreads = max(passed, key=lambda pair: pair[0].log_evidence)

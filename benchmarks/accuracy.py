@@ -8,7 +8,7 @@ import multiprocessing
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
@@ -17,11 +17,8 @@ import femconvex
 from benchmarks import buried, faults, media, sound
 from benchmarks.measuring import print_table
 from benchmarks.scenes import Match, dice, match, mixed_scene, random_scene, random_set_up
-from femconvex.hooks import no_progress
-from femconvex.imaging import inversion, stages
 from femconvex.imaging.intake import take_in
-from femconvex.imaging.starts.contrast_source.driver import convexify
-from femconvex.imaging.targets import targets_in_image
+from femconvex.imaging.inversion import without_stage_one
 from femconvex.waves.scene import PAPER_TARGETS
 from femconvex.waves.simulate import with_noise
 
@@ -72,27 +69,17 @@ class Score:
 
 
 def results(scan, controls):
-    """By method, each with its processor time. Stage one runs once, for both of the methods that have it."""
-    settings, started = femconvex.InversionSettings(), time.process_time()
-    intake = take_in(scan, settings)
-    first = convexify(intake.experiments, settings, ALONE, no_progress, {}, lambda state: None)
-    unrefined = stages.unrefined(intake, first, settings, ALONE)
-    yield (
-        STAGE_ONE,
-        replace(unrefined, targets=targets_in_image(intake.frame, first.image)),
-        time.process_time() - started,
-    )
-    run = stages.Run(ALONE, no_progress, {}, lambda state: None)
-    full = stages.refined(unrefined, intake, first, settings, run)[0]
-    yield FULL, full, time.process_time() - started
-    if not controls:
-        return
-    started = time.process_time()
-    yield NO_STAGE_ONE, inversion.without_stage_one(scan, ALONE), time.process_time() - started
-    for name, each in CONTROLS.items():
-        if name != LOGARITHMIC or (intake.planar and intake.experiments.components == 1):
-            started = time.process_time()
-            yield name, femconvex.invert(scan, each, comm=ALONE), time.process_time() - started
+    """By method, each with its processor time."""
+    methods = {STAGE_ONE: femconvex.InversionSettings(refine=False), FULL: femconvex.InversionSettings()}
+    if controls:
+        methods |= {NO_STAGE_ONE: None, **CONTROLS}
+        intake = take_in(scan, methods[FULL])
+        if not intake.planar or intake.experiments.components > 1:
+            del methods[LOGARITHMIC]
+    for name, settings in methods.items():
+        started = time.process_time()
+        result = femconvex.invert(scan, settings, comm=ALONE) if settings else without_stage_one(scan, ALONE)
+        yield name, result, time.process_time() - started
 
 
 def scores(scene, scan, controls):

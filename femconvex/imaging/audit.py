@@ -1,6 +1,5 @@
 """What a fitted medium, or none, says of the instrument."""
 
-from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
@@ -13,7 +12,7 @@ from femconvex.models.bodies import Bodies
 from femconvex.scan.compression import Layout, users_unit
 from femconvex.scan.experiments import Experiments
 from femconvex.scan.frame import Frame
-from femconvex.scan.instrument.calibration import MOST_SLOPES, Calibration, Prediction, calibrated
+from femconvex.scan.instrument.calibration import MOST_SLOPES, Calibration, Prediction, Scope, calibrated
 from femconvex.scan.instrument.model import Instrument
 from femconvex.scan.measurement import Measurement
 from femconvex.scan.sampling import evenly
@@ -21,9 +20,6 @@ from femconvex.scan.traces import Traces, listeners, senders
 from femconvex.waves.model import Detail, Problem, Work
 from femconvex.waves.t_matrices import TMatrices, has_t_matrices
 
-# An error of the instrument counts if it is this share of the scattered field, and of what the fit leaves.
-# The first to be found must be nearly all of that, since shifts and gains can also mend a wrong medium.
-_OF_THE_FIELD, _OF_THE_REST, _OF_THE_REST_AT_FIRST = 0.03, 0.5, 0.85
 # With no medium at all, a drift counts if it leaves at most this share of the residual, at so many k.
 _PLAIN, _PLAIN_WAVENUMBERS = 0.4, 12
 
@@ -41,11 +37,12 @@ def plain_faults(scan: Measurement | Traces) -> Calibration | None:
     if len(scan.u) < 3 * max(len(each.distinct()[0]) for each in (senders(scan), listeners(scan))):
         return None
     columns = evenly(len(scan.k), _PLAIN_WAVENUMBERS)
-    nothing = Prediction(columns, 0 * incident[:, columns], scan.receivers.mean(axis=0), 0.0, fitted=False)
-    found = calibrated(scan, Instrument.ideal(scan), nothing, _orders(scan))
+    nothing = Prediction(columns, 0 * incident[:, columns], scan.receivers.mean(axis=0), fitted=False)
+    # A target near the array would pass for errors of single antennas.
+    found = calibrated(scan, Instrument.ideal(scan), nothing, _orders(scan), Scope.SHARED_ERRORS)
     if found.left < _PLAIN:
         return found
-    found = calibrated(scan, Instrument.ideal(scan), replace(nothing, least=np.inf), _orders(scan))
+    found = calibrated(scan, Instrument.ideal(scan), nothing, _orders(scan), Scope.NO_ERRORS)
     return found if found.instrument.notes else None
 
 
@@ -53,6 +50,7 @@ def new_calibration(
     scan: Measurement | Traces,
     applied: Instrument | None,
     corrected: Measurement | Traces,
+    noise_level: float,
     best: Fit | None,
     comparison: Comparison,
 ) -> Calibration | None:
@@ -65,15 +63,15 @@ def new_calibration(
         return None
     left, centre, slopes = 0.0, stated.receivers.mean(axis=0), None
     if best is not None:
-        left, medium = min(np.sqrt(max(best.excess, 0) / (best.likelihood.signal + 1)), 1), best.medium
+        left, medium = np.sqrt(max(best.excess, 0) / (best.signal + 1)), best.medium
         bodies = isinstance(medium, Bodies) and medium.parts
         centre = Frame.of(corrected).to_user(
             bodies[best.strengths.argmax()].middle if bodies else best.experiments.region.middle
         )
         if bodies and is_compact(best) and scattered.size * medium.parameters.size < MOST_SLOPES:
             slopes = _slopes(corrected, best, columns)
-    least = max(_OF_THE_FIELD, (_OF_THE_REST if applied else _OF_THE_REST_AT_FIRST) * left)
-    prediction = Prediction(columns, scattered, centre, least, isinstance(scan, Traces), slopes=slopes)
+    moved = isinstance(scan, Traces)
+    prediction = Prediction(columns, scattered, centre, left, noise_level, moved, slopes=slopes)
     found = calibrated(stated, applied or Instrument.ideal(stated), prediction, _orders(scan))
     return found if found.is_new else None
 

@@ -18,7 +18,7 @@ from femconvex.imaging.settings import InversionSettings
 from femconvex.imaging.stages import Compare, Run, both_stages, comparing
 from femconvex.imaging.verdict import CAUSES
 from femconvex.models.bodies import Bodies
-from femconvex.scan.instrument.calibration import Calibration
+from femconvex.scan.instrument.calibration import LEAST_FAULT, Calibration
 from femconvex.scan.instrument.model import Instrument, without_copies
 from femconvex.scan.instrument.pattern import likeliest_cause
 from femconvex.scan.measurement import Measurement
@@ -30,6 +30,8 @@ logger = logging.getLogger(__name__)
 _MOST_ROUNDS, _MOST_TRACES = 4, 20_000
 # Before a round, the instrument is improved at most so often, with at most so many bodies.
 _MOST_STEPS, _MOST_BODIES = 6, 3
+# Those bodies are near the data if they leave less than this share of the scattered field.
+_NEAR = 0.2
 
 
 class _Miscalibrated(Exception):
@@ -91,7 +93,12 @@ class _Corrected:
 
     @cached_property
     def intake(self) -> Intake:
-        return on_every_rank(self.run.comm, lambda: take_in(self.scan, self.settings, 0))
+        settings = self.settings
+        # A plane's waves are moved back onto its grid, which is not exact.
+        regridded = isinstance(self.stated, Measurement) and self.applied and self.applied.shifts.any()
+        if regridded and settings.instrument_error is None:
+            settings = replace(settings, instrument_error=LEAST_FAULT)
+        return on_every_rank(self.run.comm, lambda: take_in(self.scan, settings, 0))
 
     def by(self, found: Calibration | None) -> "_Corrected":
         return replace(self, applied=found.instrument, gain=found.gain) if found else self
@@ -116,33 +123,40 @@ class _Corrected:
         return outcome.result
 
     def settled(self, bodies: Bodies) -> "_Corrected":
-        """Improved in turn with those bodies and the strongest others, which take far less than a round."""
-        now = self
-        for _ in range(_MOST_STEPS):
-            if (step := now._audited_with(bodies)) is None:
-                break
-            now, bodies = now.by(step[0]), step[1]
-        return now
+        """Improved in turn with those bodies and the strongest others, which take far less than a round.
 
-    def _audited_with(self, bodies: Bodies) -> tuple[Calibration, Bodies] | None:
+        Errors of single antennas are kept only if the bodies end near the data, since they mend wrong ones.
+        """
+        now = sure = self
+        for _ in range(_MOST_STEPS):
+            best, found = now._audited_with(bodies)
+            is_near = best is not None and best.unexplained(_NEAR) < 0
+            if best is None or found is None:
+                break
+            now, bodies = now.by(found), best.medium if is_near else Bodies()
+            sure = sure if found.instrument.of_antennas else now
+        return now if is_near else sure
+
+    def _audited_with(self, bodies: Bodies) -> tuple[Fit | None, Calibration | None]:
         """After each body that is added, since the next may only stand for a fault."""
-        experiments, comm = self.intake.experiments, self.run.comm
+        experiments, comm, best, found = self.intake.experiments, self.run.comm, None, None
         if self.intake.is_large or experiments.components > 1:
-            return None
+            return None, None
         problem, blank = Problem(experiments, comm, Work(comm)), blank_image(experiments.region)
         fits = takewhile(is_compact, strongest_bodies(problem, blank, bodies, compact=True))
         for best in islice(fits, _MOST_BODIES):
             found = self._audited(best, comparing(self.intake, best, comm, Detail.COARSE))
             logger.debug("%s leads to %s", best.medium, found and found.instrument.notes)
             if found:
-                return found, best.medium
-        return None
+                break
+        return best, found
 
     def _audited(
         self, best: Fit | None, compare: Compare, part: Comparison | None = None
     ) -> Calibration | None:
         """A ``part`` of the band is tried first."""
-        examine = partial(new_calibration, self.stated, self.applied, self.scan, best)
+        noise_level = self.intake.experiments.noise_level
+        examine = partial(new_calibration, self.stated, self.applied, self.scan, noise_level, best)
         found = on_root(self.run.comm, partial(examine, part := part or compare(False)))
         if found and len(part.k) < len(self.stated.k):
             return on_root(self.run.comm, partial(examine, compare(True)))

@@ -168,7 +168,8 @@ class Balls:
         firmness = (
             np.vdot(experiments.unit_gain, experiments.unit_gain).real + experiments.gain_precision + 1e-30
         )
-        falls = self._comm.allreduce(falls) + abs(self._comm.allreduce(as_gain)) ** 2 / np.float32(firmness)
+        as_gain = self._comm.allreduce(as_gain) / np.float32(firmness**0.5)
+        falls = self._comm.allreduce(falls) + abs(as_gain) ** 2
         falls = falls.reshape(len(centres), len(self._radii), -1)
         falls[experiments.region.clearance(centres)[:, None] - self._radii < _LEAST_GAP] = -np.inf
         return falls

@@ -23,7 +23,7 @@ def examined(scan, clean):
     stated, truth = scan._as_traces(), clean._as_traces()
     scattered = 1.02 * (truth.u - truth.incident())
     centre = np.array(DISC.centre) if stated is scan else np.array([0.15, -0.1, -0.6])
-    prediction = Prediction(np.arange(len(scan.k)), scattered, centre, 0.03)
+    prediction = Prediction(np.arange(len(scan.k)), scattered, centre, 0.02, NOISE)
     return calibrated(stated, Instrument.ideal(stated), prediction, [np.arange(len(stated.u))])
 
 

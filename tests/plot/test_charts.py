@@ -78,6 +78,18 @@ def test_the_difference_holds_what_the_prediction_leaves(tmp_path, figures, set_
     assert left.compressed() == pytest.approx(0.25 * measured.compressed())
 
 
+def test_the_last_row_peaks_at_a_faulty_receiver_and_is_level_over_the_sources(tmp_path, figures):
+    result = made_up_traces_result([Sphere(c=2, centre=(0.2, 0.1), radius=0.3)], "plane waves", voxels=4)
+    faulty = (result.receivers == result.receivers[5]).all(axis=1)
+    ones = np.ones_like(result.comparison.measured)
+    data = replace(result.comparison, measured=ones, predicted=ones - 0.5 * faulty[:, None])
+    draw_comparison(result, data, tmp_path / "data.png")
+    rows = [each.lines[0] for each in figures[0].axes if each.get_title().startswith("Where")]
+    by_receiver, by_source, by_k = (np.ma.compressed(each.get_ydata()) for each in rows)
+    assert np.sort(by_receiver)[-2:] == pytest.approx([0, 50])
+    assert np.r_[by_source, by_k] == pytest.approx(50 * faulty.mean() ** 0.5)
+
+
 def test_the_first_look_at_traces_removes_the_gain_and_finds_the_delay(tmp_path, figures):
     scan = empty_traces(Scene(wavenumbers=np.linspace(3, 30, 40), **SET_UPS["towed pair"]))
     echo = 0.1 * made_up_echo([Sphere(c=2, centre=(0.15, -0.2), radius=0.1)], scan)

@@ -32,10 +32,11 @@ def draw_comparison(result: Result, comparison: Comparison, path: Path) -> None:
     chosen = np.linspace(0, count - 1, min(count, 2 if band else _MOST_WAVENUMBERS)).round().astype(int)
     footnote = (
         f"The scattered field is {formula}. Missing samples are grey, and the difference should look like "
-        "noise. Profiles: dots are measured, lines predicted."
+        "noise. Profiles: dots are measured, lines predicted. In the last row a peak points to an antenna "
+        "or a part of the band."
     )
     with drawing(
-        path, len(chosen), 4, (2.3, 2.3), bars=(2,), warning=wording.caveat(result), footnote=footnote
+        path, len(chosen) + 1, 4, (2.3, 2.3), bars=(2,), warning=wording.caveat(result), footnote=footnote
     ) as sheet:
         for row, index in enumerate(chosen):
             k = wording.wavenumber(comparison.k[index], unit)
@@ -59,6 +60,19 @@ def draw_comparison(result: Result, comparison: Comparison, path: Path) -> None:
                 axes.plot(*curve, color=colour, linewidth=1.1, label=name)
             if row == 0:
                 axes.legend(fontsize=8, handlelength=1.2, framealpha=0.7)
+        _draw_pattern(sheet, len(chosen), gather, pair, comparison.k, wording.wavenumber_label(unit))
+
+
+def _draw_pattern(sheet: Sheet, row: int, gather: Gather, pair: NDArray, k: NDArray, label: str) -> None:
+    """The root-mean-square difference along each axis of the maps, and over the band."""
+    squares = np.ma.masked_invalid(gather.cells(abs(pair[0] - pair[1]) ** 2))
+    whole = np.ma.masked_invalid(abs(pair[0]) ** 2).mean() or 1.0
+    rulers = enumerate(zip((gather.x, gather.y, k), (*gather.labels, label), strict=True))
+    for column, (axis, (places, name)) in enumerate(each for each in rulers if len(each[1][0]) > 1):
+        means = squares.mean(axis=tuple({0, 1, 2} - {axis}))
+        axes = sheet.panel((row, column), "Where the difference lies", name, "% of all that was measured")
+        axes.plot(places, 100 * np.ma.sqrt(means / whole), ".-", color=BLUE, linewidth=0.8, markersize=4)
+        axes.set_ylim(bottom=0)
 
 
 def _draw_maps(sheet: Sheet, row: int, gather: Gather, pair: NDArray, title: str, name: str) -> None:

@@ -1,19 +1,26 @@
 """Self-calibration: the instrument that best explains the samples, given the field that a medium scatters."""
 
 from dataclasses import dataclass, replace
+from enum import IntEnum
 
 import numpy as np
 from numpy.typing import NDArray
 
 from femconvex.scan.instrument import families, notes
 from femconvex.scan.instrument.families import COMMON, SIDES
-from femconvex.scan.instrument.model import Instrument
+from femconvex.scan.instrument.model import Instrument, along
 from femconvex.scan.instrument.outliers import faulty_channels, outliers, robust_variances
 from femconvex.scan.instrument.regression import Estimate, Regression
 from femconvex.scan.instrument.turntable import REACH, best_shift, turning
 from femconvex.scan.traces import Traces, listeners, senders
 
 _PASSES = 4
+LEAST_FAULT = 0.03
+"""A smaller share of the scattered field is not corrected, and so may remain after a calibration."""
+# In shares of what the medium leaves: the least for a kind of error, a drift, and single antennas' errors.
+_OF_THE_REST, _MOST, _NEARLY_ALL = 0.5, 0.7, 0.85
+# The noise may be this many times its estimate.
+_NOISE_MARGIN = 1.2
 # Samples are set aside only if they add this share to the residual of the others, and are at most this share.
 _HARMFUL, _MOST_SET_ASIDE = 0.15, 0.3
 # In χ², the least change of the calibration that is worth another inversion.
@@ -24,20 +31,29 @@ MOST_SLOPES = 1e7
 """The most numbers in the slopes of a prediction."""
 
 
+class Scope(IntEnum):
+    """What is sought besides faulty samples. A shared error is one of the whole instrument."""
+
+    NO_ERRORS, SHARED_ERRORS, ALL_ERRORS = range(3)
+
+
 @dataclass(frozen=True, eq=False)
 class Prediction:
     """A medium's ``scattered`` field at those ``columns`` of the band. It comes from near ``centre``.
 
-    A kind of error counts only if it changes the samples by the share ``least`` of that field. If that is
-    infinite, only faulty channels are sought. ``moved`` is whether it is the field at the shifted antennas.
-    Unless a medium was ``fitted``, a target near the array would pass for outliers or for errors of single
-    antennas, so neither is sought. ``slopes`` (traces, columns, any) are the field's, by its parameters.
+    Attributes:
+        left: What its fit leaves beyond the noise, as a share of that field.
+        noise_level: Of the samples, as a share of them.
+        moved: Whether it is the field at the shifted antennas.
+        fitted: If no medium was, a target near the array would pass for outliers, so none are sought.
+        slopes: (traces, columns, any). The field's, by the medium's parameters.
     """
 
     columns: NDArray
     scattered: NDArray
     centre: NDArray
-    least: float
+    left: float = 0.0
+    noise_level: float = 0.0
     moved: bool = True
     fitted: bool = True
     slopes: NDArray | None = None
@@ -60,34 +76,71 @@ class Calibration:
 
 
 def calibrated(
-    stated: Traces, applied: Instrument, prediction: Prediction, orders: list[NDArray]
+    stated: Traces,
+    applied: Instrument,
+    prediction: Prediction,
+    orders: list[NDArray],
+    scope: Scope = Scope.ALL_ERRORS,
 ) -> Calibration:
     """The prediction is for the ``applied`` instrument. The traces were taken in one of the ``orders``."""
-    return _Fit(stated, applied, prediction, orders).run()
+    fit = _Fit(stated, applied, prediction, orders, scope)
+    found = fit.run()
+    if fit.explains(found.instrument):
+        return found
+    narrower = Scope.SHARED_ERRORS if found.instrument.of_antennas else Scope.NO_ERRORS
+    return calibrated(stated, applied, prediction, orders, narrower)
+
+
+def _unfitted(samples: NDArray, field: NDArray) -> float:
+    """The energy that the field leaves at its best gain."""
+    return float(np.linalg.norm(samples - field * np.vdot(field, samples) / np.vdot(field, field)) ** 2)
 
 
 class _Fit:
     """By Gauss–Newton steps, in the instrument's errors and the medium's parameters together."""
 
     def __init__(
-        self, stated: Traces, applied: Instrument, prediction: Prediction, orders: list[NDArray]
+        self, stated: Traces, applied: Instrument, prediction: Prediction, orders: list[NDArray], scope: Scope
     ) -> None:
         self._stated, self._applied, self._prediction = stated, applied, prediction
         self._u, self._k = stated.u[:, prediction.columns], stated.k[prediction.columns]
         self._measured, self._antennas = np.isfinite(self._u), (senders(stated), listeners(stated))
         self._channels = [each.distinct()[1] for each in self._antennas]
         offsets = np.array([each.places - prediction.centre for each in self._antennas])
-        self._outward = offsets / (np.linalg.norm(offsets, axis=2, keepdims=True) + 1e-300)
+        distances = np.linalg.norm(offsets, axis=2, keepdims=True) + 1e-3 / self._k[-1]
+        self._outward = offsets / distances
+        self._spreading = (offsets.shape[2] - 1) / 2 * self._outward / distances
         self._referenced, self._scattered = bool(stated.instrument_error), prediction.scattered
-        self._of_medium = self._slopes_of_medium()
-        # So many unknowns could take up any error of a real antenna, and much of a target with it.
-        self._least = max(prediction.least, stated.instrument_error)
-        self._families = families.of_the_gain(stated, orders, self._least)
-        if prediction.fitted:
-            self._families |= families.of_the_antennas(stated, self._channels, self._u.size, self._least)
+        self._of_medium, self._least = (
+            self._slopes_of_medium(),
+            max(LEAST_FAULT, _OF_THE_REST * prediction.left),
+        )
+        # Gains and shifts could take up any error of a real antenna, and much of a target with it.
+        least = max(self._least, stated.instrument_error)
+        self._families = families.of_the_gain(stated, orders, least if scope else np.inf)
+        if scope is Scope.ALL_ERRORS:
+            least = max(least, 0.0 if applied.of_antennas else _NEARLY_ALL * prediction.left)
+            self._families |= families.of_the_antennas(stated, self._channels, self._u.size, least)
         self._turning = turning(stated) if self._referenced and self._scattered.any() else None
         if self._turning:
-            self._families |= families.of_the_turntable(*self._turning, prediction.least)
+            self._families |= families.of_the_turntable(*self._turning, self._least)
+
+    def explains(self, instrument: Instrument) -> bool:
+        """Whether its gains and shifts take up most of what an ideal one leaves beyond the noise.
+
+        They can also take up a part of what a wrong medium leaves.
+        """
+        if not (instrument.log_gains.any() or instrument.of_antennas):
+            return True
+        kept = instrument.kept[:, self._prediction.columns] & self._measured
+        noise = (_NOISE_MARGIN * self._prediction.noise_level * np.linalg.norm(self._u[kept])) ** 2
+        before, after = (
+            _unfitted(self._u[kept], self._fields(each).sum(axis=0)[kept])
+            for each in (Instrument.ideal(self._stated), instrument)
+        )
+        return bool(
+            before - after > (_NEARLY_ALL if instrument.of_antennas else _MOST) ** 2 * (before - noise)
+        )
 
     def _slopes_of_medium(self) -> NDArray:
         """Each is as strong as the field. Real antennas give that a gain at each wavenumber too."""
@@ -108,12 +161,12 @@ class _Fit:
         return np.exp(instrument.log_gains)[:, None] * sources.at(self._k, receivers)
 
     def _detours(self, shifts: NDArray) -> NDArray:
-        return (shifts * self._outward).sum(axis=(0, 2))
+        return np.array([(shifts * each).sum(axis=(0, 2)) for each in (self._outward, self._spreading)])
 
     def _factors(self, instrument: Instrument) -> NDArray:
         """By which it changes the predicted field."""
         longer = self._detours(instrument.shifts - self._applied.shifts * self._prediction.moved)
-        return np.exp(instrument.log_gains[:, None] + 1j * np.outer(longer, self._k))
+        return np.exp(instrument.log_gains)[:, None] * along(longer, self._k)
 
     def _fields(self, instrument: Instrument) -> NDArray:
         """The direct and the scattered wave, at a common gain of 1."""
@@ -124,7 +177,8 @@ class _Fit:
         gained, step = scattered + direct * (not self._referenced), 1e-5 / self._k[-1]
         slopes = [direct + scattered, 1j * (direct + scattered), gained, 1j * gained]
         for side, axis in np.ndindex(self._outward.shape[::2]):
-            slopes.append(1j * np.outer(self._outward[side, :, axis], self._k) * scattered)
+            delay, fading = (each[side, :, axis, None] for each in (self._outward, self._spreading))
+            slopes.append((1j * delay * self._k - fading) * scattered)
             if f"{SIDES[side]} positions" in self._families and not self._referenced:
                 shifts = instrument.shifts.copy()
                 shifts[side, :, axis] += step
@@ -137,7 +191,7 @@ class _Fit:
         for motion in self._turning[0][:2]:
             direct, scattered = self._fields(instrument)
             model, data = weights * scattered, weights * np.nan_to_num(self._u / gain - direct)
-            phases, powers = np.outer(self._detours(motion), self._k), (abs(model) ** 2).sum(axis=0)
+            phases, powers = np.outer(self._detours(motion)[0], self._k), (abs(model) ** 2).sum(axis=0)
             shift, fall = best_shift(model * data.conj(), powers, phases, REACH * self._turning[1])
             if fall > self._least_fall(model):
                 instrument = replace(instrument, shifts=instrument.shifts + shift * motion)
@@ -157,7 +211,7 @@ class _Fit:
         return kept, faulty
 
     def _least_fall(self, weighted: NDArray) -> float:
-        return (self._prediction.least * (float(np.linalg.norm(weighted)) + 1e-30)) ** 2
+        return (self._least * (float(np.linalg.norm(weighted)) + 1e-30)) ** 2
 
     def _step(
         self, instrument: Instrument, gain: complex, weights: NDArray
@@ -185,7 +239,7 @@ class _Fit:
         strong = self._measured & (abs(before) >= np.median(abs(before[self._measured]))) & (before != 0)
         ratios = self._u[strong] / before[strong]
         first = gain = complex(np.median(ratios.real), np.median(ratios.imag))
-        missed = min(1.5 * self._least, 1)
+        missed = min(1.5 * max(self._least, self._stated.instrument_error), 1)
         for number in range(_PASSES):
             direct, scattered = gain * self._fields(instrument)
             variances = robust_variances(self._u - direct - scattered, direct + scattered, scattered, missed)
@@ -210,7 +264,9 @@ class _Fit:
         errors = {name: each for name, each in estimate.errors.items() if name != COMMON}
         words += notes.of_corrections(errors, self._stated.length_unit)
         every[:, self._prediction.columns] = kept
-        return Calibration(replace(instrument, kept=every, notes=tuple(words)), gain, left, is_new)
+        own = any(self._families[name].of_antennas for name in errors)
+        instrument = replace(instrument, kept=every, of_antennas=own, notes=tuple(words))
+        return Calibration(instrument, gain, left, is_new)
 
     def _error_left(self, fields: NDArray, kept: NDArray) -> float:
         left, size = (

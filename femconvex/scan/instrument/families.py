@@ -20,13 +20,13 @@ _GAIN_SPREAD, _SHIFT_SPREAD = 0.2, 0.06
 
 
 def of_the_gain(traces: Traces, orders: list[NDArray], least: float) -> dict[str, Family]:
-    """The traces were taken in one of the ``orders``."""
+    """The traces were taken in one of the ``orders``. If ``least`` is infinite, no drift is sought."""
     count = 4 + 2 * traces.receivers.shape[1]
     drift = np.hstack([legendre.legvander(2 * a / len(a) - 1, _DRIFT_DEGREE)[:, 1:] for a in orders])
-    return {
-        COMMON: Family(following(np.ones((len(drift), 1)), range(2), count), 1.0, 0.0),
-        "drift of the gain": Family(following(drift, range(2, 4), count), _GAIN_SPREAD, least),
-    }
+    families = {COMMON: Family(following(np.ones((len(drift), 1)), range(2), count), 1.0, 0.0)}
+    if np.isfinite(least):
+        families["drift of the gain"] = Family(following(drift, range(2, 4), count), _GAIN_SPREAD, least)
+    return families
 
 
 def of_the_antennas(traces: Traces, channels: list[NDArray], samples: int, least: float) -> dict[str, Family]:
@@ -40,10 +40,12 @@ def of_the_antennas(traces: Traces, channels: list[NDArray], samples: int, least
         if own.any() and samples >= FEWEST_OF_A_CHANNEL * (own.max() + 1):
             members = scipy.sparse.csr_array((np.ones(len(own)), (np.arange(len(own)), own)))
             gains = following(members, range(2, 4), 4 + 2 * d)
-            families[f"{name} gains"] = Family(gains, _GAIN_SPREAD, least)
+            families[f"{name} gains"] = Family(gains, _GAIN_SPREAD, least, of_antennas=True)
             if (side or traces.sources is not None) and not in_one_place:
                 shifts = following(members, range(4 + side * d, 4 + side * d + d), 4 + 2 * d)
-                families[f"{name} positions"] = Family(shifts, _SHIFT_SPREAD * wavelength, least)
+                families[f"{name} positions"] = Family(
+                    shifts, _SHIFT_SPREAD * wavelength, least, of_antennas=True
+                )
     return families
 
 

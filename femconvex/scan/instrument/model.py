@@ -12,6 +12,11 @@ from femconvex.scan.traces import Traces
 _PREFIX = "instrument/"
 
 
+def along(detours: NDArray, k: NDArray) -> NDArray:
+    """The factors (traces, k) by which those ``detours`` of an ``Instrument`` change the scattered wave."""
+    return np.exp(1j * np.outer(detours[0], k) - detours[1][:, None])
+
+
 @dataclass(frozen=True, eq=False)
 class Instrument:
     """Each trace is its gain times the field between its antennas, as they are shifted.
@@ -22,9 +27,11 @@ class Instrument:
     Attributes:
         log_gains: (traces), complex.
         shifts: (2, traces, d), of the sources and then of the receivers, in the scan's unit.
-        detours: (traces). How much longer those shifts make the way of the scattered wave.
+        detours: (2, traces). How much longer those shifts make the way of the scattered wave, and how much
+            they lower the logarithm of its amplitude.
         kept: (traces, wavenumbers). The other samples are set aside.
         error: The share of the scattered field that it may still get wrong.
+        of_antennas: Whether single antennas have errors of their own.
         notes: All that in words.
     """
 
@@ -33,12 +40,15 @@ class Instrument:
     detours: NDArray
     kept: NDArray
     error: float
+    of_antennas: bool = False
     notes: tuple[str, ...] = ()
 
     @classmethod
     def ideal(cls, traces: Traces) -> "Instrument":
         none, shifts = np.zeros(len(traces.u)), np.zeros((2, *traces.receivers.shape))
-        return cls(none + 0j, shifts, none, np.ones(traces.u.shape, bool), traces.instrument_error)
+        return cls(
+            none + 0j, shifts, np.array([none, none]), np.ones(traces.u.shape, bool), traces.instrument_error
+        )
 
     def corrected(self, scan: Measurement | Traces, gain: complex) -> Measurement | Traces:
         """What an ideal instrument with that ``gain`` would have recorded.
@@ -53,19 +63,19 @@ class Instrument:
             if scan.instrument_error:
                 u += gain * (moved.incident() - stated.incident() / gains)
             return replace(moved, u=np.where(self.kept, u, np.nan), instrument_error=self.error)
-        direct, gains, delays, kept = (
+        direct, gains, changes, kept = (
             np.broadcast_to(each, stated.u.shape).reshape(scan.u.shape)
             for each in (
                 moved.incident() / stated.incident(),
                 gains,
-                np.outer(self.detours, scan.k),
+                along(self.detours, scan.k),
                 self.kept,
             )
         )
         valid = scan._recorded() & kept
 
         def levelled(u: NDArray, empty: NDArray) -> NDArray:
-            return gain * empty + valid * (u / gains - gain * direct * empty) * np.exp(-1j * delays)
+            return gain * empty + valid * (u / gains - gain * direct * empty) / changes
 
         plane = scan._combined(levelled, scan._empty())
         return replace(plane, valid=valid, reference=scan.reference)
@@ -77,8 +87,10 @@ class Instrument:
     def restored(cls, state: Mapping[str, NDArray]) -> "Instrument | None":
         if _PREFIX + "kept" not in state:
             return None
-        log_gains, shifts, detours, kept, error, notes = (state[_PREFIX + each.name] for each in fields(cls))
-        return cls(log_gains, shifts, detours, kept, float(error), tuple(notes.tolist()))
+        log_gains, shifts, detours, kept, error, own, notes = (
+            state[_PREFIX + each.name] for each in fields(cls)
+        )
+        return cls(log_gains, shifts, detours, kept, float(error), bool(own), tuple(notes.tolist()))
 
 
 def without_copies(traces: Traces) -> tuple[Traces, tuple[str, ...]]:

@@ -22,11 +22,13 @@ class Family:
         to_traces: (traces × m, unknowns).
         spread: The largest standard deviation of an unknown.
         least: It counts only if it changes the samples by this share of the scattered field.
+        of_antennas: Whether each antenna has its own error. Such a family can take up most others.
     """
 
     to_traces: scipy.sparse.csr_array
     spread: float
     least: float
+    of_antennas: bool = False
 
 
 def following(patterns: scipy.sparse.sparray | NDArray, chosen: range, count: int) -> scipy.sparse.csr_array:
@@ -91,7 +93,7 @@ class Regression:
     def best(self, always: str, signal: float) -> Estimate:
         """Families join that one for as long as each has clear evidence and is large enough to count.
 
-        ``signal`` is the energy of the scattered field.
+        Those of single antennas come last. ``signal`` is the energy of the scattered field.
         """
         spreads = {always: self._families[always].spread}
         best = self.fitted(spreads)
@@ -108,5 +110,14 @@ class Regression:
                 if a.log_evidence > best.log_evidence + _CLEAR_EVIDENCE and a.fall > best.fall + least_fall
             ]
             if not passed:
-                return best
-            best, spreads = max(passed, key=lambda pair: pair[0].log_evidence)
+                return self._pruned(best, spreads, always)
+            shared = [(a, b) for a, b in passed if not self._families[list(b)[-1]].of_antennas]
+            best, spreads = max(shared or passed, key=lambda pair: pair[0].log_evidence)
+
+    def _pruned(self, best: Estimate, spreads: dict[str, float], always: str) -> Estimate:
+        """Without the families that later ones have made needless."""
+        for name in [each for each in spreads if each != always][:-1]:
+            fewer = {other: spread for other, spread in spreads.items() if other != name}
+            if (plainer := self.fitted(fewer)).log_evidence > best.log_evidence - _CLEAR_EVIDENCE:
+                best, spreads = plainer, fewer
+        return best

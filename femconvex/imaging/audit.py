@@ -1,6 +1,5 @@
 """What a fitted medium, or none, says of the instrument."""
 
-
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray

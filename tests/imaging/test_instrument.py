@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from exact_scans import exact_scan, exact_traces, ring_scene, sphere_scene
+from exact_scans import exact_scan, exact_traces, noisy, ring_scene, sphere_scene
 from found_targets import assert_found
 
 from femconvex import InversionSettings, Scene, Sphere, invert
@@ -18,12 +18,12 @@ SCENE, NOISE = ring_scene([DISC]), 0.01
 RECEIVER = np.tile(np.arange(32), 6)
 
 
-def examined(scan, clean):
+def examined(scan, clean, left=0.02):
     """With the true scattered field, 2 % too strong as a model's may be."""
     stated, truth = scan._as_traces(), clean._as_traces()
     scattered = 1.02 * (truth.u - truth.incident())
     centre = np.array(DISC.centre) if stated is scan else np.array([0.15, -0.1, -0.6])
-    prediction = Prediction(np.arange(len(scan.k)), scattered, centre, 0.02, NOISE)
+    prediction = Prediction(np.arange(len(scan.k)), scattered, centre, left, NOISE)
     return calibrated(stated, Instrument.ideal(stated), prediction, [np.arange(len(stated.u))])
 
 
@@ -137,3 +137,46 @@ def test_a_step_of_the_band_that_aliases_the_range_is_named(count, warned):
     scene = Scene(targets=[rod], sources=[(-1.05, 0), (1.05, 0)], receivers=line, wavenumbers=band)
     notes = take_in(exact_traces(scene, 1e-4), InversionSettings()).experiments.notes
     assert any("finer step" in note for note in notes) == warned
+
+
+def turned(offset):
+    """12 views with an arc of receivers each, which are all off along and across their source's line."""
+    views = np.repeat(np.exp(2j * np.pi * np.arange(12) / 12), 17)
+    arcs = views * np.tile(np.exp(1j * np.radians(np.arange(60, 301, 15))), 12)
+    sources, receivers = (
+        np.c_[a.real, a.imag] for a in (20 * views + offset * views, 21 * arcs + offset * views)
+    )
+    scene = Scene(targets=[DISC], sources=sources, receivers=receivers, paired=True, wavenumbers=[2, 4, 6])
+    return exact_traces(scene)
+
+
+@pytest.mark.parametrize("offset", [0, 0.1j, -0.08 + 0.05j, 1.2 + 0.1j])
+def test_the_axis_of_a_turntable_is_found_even_a_wavelength_off(offset):
+    ideal, real = turned(0), turned(offset)
+    u = ideal.incident() + noisy(real.u - real.incident(), 0.05)
+    found = examined(replace(ideal, u=u, instrument_error=0.15), ideal)
+    corrected = found.instrument.corrected(replace(ideal, u=u, instrument_error=0.15), found.gain)
+    assert found.is_new == bool(offset)
+    # One step takes the shift to first order in its share of the radius.
+    assert abs(corrected.sources - real.sources).max() < 0.01 + abs(offset) ** 2 / 20
+    assert abs(corrected.receivers - real.receivers).max() < 0.01 + abs(offset) ** 2 / 20
+    # Twice the noise is allowed after a calibration.
+    assert 0.09 < corrected.instrument_error < 0.12 if offset else corrected.instrument_error == 0.15
+
+
+def test_a_shadow_that_the_medium_lacks_is_not_taken_for_an_error_of_the_antennas():
+    line = np.c_[np.ones(16), np.linspace(-1.5, 1.5, 16)]
+    band, screen = np.linspace(3, 6, 7), Sphere(c=np.inf, centre=(-0.3, 0.6), radius=0.4)
+    scene = Scene(targets=[DISC], sources=line[::3] * [-1, 1], receivers=line, wavenumbers=band)
+    scan, wrong = exact_traces(replace(scene, targets=[screen]), NOISE), exact_traces(scene)
+    found = examined(
+        scan, wrong, np.linalg.norm(scan.u - wrong.u) / np.linalg.norm(wrong.u - wrong.incident())
+    )
+    assert not (found.instrument.log_gains.any() or found.instrument.shifts.any())
+
+
+def test_a_drift_is_not_named_beside_gains_that_make_it_needless():
+    scan = exact_traces(SCENE, NOISE)
+    gains = np.repeat([1, 1.1, 1.15, 1.3, 1.3, 1.45], 32)
+    (note,) = examined(replace(scan, u=scan.u * gains[:, None]), exact_traces(SCENE)).instrument.notes
+    assert "source gains" in note and "drift" not in note

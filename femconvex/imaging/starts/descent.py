@@ -10,7 +10,6 @@ from femconvex.convexify.fixed_steps import FixedSteps
 from femconvex.convexify.minimise import Objective, gauss_newton
 from femconvex.convexify.tao import Iteration, Minimisation, Reason, Stop, run_tao
 from femconvex.errors import SolverError
-from femconvex.fem.options import prefixed_options
 
 # A scalar first Hessian costs a pass less over the vectors than TAO's diagonal one, and steps as well.
 _LBFGS = {"tao_lmvm_mat_lmvm_hist_size": 5, "tao_lmvm_mat_lmvm_scale_type": "scalar"}
@@ -70,9 +69,9 @@ def descend(
     elif preconditioned:
         run = lbfgs(evaluate, objective.precondition, x, max_iterations=limit, stop=stop, on_iteration=report)
     else:
-        # TAO does not hand its prefix on to the matrix of L-BFGS.
-        with prefixed_options("", _LBFGS):
-            run = run_tao("lmvm", evaluate, x, max_iterations=limit, stop=stop, on_iteration=report)
+        run = run_tao(
+            "lmvm", evaluate, x, max_iterations=limit, stop=stop, on_iteration=report, petsc_options=_LBFGS
+        )
     return checked(run).reason
 
 

@@ -32,6 +32,8 @@ _MOST_ROUNDS, _MOST_TRACES = 4, 20_000
 _MOST_STEPS, _MOST_BODIES = 6, 3
 # Those bodies are near the data if they leave less than this share of the scattered field.
 _NEAR = 0.2
+# Any others may change a calibration only if the new one leaves at most this share of the residual's energy.
+_CLEARLY_BETTER = 0.5
 
 
 class _Miscalibrated(Exception):
@@ -77,6 +79,10 @@ def _with_likeliest_cause(traces: Traces, result: Result) -> tuple[str, ...]:
     return tuple(cause if note == CAUSES else note for note in result.notes)
 
 
+def _is_near(fit: Fit | None) -> bool:
+    return fit is not None and fit.unexplained(_NEAR) < 0
+
+
 @dataclass(frozen=True, eq=False)
 class _Corrected:
     """The ``stated`` scan without the errors of the ``applied`` instrument. The methods are collective."""
@@ -113,13 +119,15 @@ class _Corrected:
         if not audited:
             return both_stages(self.scan, self.settings, self.run, intake=self.intake).result
 
-        def audit(best: Fit | None, compare: Compare, part: Comparison | None = None) -> None:
-            if found := self._audited(best, compare, part):
+        def audit(best: Fit, compare: Compare) -> None:
+            if (found := self._audited(best, compare)) and (self._is_clear(found) or _is_near(best)):
                 raise _Miscalibrated(found, best)
 
         outcome = both_stages(self.scan, self.settings, replace(self.run, audit=audit), intake=self.intake)
-        if outcome.compare:
-            audit(outcome.best, outcome.compare, outcome.result.comparison)
+        if outcome.compare and (
+            found := self._audited(outcome.best, outcome.compare, outcome.result.comparison)
+        ):
+            raise _Miscalibrated(found, outcome.best)
         return outcome.result
 
     def settled(self, bodies: Bodies) -> "_Corrected":
@@ -130,12 +138,11 @@ class _Corrected:
         now = sure = self
         for _ in range(_MOST_STEPS):
             best, found = now._audited_with(bodies)
-            is_near = best is not None and best.unexplained(_NEAR) < 0
             if best is None or found is None:
                 break
-            now, bodies = now.by(found), best.medium if is_near else Bodies()
+            now, bodies = now.by(found), best.medium if _is_near(best) else Bodies()
             sure = sure if found.instrument.of_antennas else now
-        return now if is_near else sure
+        return now if _is_near(best) else sure
 
     def _audited_with(self, bodies: Bodies) -> tuple[Fit | None, Calibration | None]:
         """After each body that is added, since the next may only stand for a fault."""
@@ -147,9 +154,13 @@ class _Corrected:
         for best in islice(fits, _MOST_BODIES):
             found = self._audited(best, comparing(self.intake, best, comm, Detail.COARSE))
             logger.debug("%s leads to %s", best.medium, found and found.instrument.notes)
-            if found:
-                break
-        return best, found
+            if found and self._is_clear(found):
+                return best, found
+        return best, found if _is_near(best) else None
+
+    def _is_clear(self, found: Calibration) -> bool:
+        """Whether it counts although its medium may still lack a target, which it would mend."""
+        return found.left < (_CLEARLY_BETTER if self.applied else 1)
 
     def _audited(
         self, best: Fit | None, compare: Compare, part: Comparison | None = None

@@ -119,8 +119,11 @@ class _Fit:
         least = max(self._least, stated.instrument_error)
         self._families = families.of_the_gain(stated, orders, least if scope else np.inf)
         if scope is Scope.ALL_ERRORS:
-            least = max(least, 0.0 if applied.of_antennas else _NEARLY_ALL * prediction.left)
-            self._families |= families.of_the_antennas(stated, self._channels, self._u.size, least)
+            at_first = max(least, _NEARLY_ALL * prediction.left)
+            for name, family in families.of_the_antennas(stated, self._channels, self._u.size, least).items():
+                self._families[name] = (
+                    family if name in applied.of_antennas else replace(family, least=at_first)
+                )
         self._turning = turning(stated) if self._referenced and self._scattered.any() else None
         if self._turning:
             self._families |= families.of_the_turntable(*self._turning, self._least)
@@ -264,7 +267,7 @@ class _Fit:
         errors = {name: each for name, each in estimate.errors.items() if name != COMMON}
         words += notes.of_corrections(errors, self._stated.length_unit)
         every[:, self._prediction.columns] = kept
-        own = any(self._families[name].of_antennas for name in errors)
+        own = tuple(name for name in errors if self._families[name].of_antennas)
         instrument = replace(instrument, kept=every, of_antennas=own, notes=tuple(words))
         return Calibration(instrument, gain, left, is_new)
 

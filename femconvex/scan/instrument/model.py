@@ -31,7 +31,7 @@ class Instrument:
             they lower the logarithm of its amplitude.
         kept: (traces, wavenumbers). The other samples are set aside.
         error: The share of the scattered field that it may still get wrong.
-        of_antennas: Whether single antennas have errors of their own.
+        of_antennas: The kinds of error that single antennas have.
         notes: All that in words.
     """
 
@@ -40,7 +40,7 @@ class Instrument:
     detours: NDArray
     kept: NDArray
     error: float
-    of_antennas: bool = False
+    of_antennas: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -90,7 +90,7 @@ class Instrument:
         log_gains, shifts, detours, kept, error, own, notes = (
             state[_PREFIX + each.name] for each in fields(cls)
         )
-        return cls(log_gains, shifts, detours, kept, float(error), bool(own), tuple(notes.tolist()))
+        return cls(log_gains, shifts, detours, kept, float(error), tuple(own.tolist()), tuple(notes.tolist()))
 
 
 def without_copies(traces: Traces) -> tuple[Traces, tuple[str, ...]]:

@@ -287,8 +287,7 @@ class _Fit:
             float(np.nansum(abs(self._u - field) ** 2 / variances, where=where))
             for field, where in ((after, kept), (before, was_kept), (after, was_kept & ~kept))
         )
-        old, new = weights * before, weights * after
-        change = np.linalg.norm(new - old * np.vdot(old, new) / np.vdot(old, old)) ** 2
+        change = _unfitted(weights * after, weights * before)
         # Samples that were set aside too soon come back.
         restored = (kept & ~was_kept).sum() > (self._measured & ~kept & ~was_kept).sum() / 2
         moved = change > max(_WORTHWHILE, self._least_fall(weights * fields[1]))

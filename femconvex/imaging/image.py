@@ -13,6 +13,8 @@ from femconvex.scan.region import FEWEST_A_SIDE, Region
 _MOST_PIECES, _MOST_PEAKS = 8, 40
 # Fainter than this against the strongest, a piece is ripple.
 FAINTEST_PEAK, FAINTEST_MASS = 0.035, 0.025
+STRONGEST = 5.0
+"""No piece counts as stronger. Metal has whatever value stage one allows, which says nothing of the ripple."""
 # A piece fades into the background over this distance.
 _RIM = 0.1
 # What surrounds or touches a stronger piece is a target of its own if it is thicker than a blur, and with
@@ -90,7 +92,7 @@ def pieces(image: Image, ambient_loss: float = 0.0) -> list[Piece]:
     left, taken, found = size.copy(), np.zeros(size.shape, bool), list[Piece]()
     for _ in range(_MOST_PEAKS):
         top = np.unravel_index(left.argmax(), left.shape)
-        if left[top] <= FAINTEST_PEAK * size.max() or len(found) == _MOST_PIECES:
+        if left[top] <= FAINTEST_PEAK * min(size.max(), STRONGEST) or len(found) == _MOST_PIECES:
             break
         inside = _connected(left > left[top] / 2, top)
         inside = _connected(left > np.quantile(left[inside], 0.8) / 2, top)

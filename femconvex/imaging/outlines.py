@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 from scipy import ndimage
 
-from femconvex.imaging.image import Piece
+from femconvex.imaging.image import STRONGEST, Piece
 from femconvex.models.bodies import Bodies
 from femconvex.models.body import Body
 from femconvex.models.image import Image
@@ -52,7 +52,7 @@ def main(pieces: list[Piece], region: Region) -> list[Piece]:
     if not pieces:
         return []
     first, depth = pieces[0], region.clearance
-    strongest = min(abs(first.value), 5) if first.is_metal else abs(first.value)
+    strongest = min(abs(first.value), STRONGEST) if first.is_metal else abs(first.value)
     shares = [_GHOST if depth(a.centre) > depth(first.centre) else _FAINT for a in pieces]
     return [
         a for a, s in zip(pieces, shares, strict=True) if a.is_wide or a.host or abs(a.value) > s * strongest

@@ -73,19 +73,20 @@ class Regression:
 
     def fitted(self, spreads: Mapping[str, float]) -> Estimate:
         """With those families, each at that standard deviation."""
-        columns = [self._families[name].to_traces * spread for name, spread in spreads.items()]
+        # The unknowns of single antennas hardly touch each other. Taken first, they leave the factors sparse.
+        names = sorted(spreads, key=lambda name: -self._families[name].to_traces.shape[1])
+        columns = [self._families[name].to_traces * spreads[name] for name in names]
         design = scipy.sparse.hstack(columns, "csc")
         coupling = scipy.sparse.csr_array(design.T @ self._coupling)
         normal = scipy.sparse.block_array(
             [[design.T @ self._gram @ design, coupling], [coupling.T, self._medium_gram]]
         )
         normal += scipy.sparse.eye_array(normal.shape[0])
-        factors = scipy.sparse.linalg.splu(normal.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+        factors = scipy.sparse.linalg.splu(normal.tocsc(), "NATURAL", diag_pivot_thresh=0.0)
         unknowns = factors.solve(pull := np.r_[design.T @ self._pull, self._medium_pull])
         *parts, changes = np.split(unknowns, np.cumsum([each.shape[1] for each in columns]))
-        errors = {
-            a: (b @ c).reshape(self._count, -1) for a, b, c in zip(spreads, columns, parts, strict=True)
-        }
+        own = {a: (b @ c).reshape(self._count, -1) for a, b, c in zip(names, columns, parts, strict=True)}
+        errors = {name: own[name] for name in spreads}
         occam = np.log(abs(factors.U.diagonal())).sum() / 2
         fall = float(unknowns @ (pull + unknowns)) / 2
         return Estimate(errors, changes, fall, float(unknowns @ pull / 2 - occam))

@@ -55,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_noise_options(
         parser,
-        default="0.1 for the paper's targets, and 0.02 to 0.05 for the others",
+        default="0.1 for the paper's targets, and 0.01 to 0.05 for the others",
     )
     add_inversion_options(parser)
 

@@ -51,6 +51,7 @@ def new_calibration(
     corrected: Measurement | Traces,
     noise_level: float,
     best: Fit | None,
+    tentative: bool,
     comparison: Comparison,
 ) -> Calibration | None:
     """If the residual calls for one. The fit is to the scan that the ``applied`` one ``corrected``."""
@@ -71,8 +72,9 @@ def new_calibration(
             slopes = _slopes(corrected, best, columns)
     moved = isinstance(scan, Traces)
     prediction = Prediction(columns, scattered, centre, left, noise_level, moved, slopes=slopes)
-    found = calibrated(stated, applied or Instrument.ideal(stated), prediction, _orders(scan))
-    return found if found.is_new else None
+    applied = applied or Instrument.ideal(stated)
+    found = calibrated(stated, applied, prediction, _orders(scan), tentative=tentative)
+    return found if found.is_new or tentative else None
 
 
 def _alone(experiments: Experiments) -> Problem:

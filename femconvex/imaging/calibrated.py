@@ -1,21 +1,23 @@
 """The inversion with an imperfect instrument: the medium and the instrument's faults in turn."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import islice, takewhile
+from itertools import islice
 
 import numpy as np
 
 from femconvex.fem.parallel import on_every_rank, on_root
 from femconvex.imaging.audit import is_compact, new_calibration, plain_faults
-from femconvex.imaging.evidence import Fit
+from femconvex.imaging.evidence import Fit, empty_fit
 from femconvex.imaging.image import blank_image
 from femconvex.imaging.intake import Intake, take_in
 from femconvex.imaging.result import Comparison, Result
 from femconvex.imaging.selection import strongest_bodies
 from femconvex.imaging.settings import InversionSettings
 from femconvex.imaging.stages import Compare, Run, both_stages, comparing
+from femconvex.imaging.state import stored
 from femconvex.imaging.verdict import CAUSES
 from femconvex.models.bodies import Bodies
 from femconvex.scan.instrument.calibration import LEAST_FAULT, Calibration
@@ -34,6 +36,8 @@ _MOST_STEPS, _MOST_BODIES = 6, 3
 _NEAR = 0.2
 # Any others may change a calibration only if the new one leaves at most this share of the residual's energy.
 _CLEARLY_BETTER = 0.5
+# A plane's waves are moved back onto its grid as if they came from one place, which misses this share.
+_OFF_CENTRE = 0.3
 
 
 class _Miscalibrated(Exception):
@@ -62,7 +66,7 @@ def invert_with_faults(scan: Measurement | Traces, settings: InversionSettings, 
             if best and best.medium.parameters.size and is_compact(best):
                 now = now.settled(best.medium)
             # After a small change, a round starts from the last image and answer, as a resumed run does.
-            if not number or now.applied is not error.found.instrument:
+            if error.found.left < _CLEARLY_BETTER or now.applied is not error.found.instrument:
                 run.state.clear()
             now.save(number := number + 1)
         else:
@@ -85,13 +89,17 @@ def _is_near(fit: Fit | None) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class _Corrected:
-    """The ``stated`` scan without the errors of the ``applied`` instrument. The methods are collective."""
+    """The ``stated`` scan without the errors of the ``applied`` instrument. The methods are collective.
+
+    ``bodies`` are near its data. A search starts from them, lest a poorer medium undo the calibration.
+    """
 
     stated: Measurement | Traces
     settings: InversionSettings
     run: Run
     applied: Instrument | None = None
     gain: complex = 1.0
+    bodies: Bodies | None = None
 
     @cached_property
     def scan(self) -> Measurement | Traces:
@@ -100,19 +108,18 @@ class _Corrected:
     @cached_property
     def intake(self) -> Intake:
         settings = self.settings
-        # A plane's waves are moved back onto its grid, which is not exact.
-        regridded = isinstance(self.stated, Measurement) and self.applied and self.applied.shifts.any()
-        if regridded and settings.instrument_error is None:
-            settings = replace(settings, instrument_error=LEAST_FAULT)
+        if isinstance(self.stated, Measurement) and self.applied and settings.instrument_error is None:
+            if phase := self.stated.k[-1] * float(np.mean(self.applied.detours[0] ** 2)) ** 0.5:
+                settings = replace(settings, instrument_error=float(np.clip(_OFF_CENTRE * phase, LEAST_FAULT, 0.3)))
         return on_every_rank(self.run.comm, lambda: take_in(self.scan, settings, 0))
 
     def by(self, found: Calibration | None) -> "_Corrected":
-        return replace(self, applied=found.instrument, gain=found.gain) if found else self
+        return replace(self, applied=found.instrument, gain=found.gain, bodies=None) if found else self
 
     def save(self, number: int) -> None:
         if self.applied:
             own = {"instrument/gain": np.array(self.gain), "instrument/round": np.array(number)}
-            self.run.save(self.applied.stored() | own)
+            self.run.save(self.applied.stored() | own | (stored(self.bodies) if self.bodies else {}))
 
     def inverted(self, audited: bool) -> Result:
         """One round of both stages."""
@@ -135,39 +142,66 @@ class _Corrected:
 
         Errors of single antennas are kept only if the bodies end near the data, since they mend wrong ones.
         """
+        if self.intake.is_large or self.intake.experiments.components > 1:
+            return self
         now = sure = self
         for _ in range(_MOST_STEPS):
             best, found = now._audited_with(bodies)
-            if best is None or found is None:
+            if found is None:
                 break
             now, bodies = now.by(found), best.medium if _is_near(best) else Bodies()
             sure = sure if found.instrument.of_antennas else now
-        return now if _is_near(best) else sure
+        return replace(now, bodies=best.medium) if _is_near(best) else self._from_direct_wave() or sure
 
-    def _audited_with(self, bodies: Bodies) -> tuple[Fit | None, Calibration | None]:
-        """After each body that is added, since the next may only stand for a fault."""
-        experiments, comm, best, found = self.intake.experiments, self.run.comm, None, None
-        if self.intake.is_large or experiments.components > 1:
-            return None, None
+    def _from_direct_wave(self) -> "_Corrected | None":
+        """Where faults outweigh the targets, the first bodies only stand for faults, and so does the region.
+
+        So all that the instrument can take up is first put down to it, and the bodies win their part back.
+        """
+        now, best = self, empty_fit(self.intake.experiments)
+        found = now._tentative(best)
+        if found is None or found.left > _CLEARLY_BETTER:
+            return None
+        for _ in range(_MOST_STEPS):
+            now = now.by(found)
+            *_, best = now._fits(best.medium if _is_near(best) else Bodies())
+            if (found := now._tentative(best)) is None or not found.is_new:
+                break
+        return replace(now, bodies=best.medium) if found and found.explains and _is_near(best) else None
+
+    def _tentative(self, best: Fit) -> Calibration | None:
+        found = self._audited(best, comparing(self.intake, best, self.run.comm, Detail.COARSE), tentative=True)
+        logger.debug("%s may lead to %s", best.medium, found and found.instrument.notes)
+        return found
+
+    def _fits(self, bodies: Bodies) -> Iterator[Fit]:
+        experiments, comm = self.intake.experiments, self.run.comm
         problem, blank = Problem(experiments, comm, Work(comm)), blank_image(experiments.region)
-        fits = takewhile(is_compact, strongest_bodies(problem, blank, bodies, compact=True))
-        for best in islice(fits, _MOST_BODIES):
-            found = self._audited(best, comparing(self.intake, best, comm, Detail.COARSE))
+        return islice(strongest_bodies(problem, blank, bodies, compact=True), _MOST_BODIES)
+
+    def _audited_with(self, bodies: Bodies) -> tuple[Fit, Calibration | None]:
+        """After each body that is added, since the next may only stand for a fault.
+
+        But once single antennas are corrected, they would take up the targets that are still missing.
+        """
+        fits = self._fits(bodies)
+        for best in [*fits][-1:] if self.applied and self.applied.of_antennas else fits:
+            found = self._audited(best, comparing(self.intake, best, self.run.comm, Detail.COARSE))
             logger.debug("%s leads to %s", best.medium, found and found.instrument.notes)
             if found and self._is_clear(found):
                 return best, found
-        return best, found if _is_near(best) else None
+        return best, found if found and found.left < 1 and _is_near(best) else None
 
     def _is_clear(self, found: Calibration) -> bool:
         """Whether it counts although its medium may still lack a target, which it would mend."""
         return found.left < (_CLEARLY_BETTER if self.applied else 1)
 
     def _audited(
-        self, best: Fit | None, compare: Compare, part: Comparison | None = None
+        self, best: Fit | None, compare: Compare, part: Comparison | None = None, tentative: bool = False
     ) -> Calibration | None:
         """A ``part`` of the band is tried first."""
         noise_level = self.intake.experiments.noise_level
-        examine = partial(new_calibration, self.stated, self.applied, self.scan, noise_level, best)
+        examine = partial(new_calibration, self.stated, self.applied, self.scan, noise_level, best, tentative)
         found = on_root(self.run.comm, partial(examine, part := part or compare(False)))
         if found and len(part.k) < len(self.stated.k):
             return on_root(self.run.comm, partial(examine, compare(True)))

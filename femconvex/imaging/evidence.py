@@ -165,6 +165,12 @@ class Fit[Medium: Parametrisation]:
         """How much any change could lower the score, by removing what is clearly unexplained."""
         return self.gain(max(self.unexplained(deviations=1.5), 0.0))
 
+    @property
+    def most_gain(self) -> float:
+        """How much the data's term could fall, if all but the noise were explained, by the finest model."""
+        finest = Likelihood(self.experiments, LEAST_ERROR / 3)
+        return finest(self.chi2) - finest(self.experiments.noise - 1.5 * self.chance)
+
 
 def cost_share(a: Parametrisation, b: Parametrisation) -> float:
     """How much of their costs counts between two media.

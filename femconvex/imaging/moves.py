@@ -27,6 +27,8 @@ from femconvex.waves.t_matrices import TMatrices, has_t_matrices
 _MOST_PARTS, _MOST_PIECES = 8, 4
 # About the least complexity of one more body.
 BODY_COMPLEXITY = 12.0
+# And about the least that a ring, a split, an outline or a map adds. Each is dear to try.
+INTRICACY = 60.0
 # Of the balls that the exact series scores, so many are tried, if they explain this share of the best one's.
 _MOST_BALLS, _RUNNER_UP = 4, 0.5
 # No ball replaces a part that fits, unless it gives this share of that part's field. It must give more
@@ -52,12 +54,13 @@ class Moves:
         self._pieces = outlines.credible(pieces(image, self._host_loss))
         self._balls = Balls(problem, SMALL)
         self.curvature = lru_cache(maxsize=1)(partial(Curvature, problem))
+        self.balls_in = lru_cache(maxsize=1)(self._balls_in)
 
     @cached_property
     def _focus(self) -> Focus:
         return Focus(self._problem.experiments, self._problem.comm)
 
-    def balls_in(self, fit: Fit[Bodies]) -> list[Ball]:
+    def _balls_in(self, fit: Fit[Bodies]) -> list[Ball]:
         """In its residual: at the pieces of the image, or where the residual focuses."""
         among, residual = self._among(fit.medium)[0], fit.residual
         places = [*(piece.centre for piece in self._pieces[:_MOST_PIECES]), *self._focus(residual)]
@@ -134,10 +137,11 @@ class Moves:
         if not exploring:
             return
         yield from self._bumps(fit)
-        rounds = [self._rings(fit), *(self._replacements(fit, part) for part in reversed(weakest_first))]
+        may_pay = fit.most_gain > INTRICACY
+        rounds = [self._rings(fit)] * may_pay + [self._replacements(fit, a) for a in reversed(weakest_first)]
         rounds += [unclaimed, self._simplifications(fit), self._corners(fit)]
         if fit.room > BODY_COMPLEXITY or not fit.medium.are_apart:
-            rounds += [additions, self._splits(fit), self._outlines(fit)]
+            rounds += [additions] + [self._splits(fit), self._outlines(fit)] * may_pay
         yield from _in_turn(rounds)
 
     def _of_map(self, fit: Fit[Map]) -> Iterator[Parametrisation]:

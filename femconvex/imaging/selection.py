@@ -11,7 +11,7 @@ import numpy as np
 from femconvex.errors import InputError
 from femconvex.imaging.evidence import Fit, empty_fit
 from femconvex.imaging.fit import fit, sharpened
-from femconvex.imaging.moves import BODY_COMPLEXITY, LIKE_METAL, Moves
+from femconvex.imaging.moves import BODY_COMPLEXITY, INTRICACY, LIKE_METAL, Moves
 from femconvex.imaging.trial import is_alike, repeats, trial, without_menders
 from femconvex.models.bodies import Bodies
 from femconvex.models.image import Image
@@ -109,15 +109,19 @@ def strongest_bodies(problem: Problem, image: Image, start: Bodies, compact: boo
     """
     problem = _thinned(problem)
     moves, found = Moves(problem, image), (nothing := empty_fit(problem.experiments))
-    medium = start if start.parts else next(moves.additions(found), None)
-    while medium is not None:
-        if compact and not has_t_matrices(problem.coarse, medium):
-            return
-        more, much = trial(problem.coarse, medium, found.history), _STRONG_SHARE * abs(nothing.excess)
-        if more.chi2 > found.chi2 - much:
+    much = _STRONG_SHARE * abs(nothing.excess)
+
+    def serves(medium: Parametrisation) -> bool:
+        return not compact or has_t_matrices(problem.coarse, medium)
+
+    candidates = iter([start]) if start.parts else moves.additions(found)
+    while True:
+        fits = (trial(problem.coarse, each, found.history) for each in candidates if serves(each))
+        more = next((each for each in fits if serves(each.medium)), None)
+        if more is None or more.chi2 > found.chi2 - much:
             break
         yield (found := more)
-        medium = next(moves.additions(found), None) if found.excess > much else None
+        candidates = moves.additions(found) if found.excess > much else iter(())
     if found is nothing:
         yield nothing
 
@@ -282,7 +286,8 @@ class _Search:
         best, front = self.best, self.best if effort is _Effort.MAP else self._bodies
         reach, own = front.score(best) + 2 * front.room, [a for a in self._leads if a.effort is effort]
         moves = [a for a in own if a.parent and (a.parent is best or a.parent.score(best) <= reach)]
-        unsettled = not self._bodies.medium.are_apart if effort is _Effort.MAP else best is self._nothing
+        intricate = not self._bodies.medium.are_apart and self._bodies.most_gain > INTRICACY
+        unsettled = intricate if effort is _Effort.MAP else best is self._nothing
         starts = [a for a in own if not a.parent and (front.room > 0 or unsettled)]
         return sorted(moves, key=self._rank)[:_KEPT] + starts
 

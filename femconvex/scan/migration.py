@@ -1,7 +1,7 @@
 """Migration: the adjoint of Born's approximation, for a line of antennas over layers in 2D."""
 
 import numpy as np
-import scipy.signal
+import scipy  # Its signal module is slow to load, and so loads on first use.
 from numpy.typing import NDArray
 
 from femconvex.scan.antennas import Antennas

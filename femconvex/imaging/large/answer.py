@@ -6,7 +6,6 @@ from dataclasses import asdict, replace
 
 import numpy as np
 import scipy.fft
-import scipy.signal
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -191,8 +190,9 @@ def _missing(experiments: Experiments, contrast: Image) -> NDArray:
 
 def refined_image(image: Image) -> Image:
     """At half the spacing, by its spectrum, so that linear interpolation loses little."""
-    values = image.values
-    for axis, count in enumerate(values.shape):
-        values = scipy.signal.resample(values, 2 * count, axis=axis)
+    spectrum = scipy.fft.fftshift(scipy.fft.fftn(image.values, norm="forward"))
+    spectrum = np.pad(spectrum, [(n - n // 2, n // 2) for n in spectrum.shape])
+    values = scipy.fft.ifftn(scipy.fft.ifftshift(spectrum), norm="forward")
+    values = values if np.iscomplexobj(image.values) else values.real
     axes = [a[0] + step / 2 * np.arange(2 * len(a)) for a, step in zip(image.axes, image.steps, strict=True)]
     return replace(image, axes=axes, values=values)

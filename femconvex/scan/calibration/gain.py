@@ -10,7 +10,6 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import dctn
-from scipy.optimize import least_squares
 
 from femconvex.scan.calibration.direct_wave import Excerpt, excerpt
 from femconvex.scan.measurement import Measurement
@@ -96,6 +95,8 @@ def _choose_model(part: Excerpt, noise: float, most_reflectors: int) -> Model | 
         return _power(_fit(part, model, noise)[1], part)
 
     def refined(crosstalk: bool, reflectors: NDArray) -> Model:
+        from scipy.optimize import least_squares
+
         def residual(flat: NDArray) -> NDArray:
             return np.ravel(_fit(part, (crosstalk, flat.reshape(-1, 3)), noise)[1]).view(float)
 

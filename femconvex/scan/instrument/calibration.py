@@ -67,12 +67,14 @@ class Calibration:
         gain: That of the whole scan.
         left: The share of the residual's energy that remains.
         is_new: Whether the two differ enough to change an answer.
+        explains: Whether its gains and shifts take up most of what the medium leaves beyond the noise.
     """
 
     instrument: Instrument
     gain: complex
     left: float
     is_new: bool
+    explains: bool
 
 
 def calibrated(
@@ -81,11 +83,14 @@ def calibrated(
     prediction: Prediction,
     orders: list[NDArray],
     scope: Scope = Scope.ALL_ERRORS,
+    tentative: bool = False,
 ) -> Calibration:
-    """The prediction is for the ``applied`` instrument. The traces were taken in one of the ``orders``."""
-    fit = _Fit(stated, applied, prediction, orders, scope)
-    found = fit.run()
-    if fit.explains(found.instrument):
+    """The prediction is for the ``applied`` instrument. The traces were taken in one of the ``orders``.
+
+    Unless it is ``tentative``, the scope is narrowed until the calibration ``explains``.
+    """
+    found = _Fit(stated, applied, prediction, orders, scope).run()
+    if found.explains or tentative:
         return found
     narrower = Scope.SHARED_ERRORS if found.instrument.of_antennas else Scope.NO_ERRORS
     return calibrated(stated, applied, prediction, orders, narrower)
@@ -128,7 +133,7 @@ class _Fit:
         if self._turning:
             self._families |= families.of_the_turntable(*self._turning, self._least)
 
-    def explains(self, instrument: Instrument) -> bool:
+    def _explains(self, instrument: Instrument) -> bool:
         """Whether its gains and shifts take up most of what an ideal one leaves beyond the noise.
 
         They can also take up a part of what a wrong medium leaves.
@@ -269,7 +274,7 @@ class _Fit:
         every[:, self._prediction.columns] = kept
         own = tuple(name for name in errors if self._families[name].of_antennas)
         instrument = replace(instrument, kept=every, of_antennas=own, notes=tuple(words))
-        return Calibration(instrument, gain, left, is_new)
+        return Calibration(instrument, gain, left, is_new, self._explains(instrument))
 
     def _error_left(self, fields: NDArray, kept: NDArray) -> float:
         left, size = (

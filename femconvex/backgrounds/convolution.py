@@ -7,7 +7,7 @@ import scipy.fft
 from numpy.typing import NDArray
 
 # Up to this mean number of nodes a side, real matrix products are up to three times as fast as FFTs.
-_SMALL_SIDE = 60
+_SMALL_SIDE = 85
 _CACHE_ELEMENTS = 60_000
 
 
@@ -44,12 +44,13 @@ class Convolution:
         return self._kernel[tuple(abs(a[:, None] - a) for a in places)]
 
     def _by_fft(self, moments: NDArray) -> NDArray:
-        # One axis at a time, so that the lines that hold only padding are never transformed.
+        # One axis at a time, so that the lines that hold only padding are never transformed. SciPy is
+        # quicker across the rows than along them, so the last axis gets the fewest lines.
         a = moments.reshape(len(moments), self._components, *self._shape)
-        for axis in range(2, a.ndim):
+        for axis in reversed(range(2, a.ndim)):
             a = scipy.fft.fft(a, self._spectra.shape[axis], axis)
         a = self._multiplied(a)
-        for axis in reversed(range(2, a.ndim)):
+        for axis in range(2, a.ndim):
             a = scipy.fft.ifft(a, axis=axis, overwrite_x=True)[*[slice(None)] * axis, : self._shape[axis - 2]]
         return a
 

@@ -1,5 +1,6 @@
 """How this process was started, as far as that is known without loading MPI or NumPy."""
 
+import ctypes
 import os
 import sys
 from contextlib import suppress
@@ -11,6 +12,8 @@ _SIZE_VARIABLES = {"PMI_SIZE": "MPI_LOCALNRANKS", "OMPI_COMM_WORLD_SIZE": "OMPI_
 _LAUNCHER_PREFIXES = ("PMI_", "PMIX_", "OMPI_", "HYDI_", "MPI_LOCAL")
 _USER_PREFIXES = ("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_MCA_btl", "OMPI_MCA_pml", "OMPI_MCA_rmaps")
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+# M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, in bytes.
+_MALLOC_OPTIONS = {-1: 2**27, -3: 2**25}
 
 
 def launcher_rank() -> int:
@@ -64,6 +67,7 @@ def prepare_environment() -> None:
     threads = next((os.environ[name] for name in _THREAD_VARIABLES if os.environ.get(name)), "1")
     for name in _THREAD_VARIABLES:
         os.environ.setdefault(name, threads)
+    _keep_freed_memory()
     # PETSc would report SIGTERM as a crash.
     if "-no_signal_handler" not in (options := os.environ.get("PETSC_OPTIONS", "")):
         os.environ["PETSC_OPTIONS"] = f"{options} -no_signal_handler".strip()
@@ -71,6 +75,14 @@ def prepare_environment() -> None:
     if _on_one_host():
         os.environ.setdefault("UCX_TLS", "self,sm,tcp")
         os.environ.setdefault("OMPI_MCA_btl", "self,vader")  # shared memory, by the name that 4 and 5 know
+
+
+def _keep_freed_memory() -> None:
+    """glibc would hand each large temporary array back to the system, and fault its pages in again."""
+    if sys.platform == "linux" and not any(name.startswith("MALLOC_") for name in os.environ):
+        for option, size in _MALLOC_OPTIONS.items():
+            with suppress(AttributeError):
+                ctypes.CDLL(None).mallopt(option, size)
 
 
 def _on_one_host() -> bool:

@@ -2,7 +2,7 @@
 
 import pickle
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import chain
 from typing import TYPE_CHECKING, cast
@@ -71,6 +71,12 @@ def _failing_together[T](comm: "MPI.Comm", action: Callable[[], T]) -> T:
 def share(count: int, comm: "MPI.Comm") -> range:
     """This rank's contiguous part of `count` items. The parts differ by one item at most."""
     return range(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
+def dealt_out[T](comm: "MPI.Comm", actions: Sequence[Callable[[], T]]) -> list[T]:
+    """The values of actions that every rank could run, each from one rank. Collective."""
+    values = comm.allgather(on_every_rank(comm, lambda: [each() for each in actions[comm.rank :: comm.size]]))
+    return [values[n % comm.size][n // comm.size] for n in range(len(actions))]
 
 
 def _portable(error: BaseException) -> BaseException:

@@ -107,10 +107,10 @@ class _Corrected:
 
     @cached_property
     def intake(self) -> Intake:
-        settings = self.settings
-        if isinstance(self.stated, Measurement) and self.applied and settings.instrument_error is None:
-            if phase := self.stated.k[-1] * float(np.mean(self.applied.detours[0] ** 2)) ** 0.5:
-                settings = replace(settings, instrument_error=float(np.clip(_OFF_CENTRE * phase, LEAST_FAULT, 0.3)))
+        settings, moved = self.settings, self.applied and self.applied.detours[0].std()
+        if isinstance(self.stated, Measurement) and moved and settings.instrument_error is None:
+            error = np.clip(_OFF_CENTRE * self.stated.k[-1] * moved, LEAST_FAULT, _NEAR)
+            settings = replace(settings, instrument_error=float(error))
         return on_every_rank(self.run.comm, lambda: take_in(self.scan, settings, 0))
 
     def by(self, found: Calibration | None) -> "_Corrected":
@@ -170,7 +170,9 @@ class _Corrected:
         return replace(now, bodies=best.medium) if found and found.explains and _is_near(best) else None
 
     def _tentative(self, best: Fit) -> Calibration | None:
-        found = self._audited(best, comparing(self.intake, best, self.run.comm, Detail.COARSE), tentative=True)
+        found = self._audited(
+            best, comparing(self.intake, best, self.run.comm, Detail.COARSE), tentative=True
+        )
         logger.debug("%s may lead to %s", best.medium, found and found.instrument.notes)
         return found
 

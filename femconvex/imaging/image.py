@@ -14,7 +14,7 @@ _MOST_PIECES, _MOST_PEAKS = 8, 40
 # Fainter than this against the strongest, a piece is ripple.
 FAINTEST_PEAK, FAINTEST_MASS = 0.035, 0.025
 STRONGEST = 5.0
-"""No piece counts as stronger. Metal has whatever value stage one allows, which says nothing of the ripple."""
+"""No piece counts as stronger. Metal has the most that stage one allows, which says nothing of ripple."""
 # A piece fades into the background over this distance.
 _RIM = 0.1
 # What surrounds or touches a stronger piece is a target of its own if it is thicker than a blur, and with

@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import batched
 
 import numpy as np
 from mpi4py import MPI
@@ -10,8 +12,9 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from femconvex.convexify.tao import Reason, Stop
+from femconvex.fem.parallel import dealt_out
 from femconvex.imaging.large.misfit import LatticeMisfit
-from femconvex.imaging.large.posterior import LatticePosterior, LatticePrior, without_gaps
+from femconvex.imaging.large.posterior import LatticePosterior, LatticePrior, deviation, without_gaps
 from femconvex.imaging.starts.descent import lbfgs
 from femconvex.waves.liouville import squared_wavenumbers
 
@@ -101,12 +104,13 @@ class LargeFit:
         # An empty map says nothing of its prior.
         like = estimate.contrast if estimate.parts.any() else _TYPICAL * self._inside
         self._prior = LatticePrior(like, self._inside, estimate.edges, self._blur)
-        self._posteriors = self._with_data(without_gaps(self._symbol, self._inside.shape))
+        self._posteriors = self._with_data(symbol := without_gaps(self._symbol, self._inside.shape))
         if reweigh:
             each = zip(self._posteriors, estimate.parts, self._slopes(), _LEAST_WEIGHTS, strict=False)
-            determined = sum(a.weigh(part, slope / self._variance, least) for a, part, slope, least in each)
-            weights = tuple(each.weight for each in self._posteriors)
-            self.estimate = replace(estimate, weights=weights, determined=determined)
+            jobs = [partial(a.weigh, part, slope / self._variance, least) for a, part, slope, least in each]
+            weights, determined = zip(*dealt_out(self.misfit.comm, jobs), strict=True)
+            self.estimate = replace(estimate, weights=weights, determined=sum(determined))
+            self._posteriors = self._with_data(symbol)
 
     def _with_data(self, symbol: NDArray) -> list[LatticePosterior]:
         squares = squared_wavenumbers(self.misfit.lattice)[..., : symbol.shape[-1]]
@@ -117,7 +121,9 @@ class LargeFit:
 
     def deviations(self) -> list[NDArray]:
         """The standard deviation of each part, under the prior of the last round."""
-        return [each.deviation(_SAMPLES, self._blur / 2) for each in self._with_data(self._symbol)]
+        jobs = [partial(a.sample, seed) for a in self._with_data(self._symbol) for seed in range(_SAMPLES)]
+        samples = batched(dealt_out(self.misfit.comm, jobs), _SAMPLES)
+        return [deviation(own, self._inside, self._blur / 2) for own in samples]
 
     def _slopes(self) -> NDArray:
         """Of χ², by the parts."""
@@ -152,7 +158,9 @@ class LargeFit:
 
         def precondition(residual: PETSc.Vec, out: PETSc.Vec) -> None:
             pairs = zip(self._posteriors, residual.array_r.reshape(shape), strict=True)
-            out.array[:] = np.ravel([each.solve(load) for each, load in pairs])
+            out.array[:] = np.ravel(
+                dealt_out(self.misfit.comm, [partial(a.solve, load) for a, load in pairs])
+            )
 
         def after_step(step: int, point: PETSc.Vec) -> None:
             self.history.append(self.misfit.chi2 / np.count_nonzero(self.misfit.used))

@@ -4,7 +4,7 @@ The penalty is that of ``models.map_prior``: (1/2α) Σ |D m|²/v + |m|²/v₀, 
 present map. No matrix is stored. Solves are by conjugate gradients, and traces by random probes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.fft
@@ -116,10 +116,10 @@ class LatticePosterior:
         load = (load * self._inside).ravel()
         return cg(precision, load, rtol=_TOLERANCE, maxiter=_MOST_STEPS, M=guess)[0].reshape(shape)
 
-    def weigh(self, m: NDArray, gradient: NDArray, least: float) -> float:
+    def weigh(self, m: NDArray, gradient: NDArray, least: float) -> tuple[float, float]:
         """Move α toward the greatest evidence, by MacKay's rule, given the data's gradient at the map m.
 
-        α stays above ``least``. Returns how many combinations of the map the data determine.
+        α stays above ``least``. Returns it, and how many combinations of the map the data determine.
         """
         probe = self._filtered(np.random.default_rng(0).standard_normal(m.shape), self._symbol**0.5)
         for _ in range(_WEIGHT_STEPS):
@@ -127,13 +127,16 @@ class LatticePosterior:
             determined = max(float(np.vdot(probe, self.solve(probe))), 1.0)
             wanted = float(np.vdot(best, self._prior(best))) / determined
             self.weight = float(np.clip(wanted, max(self.weight / 10, least), self.weight * 10))
-        return determined
+        return self.weight, determined
 
-    def deviation(self, count: int, blur: float) -> NDArray:
-        """The standard deviation, from that many samples of the posterior, averaged over ``blur`` nodes."""
-        rng, squares = np.random.default_rng(0), np.zeros(self._inside.shape)
-        for _ in range(count):
-            of_data = self._filtered(rng.standard_normal(squares.shape), self._symbol**0.5)
-            squares += self.solve(of_data + self._prior.probe(rng) / self.weight**0.5) ** 2
-        share = ndimage.gaussian_filter(1.0 * self._inside, blur) + 1e-9
-        return np.sqrt(ndimage.gaussian_filter(squares / count, blur) / share) * self._inside
+    def sample(self, seed: int) -> NDArray:
+        """A random map with its covariance."""
+        rng = np.random.default_rng(seed)
+        of_data = self._filtered(rng.standard_normal(self._inside.shape), self._symbol**0.5)
+        return self.solve(of_data + self._prior.probe(rng) / self.weight**0.5)
+
+
+def deviation(samples: Sequence[NDArray], inside: NDArray, blur: float) -> NDArray:
+    """The standard deviation of those samples of a posterior, averaged over ``blur`` nodes."""
+    share = ndimage.gaussian_filter(1.0 * inside, blur) + 1e-9
+    return np.sqrt(ndimage.gaussian_filter(np.mean(np.square(samples), axis=0), blur) / share) * inside

@@ -167,9 +167,9 @@ class Fit[Medium: Parametrisation]:
 
     @property
     def most_gain(self) -> float:
-        """How much the data's term could fall, if all but the noise were explained, by the finest model."""
+        """How much the data's term could fall with the finest model: little, beside an instrument's error."""
         finest = Likelihood(self.experiments, LEAST_ERROR / 3)
-        return finest(self.chi2) - finest(self.experiments.noise - 1.5 * self.chance)
+        return finest(self.chi2) - finest(min(self.chi2, self.experiments.noise) - 3 * self.chance)
 
 
 def cost_share(a: Parametrisation, b: Parametrisation) -> float:

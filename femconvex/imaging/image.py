@@ -92,7 +92,7 @@ def pieces(image: Image, ambient_loss: float = 0.0) -> list[Piece]:
     left, taken, found = size.copy(), np.zeros(size.shape, bool), list[Piece]()
     for _ in range(_MOST_PEAKS):
         top = np.unravel_index(left.argmax(), left.shape)
-        if left[top] <= FAINTEST_PEAK * min(size.max(), STRONGEST) or len(found) == _MOST_PIECES:
+        if left[top] <= FAINTEST_PEAK * min(float(size.max()), STRONGEST) or len(found) == _MOST_PIECES:
             break
         inside = _connected(left > left[top] / 2, top)
         inside = _connected(left > np.quantile(left[inside], 0.8) / 2, top)

@@ -108,7 +108,7 @@ class Result:
         history: The objective at each iteration, by the name of the minimisation.
         plane, source, direction, length_unit: The geometry of a planar scan, as in ``Measurement``.
         sources, directions, receivers: That of each trace, as in ``Traces``. None for a planar scan.
-        seconds: Wall time of the inversion; ``stage_seconds`` splits it.
+        seconds: Wall time of the inversion; ``stage_seconds`` has that of each stage in its last round.
         settings, versions: What produced this result, as plain JSON values.
     """
 

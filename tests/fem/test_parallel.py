@@ -30,6 +30,23 @@ def test_a_value_past_2_gib_reaches_every_rank():
     assert run(2, "-m", "mpi4py", "-c", LARGE).stdout == "1j (2+0j) [[0, 3], [1, 4], [2, 5]]\n"
 
 
+DEALT = """
+from mpi4py import MPI
+from femconvex.fem.parallel import dealt_out
+
+comm = MPI.COMM_WORLD
+values = dealt_out(comm, [lambda n=n: (n, comm.rank) for n in range(3)])
+try:
+    dealt_out(comm, [int, lambda: 1 / 0])
+except ZeroDivisionError:
+    print(values) if comm.rank == 0 else None
+"""
+
+
+def test_actions_that_are_dealt_out_come_back_in_order_or_fail_on_every_rank():
+    assert run(2, "-m", "mpi4py", "-c", DEALT).stdout == "[(0, 0), (1, 1), (2, 0)]\n"
+
+
 def test_hung_ranks_end_at_the_time_limit(tmp_path):
     with pytest.raises(subprocess.TimeoutExpired):
         run(

@@ -1,6 +1,7 @@
 """An imperfect instrument: its faults are found, named and corrected, and an ideal one is left alone."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -106,6 +107,24 @@ def test_misplaced_receivers_and_a_dead_one_give_the_clean_target_and_are_named(
     result = invert(replace(scan, u=np.where(RECEIVER[:, None] == 8, 0.01, 1) * scan.u))
     assert_found(result, DISC)
     assert "1 of 32 receivers" in result.notes[0] and "receiver positions" in result.notes[1]
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_faults_that_outweigh_a_faint_target_are_gone_before_stage_one(seed):
+    """The first bodies would stand beside the antennas, and so would the region."""
+    line, void = (
+        np.c_[np.linspace(-1.6, 1.6, 24), np.full(24, -1.1)],
+        Sphere(c=0.65, centre=(-0.2, 0), radius=0.2),
+    )
+    scene = Scene(
+        targets=[void], sources=line[1::4] - [0, 0.4], receivers=line, wavenumbers=np.linspace(3, 6, 7)
+    )
+    moved = line + 0.025 * np.random.default_rng(seed).normal(size=line.shape)
+    scan, previews = exact_traces(replace(scene, receivers=moved), NOISE), []
+    scan = replace(scan, receivers=np.tile(line, (6, 1)))
+    result = invert(scan, checkpoint=SimpleNamespace(load=dict, save=len, preview=previews.append))
+    assert_found(result, void)
+    assert "receiver positions" in result.notes[0] and len(previews) == 1
 
 
 def test_a_wide_region_shows_no_error_of_an_ideal_instrument():

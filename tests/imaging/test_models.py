@@ -10,6 +10,7 @@ from mpi4py import MPI
 from femconvex import InversionSettings, Sphere
 from femconvex.imaging.evidence import empty_fit
 from femconvex.imaging.fit import fit
+from femconvex.imaging.image import pieces
 from femconvex.imaging.intake import take_in
 from femconvex.imaging.misfit import Misfit
 from femconvex.imaging.outlines import as_bodies, freed, halves, merged
@@ -158,3 +159,12 @@ def test_a_ball_behind_a_strong_body_is_found_in_that_bodys_field(dimension):
     )
     assert among.fall > 0.95 * np.linalg.norm(added) ** 2 > 1.2 * alone.fall
     assert np.linalg.norm(among.body.centre - weak.centre) < 0.03
+
+
+@pytest.mark.parametrize("metal", [6j, 18j])
+def test_foam_is_a_piece_of_the_image_however_strong_the_metal_beside_it(metal):
+    x, y = np.ix_(*(axes := [np.arange(-2, 2, 0.04)] * 2))
+    foam, bar = np.hypot(x + 0.6, y) < 0.9, (abs(x - 1.3) < 0.25) & (abs(y) < 0.4)
+    assert [each.value for each in pieces(Image(axes, 0.45 * foam + metal * bar))] == pytest.approx(
+        [metal, 0.45]
+    )

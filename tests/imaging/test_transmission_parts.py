@@ -11,9 +11,11 @@ from soft_scans import soft_scan, soft_scene
 from femconvex import InversionSettings, Scene, Sphere
 from femconvex.fem.forms import compile_form, integrate
 from femconvex.imaging.intake import take_in
+from femconvex.imaging.large.answer import refined_image
 from femconvex.imaging.large.misfit import LatticeMisfit
 from femconvex.imaging.starts.transmission.cauchy_data import Rim, cauchy_data, unwrapped
 from femconvex.imaging.starts.transmission.driver import LogarithmicSystem
+from femconvex.models.image import Image
 from femconvex.scan.compression import Layout
 from femconvex.scan.frame import Frame
 from femconvex.scan.hull import Hull, spread_directions
@@ -106,6 +108,16 @@ def test_the_cauchy_data_are_those_of_the_exact_series_past_a_delay_of_pi():
         assert sure.mean() > 0.7 and np.pi < data.values.imag.max() < 4.5 and data.values.imag.min() > -1
         assert np.sqrt(np.mean(abs(np.exp(data.values) - ratio[n])[sure] ** 2)) < 0.07
         assert np.sqrt(np.mean(abs(data.flux - np.log(beyond[n] / ratio[n]) / 1e-3)[sure] ** 2)) < 0.08 * K
+
+
+@pytest.mark.parametrize("shape", [(12, 9), (7, 8, 6)])
+def test_a_refined_image_has_a_waves_values_between_the_nodes(shape):
+    def wave(axes):
+        return np.cos(sum(2 * np.pi * 2 * a / n for a, n in zip(np.ix_(*axes), shape, strict=True)) + 1)
+
+    fine = refined_image(Image(axes := [np.arange(float(n)) for n in shape], wave(axes)))
+    assert fine.values.shape == tuple(2 * n for n in shape)
+    np.testing.assert_allclose(fine.values, wave(fine.axes), atol=1e-12)
 
 
 def test_the_phase_is_not_carried_past_a_null():

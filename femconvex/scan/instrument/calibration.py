@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from femconvex.scan.instrument import families, notes
 from femconvex.scan.instrument.families import COMMON, SIDES
 from femconvex.scan.instrument.model import Instrument, along
-from femconvex.scan.instrument.outliers import faulty_channels, outliers, robust_variances
+from femconvex.scan.instrument.outliers import faulty_channels, is_level, outliers, robust_variances
 from femconvex.scan.instrument.regression import Estimate, Regression
 from femconvex.scan.instrument.turntable import REACH, best_shift, turning
 from femconvex.scan.traces import Traces, listeners, senders
@@ -207,10 +207,10 @@ class _Fit:
 
     def _screened(self, field: NDArray, variances: NDArray) -> tuple[NDArray, list[NDArray]]:
         """Which samples to keep, and the faulty channels on each side."""
-        scores, levels = abs(self._u - field) ** 2 / variances, abs(self._u) / (abs(field) + 1e-300)
+        scores, level = abs(self._u - field) ** 2 / variances, is_level(self._u, field)
         kept, faulty = self._measured.copy(), list[NDArray]()
         for channels in self._channels[::-1]:
-            faulty.insert(0, faulty_channels(np.where(kept, scores, np.nan), levels, channels))
+            faulty.insert(0, faulty_channels(np.where(kept, scores, np.nan), level, channels))
             kept &= ~np.isin(channels, faulty[0])[:, None]
         kept &= ~(outliers(scores) & self._prediction.fitted)
         aside = self._measured & ~kept
@@ -253,6 +253,12 @@ class _Fit:
             variances = robust_variances(self._u - direct - scattered, direct + scattered, scattered, missed)
             kept, faulty = self._screened(direct + scattered, variances)
             weights = kept * abs(gain) / np.sqrt(variances)
+            if instrument.shifts.any():
+                # The most misplaced antennas pass for faulty ones, and would stay so if they had no weight.
+                doubted = self._measured & ~kept & is_level(self._u, direct + scattered)
+                weights[doubted] = (
+                    abs(gain) / np.sqrt(variances + abs(self._u - direct - scattered) ** 2)[doubted]
+                )
             if self._turning and not number:
                 instrument = self._on_axis(instrument, gain, kept / np.sqrt(np.median(variances, axis=0)))
             instrument, gain, estimate = self._step(instrument, gain, weights)

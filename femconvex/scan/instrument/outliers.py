@@ -31,13 +31,18 @@ def robust_variances(residual: NDArray, field: NDArray, scattered: NDArray, erro
     )
 
 
-def faulty_channels(scores: NDArray, levels: NDArray, channels: NDArray) -> NDArray:
-    """Those whose ``scores`` are high throughout, or whose ``levels`` are far from 1.
+def is_level(samples: NDArray, field: NDArray) -> NDArray:
+    """Whether each sample has about the size of the model's field."""
+    return (_LEVEL * abs(samples) >= abs(field)) & (abs(samples) <= _LEVEL * abs(field))
 
-    A score is a squared residual over its variance, and a level is the size of a sample over the model's.
+
+def faulty_channels(scores: NDArray, level: NDArray, channels: NDArray) -> NDArray:
+    """Those whose ``scores`` are high throughout, or whose samples are not ``level``.
+
+    A score is a squared residual over its variance.
     """
     counts = np.bincount(channels, np.isfinite(scores).sum(axis=1))
-    wrong = (scores > _FAULTY) | ((scores > 1) & ((levels < 1 / _LEVEL) | (levels > _LEVEL)))
+    wrong = (scores > _FAULTY) | ((scores > 1) & ~level)
     high = np.bincount(channels, wrong.sum(axis=1))
     return np.flatnonzero((high > _THROUGHOUT * counts) & (counts >= FEWEST_OF_A_CHANNEL))
 

@@ -55,20 +55,22 @@ def invert_with_faults(scan: Measurement | Traces, settings: InversionSettings, 
     if applied := Instrument.restored(run.state):
         now = replace(now, applied=applied, gain=run.state["instrument/gain"].item())
     elif not (run.state or first):
-        now = now.by(on_root(run.comm, lambda: plain_faults(scan))).settled(Bodies())
-        now.save(number)
+        now, bodies = now.by(on_root(run.comm, lambda: plain_faults(scan))).settled(Bodies())
+        now.save(number, bodies)
     while True:
         try:
             result = now.inverted(audited=number < _MOST_ROUNDS)
         except _Miscalibrated as error:
             logger.debug("Round %d leads to %s", number, error.found.instrument.notes)
-            now, best = now.by(error.found), error.best
+            now, best, bodies = now.by(error.found), error.best, Bodies()
             if best and best.medium.parameters.size and is_compact(best):
-                now = now.settled(best.medium)
+                now, bodies = now.settled(best.medium)
+            elif not _is_near(best):
+                now, bodies = now.settled(Bodies())
             # After a small change, a round starts from the last image and answer, as a resumed run does.
             if error.found.left < _CLEARLY_BETTER or now.applied is not error.found.instrument:
                 run.state.clear()
-            now.save(number := number + 1)
+            now.save(number := number + 1, bodies)
         else:
             own = _with_likeliest_cause(scan._as_traces(), result) if CAUSES in result.notes else result.notes
             return replace(result, notes=(*notes, *(now.applied.notes if now.applied else ()), *own))
@@ -89,17 +91,13 @@ def _is_near(fit: Fit | None) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class _Corrected:
-    """The ``stated`` scan without the errors of the ``applied`` instrument. The methods are collective.
-
-    ``bodies`` are near its data. A search starts from them, lest a poorer medium undo the calibration.
-    """
+    """The ``stated`` scan without the errors of the ``applied`` instrument. The methods are collective."""
 
     stated: Measurement | Traces
     settings: InversionSettings
     run: Run
     applied: Instrument | None = None
     gain: complex = 1.0
-    bodies: Bodies | None = None
 
     @cached_property
     def scan(self) -> Measurement | Traces:
@@ -114,12 +112,13 @@ class _Corrected:
         return on_every_rank(self.run.comm, lambda: take_in(self.scan, settings, 0))
 
     def by(self, found: Calibration | None) -> "_Corrected":
-        return replace(self, applied=found.instrument, gain=found.gain, bodies=None) if found else self
+        return replace(self, applied=found.instrument, gain=found.gain) if found else self
 
-    def save(self, number: int) -> None:
+    def save(self, number: int, bodies: Bodies) -> None:
+        """A search starts from those bodies, lest a poorer medium undo the calibration."""
         if self.applied:
             own = {"instrument/gain": np.array(self.gain), "instrument/round": np.array(number)}
-            self.run.save(self.applied.stored() | own | (stored(self.bodies) if self.bodies else {}))
+            self.run.save(self.applied.stored() | own | (stored(bodies) if bodies.parts else {}))
 
     def inverted(self, audited: bool) -> Result:
         """One round of both stages."""
@@ -137,13 +136,14 @@ class _Corrected:
             raise _Miscalibrated(found, outcome.best)
         return outcome.result
 
-    def settled(self, bodies: Bodies) -> "_Corrected":
+    def settled(self, bodies: Bodies) -> tuple["_Corrected", Bodies]:
         """Improved in turn with those bodies and the strongest others, which take far less than a round.
 
         Errors of single antennas are kept only if the bodies end near the data, since they mend wrong ones.
+        Only such bodies are returned.
         """
         if self.intake.is_large or self.intake.experiments.components > 1:
-            return self
+            return self, Bodies()
         now = sure = self
         for _ in range(_MOST_STEPS):
             best, found = now._audited_with(bodies)
@@ -151,9 +151,9 @@ class _Corrected:
                 break
             now, bodies = now.by(found), best.medium if _is_near(best) else Bodies()
             sure = sure if found.instrument.of_antennas else now
-        return replace(now, bodies=best.medium) if _is_near(best) else self._from_direct_wave() or sure
+        return (now, best.medium) if _is_near(best) else self._from_direct_wave() or (sure, Bodies())
 
-    def _from_direct_wave(self) -> "_Corrected | None":
+    def _from_direct_wave(self) -> tuple["_Corrected", Bodies] | None:
         """Where faults outweigh the targets, the first bodies only stand for faults, and so does the region.
 
         So all that the instrument can take up is first put down to it, and the bodies win their part back.
@@ -167,7 +167,7 @@ class _Corrected:
             *_, best = now._fits(best.medium if _is_near(best) else Bodies())
             if (found := now._tentative(best)) is None or not found.is_new:
                 break
-        return replace(now, bodies=best.medium) if found and found.explains and _is_near(best) else None
+        return (now, best.medium) if found and found.explains and _is_near(best) else None
 
     def _tentative(self, best: Fit) -> Calibration | None:
         found = self._audited(

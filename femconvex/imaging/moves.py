@@ -141,7 +141,7 @@ class Moves:
         rounds = [self._rings(fit)] * may_pay + [self._replacements(fit, a) for a in reversed(weakest_first)]
         rounds += [unclaimed, self._simplifications(fit), self._corners(fit)]
         if fit.room > BODY_COMPLEXITY or not fit.medium.are_apart:
-            rounds += [additions] + [self._splits(fit), self._outlines(fit)] * may_pay
+            rounds += [additions] + [self.splits(fit), self._outlines(fit)] * may_pay
         yield from _in_turn(rounds)
 
     def _of_map(self, fit: Fit[Map]) -> Iterator[Parametrisation]:
@@ -242,7 +242,7 @@ class Moves:
             if isinstance(part, LevelSet):
                 yield from (fit.medium.changed([part], *each) for each in outlines.as_bodies(part))
 
-    def _splits(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
+    def splits(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
         """A body may have swollen over two targets."""
         for part in _widest_first(fit):
             if pair := outlines.halves(part):

@@ -105,7 +105,8 @@ def select(
 def strongest_bodies(problem: Problem, image: Image, start: Bodies, compact: bool = False) -> Iterator[Fit]:
     """The fits of the ``start`` and then of one more body at a time, while each explains much. Collective.
 
-    If none does, there is only the empty fit. If they must be ``compact``, they all have T-matrices.
+    If none does, there is only the empty fit. If they must be ``compact``, they all have T-matrices, and
+    a body may also split in two.
     """
     problem = _thinned(problem)
     moves, found = Moves(problem, image), (nothing := empty_fit(problem.experiments))
@@ -114,14 +115,17 @@ def strongest_bodies(problem: Problem, image: Image, start: Bodies, compact: boo
     def serves(medium: Parametrisation) -> bool:
         return not compact or has_t_matrices(problem.coarse, medium)
 
-    candidates = iter([start]) if start.parts else moves.additions(found)
-    while True:
+    def first(candidates: Iterable[Bodies]) -> Fit | None:
         fits = (trial(problem.coarse, each, found.history) for each in candidates if serves(each))
         more = next((each for each in fits if serves(each.medium)), None)
-        if more is None or more.chi2 > found.chi2 - much:
-            break
+        return more if more and more.chi2 <= found.chi2 - much else None
+
+    more = first([start] if start.parts else moves.additions(found))
+    while more:
         yield (found := more)
-        candidates = moves.additions(found) if found.excess > much else iter(())
+        if found.excess <= much:
+            break
+        more = first(moves.additions(found)) or first(moves.splits(found) if compact else ())
     if found is nothing:
         yield nothing
 

@@ -109,7 +109,7 @@ class Outcome:
 
     @property
     def row(self):
-        times = "{:.0f} s, {:.0f} s".format(*self.seconds)
+        times = "{:.1f} s, {:.1f} s".format(*self.seconds)
         return [
             self.seed,
             self.geometry,

@@ -23,6 +23,8 @@ from femconvex.waves.volume import Patch, components_of
 
 # Shares of the scattered field that a lattice misses: on a conductor, and the most, by field components.
 _CONDUCTOR_ERROR, _MOST_ERROR = 7e-3, {1: 0.012, 2: 0.025, 3: 0.04}
+# Where the density jumps, the flow around a corner is singular. That of a rigid one is missed by this share.
+_CORNER_ERROR = 0.015
 # The logarithms of the prior odds against two parts that nearly touch, as most such pairs mimic another
 # shape, and against two that cross, as no bodies can. Their overlap is further than _CLEAR from 0 and from 1.
 _NEARNESS_RARITY, _CROSSING_RARITY, _CLEAR = 20.0, 100.0, 0.1
@@ -102,7 +104,9 @@ class Bodies:
         sizes = [a.size.min() * abs(1 + a.contrast) ** 0.5 * min(abs(a.contrast) / 2, 1) for a in self]
         least = _CONDUCTOR_ERROR if any(part.conductor for part in self) else LEAST_ERROR
         error = LEAST_ERROR * experiments.components * (max(sizes, default=0) / 0.9) ** 3
-        return float(np.clip(error, least, _MOST_ERROR[experiments.components]))
+        angular = [a for a in self if not isinstance(a, Body) or a.has_corners]
+        at_corners = _CORNER_ERROR * max((abs(1 - 2 / (1 + a.density)) for a in angular), default=0)
+        return max(float(np.clip(error, least, _MOST_ERROR[experiments.components])), at_corners)
 
     def on_grid(self, axes: list[NDArray], host_loss: float = 0.0) -> tuple[NDArray, NDArray]:
         """c, which is infinite in a conductor, and the excess of the loss over the host's."""

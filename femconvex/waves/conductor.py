@@ -24,13 +24,13 @@ from femconvex.waves.lattice import Lattice, interpolation
 type Cover = Callable[[list[NDArray], float, float], NDArray]
 """As ``Part.cover``: from axes, the blur of the surface and its swelling, to the share covered."""
 
-# The dipoles lie this many spacings deep, and at most this share of the way to the conductor's middle.
-_DEPTH, _DEPTH_SHARE = 3.0, 0.45
+# The dipoles lie at most this share of the way to the conductor's middle.
+_DEPTH_SHARE = 0.45
 _RIDGE = 1e-9
 
 
-def _surface(cover: Cover, lattice: Lattice, depth: float, apart: float) -> tuple[NDArray, NDArray]:
-    """Points at that depth, about so far apart, and the outward normals there."""
+def _surface(cover: Cover, lattice: Lattice, depth: float, apart: float) -> tuple[NDArray, NDArray, NDArray]:
+    """Points at that depth, about so far apart; the outward normals there; and the area of each."""
     axes, step = lattice.fine_axes(3), lattice.spacing / 3
     # The inverse of a blurred step is not known here, but it is odd, and nearly straight across one cell.
     level = cover(axes, 6 * step, -depth) - 0.5
@@ -50,7 +50,10 @@ def _surface(cover: Cover, lattice: Lattice, depth: float, apart: float) -> tupl
         if not covered[number]:
             kept.append(number)
             covered[tree.query_ball_point(points[number], apart)] = True
-    return points[kept], normals[kept]
+    # The lines of a grid cross a surface more often where it is tilted.
+    crossed = step ** (level.ndim - 1) / np.maximum(abs(normals).sum(axis=1), 1)
+    areas = np.bincount(KDTree(points[kept]).query(points)[1], crossed, len(kept))
+    return points[kept], normals[kept], areas
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,19 +64,23 @@ class Conductor:
     dipoles: NDArray
     points: NDArray
     normals: NDArray
+    areas: NDArray
 
     most_dipoles: ClassVar[int] = 250
+    # By dimension: the dipoles' depth in spacings, and how far apart the points are, against the dipoles.
+    layout: ClassVar[dict[int, tuple[float, float]]] = {2: (3.0, 0.7), 3: (3.0, 0.7)}
 
     @classmethod
     def of(cls, cover: Cover, lattice: Lattice) -> Self:
         inside = np.pad(cover(lattice.fine_axes(3), lattice.spacing / 6, 0.0) > 0.5, 1)
         thickest = max(ndimage.distance_transform_edt(inside).max() - 0.5, 0.5) * lattice.spacing / 3
-        depth = min(_DEPTH * lattice.spacing, _DEPTH_SHARE * thickest)
+        spacings, closer = cls.layout[len(lattice.shape)]
+        depth = min(spacings * lattice.spacing, _DEPTH_SHARE * thickest)
         dipoles = _surface(cover, lattice, depth, apart := 0.4 * depth)[0]
         if len(dipoles) > cls.most_dipoles:
             apart *= (len(dipoles) / cls.most_dipoles) ** (1 / (len(lattice.shape) - 1))
             dipoles = _surface(cover, lattice, depth, apart)[0]
-        return cls(lattice, dipoles, *_surface(cover, lattice, 0.0, 0.7 * apart))
+        return cls(lattice, dipoles, *_surface(cover, lattice, 0.0, closer * apart))
 
     def response(self, k: float, host: complex) -> "ConductorResponse":
         return ConductorResponse(self, k, host)
@@ -122,10 +129,15 @@ class ConductorResponse:
         cell = np.float32(conductor.lattice.cell)
         self.weight = np.tile(abs(conductor.at_points).sum(axis=0), self.components) * cell
         self._conditions = self._held(self._fields)
-        normal = scipy.linalg.blas.zherk(1.0, self._conditions.T, trans=2)
-        normal[np.diag_indices(count)] += _RIDGE * np.trace(normal).real / count + 1e-300
+        self._tests = self._test_functions().conj()
+        system = self._tests @ self._conditions.T
+        system[np.diag_indices(count)] += _RIDGE * np.trace(system) / count + 1e-300
         # It meets only a few fields, so a pseudo-inverse would cost more than all their solves.
-        self._factor = scipy.linalg.cho_factor(normal)
+        self._factor = scipy.linalg.lu_factor(system)
+
+    def _test_functions(self) -> NDArray:
+        """What is left of the conditions is orthogonal to these. They give least squares."""
+        return self._conditions
 
     def _unit_fields(self, k: float) -> NDArray:
         """Of each source under the surface: (sources, components, points)."""
@@ -150,8 +162,7 @@ class ConductorResponse:
 
     def _strengths(self, fields: NDArray) -> NDArray:
         values = self._held(self._read(self._conductor.at_points, fields))
-        load = (self._conditions @ values.conj().T).conj()
-        return -scipy.linalg.cho_solve(self._factor, load, check_finite=False).T
+        return -scipy.linalg.lu_solve(self._factor, self._tests @ values.T, check_finite=False).T
 
     def __call__(self, fields: NDArray) -> NDArray:
         moments = self._by_component(self._strengths(fields))

@@ -15,6 +15,8 @@ class RigidBody(Conductor):
     """Each of its ``dipoles`` is one source, and not one for each axis, so it can have more."""
 
     most_dipoles = 700
+    # Shallow sources follow the flow around a corner. In 3D they would be too many.
+    layout = Conductor.layout | {2: (1.0, 0.35)}
 
     def response(self, k: float, host: complex) -> "RigidResponse":
         return RigidResponse(self, k, host)
@@ -42,6 +44,10 @@ class RigidResponse(ConductorResponse):
 
     def _held(self, fields: NDArray) -> NDArray:
         return (fields[:, :-1] * self._conductor.normals.T).sum(axis=1)
+
+    def _test_functions(self) -> NDArray:
+        """Their pressures, as in Galerkin's method. Least squares is far off if there is a corner."""
+        return self._fields[:, -1] * self._conductor.areas
 
     def _by_component(self, strengths: NDArray) -> NDArray:
         return (strengths[:, None] * self._moments).astype(np.complex64)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.special import gamma
 
 from femconvex import Box, Ellipsoid, InputError, Scene, Sphere, Voxels, simulate
 from femconvex.backgrounds import convolution
@@ -70,6 +71,19 @@ def test_the_solver_holds_in_a_liquid_that_absorbs(material):
     scan, k = simulate(scene), np.array([3.2 + 0.15j, 6 + 0.3j])
     exact = scan.incident() + ball_field(ball, Antennas(scan.sources), Antennas(scan.receivers), k)
     assert difference(scan, replace(scan, u=exact)) < 0.01
+
+
+@pytest.mark.parametrize("turn", [0, 30])
+def test_a_rigid_square_has_the_dipole_of_its_conformal_radius(turn):
+    side, k, toward = 0.45, 0.1, ring_of(8, 1.0)
+    square = Box(size=(side, side), centre=(0, 0), rotation=(0, 0, turn), **RIGID)
+    scan = simulate(around(square, sources=[(2000, 0)], receivers=2001 * toward, wavenumbers=[k, 2 * np.pi]))
+    sent, heard = (
+        Antennas(a[:1]).waves(k, list(np.zeros((2, 1)))).item() for a in (scan.sources, scan.receivers)
+    )
+    radius = gamma(1 / 4) ** 2 / (4 * np.pi**1.5) * side
+    dipole = (scan.u - scan.incident())[:, 0] @ toward[:, 0] / 4 / (-k * k * sent * heard)
+    assert dipole == pytest.approx(2 * np.pi * radius**2, rel=0.015)
 
 
 def test_a_rigid_core_is_the_limit_of_a_dense_one():

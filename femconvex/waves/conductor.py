@@ -1,7 +1,8 @@
 """A conductor in an electric field, by the method of fundamental solutions.
 
 On a lattice, charges and currents would each see the surface in another place. So dipoles just inside
-the surface stand for it, with strengths that cancel the field along it.
+the surface stand for it, with strengths that cancel the field along it. They do so in Galerkin's sense, since
+least squares would chase the singular field at an edge, and get the echo of a box wrong by half.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,9 +16,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from femconvex.backgrounds.green import green, green_slope
-from femconvex.backgrounds.lossy import Lossy
-from femconvex.scan.antennas import unit_sources
+from femconvex.backgrounds.green import dipole_terms, green, green_slope
 from femconvex.scan.region import grid_points
 from femconvex.waves.lattice import Lattice, interpolation
 
@@ -26,7 +25,10 @@ type Cover = Callable[[list[NDArray], float, float], NDArray]
 
 # The dipoles lie at most this share of the way to the conductor's middle.
 _DEPTH_SHARE = 0.45
-_RIDGE = 1e-9
+# By dimension: their depth in spacings, and how far apart the surface's points are, against the dipoles.
+# Shallow ones follow the field around an edge, but in 3D they would be too many.
+_LAYOUT = {2: (1.5, 0.25), 3: (3.0, 0.5)}
+_RIDGE = 1e-4
 
 
 def _surface(cover: Cover, lattice: Lattice, depth: float, apart: float) -> tuple[NDArray, NDArray, NDArray]:
@@ -58,7 +60,7 @@ def _surface(cover: Cover, lattice: Lattice, depth: float, apart: float) -> tupl
 
 @dataclass(frozen=True, eq=False)
 class Conductor:
-    """Its dipoles, and the points of its surface. The lattice only carries fields to and from them."""
+    """Its dipoles, and a quadrature of its surface. The lattice only carries fields to and from them."""
 
     lattice: Lattice
     dipoles: NDArray
@@ -67,14 +69,12 @@ class Conductor:
     areas: NDArray
 
     most_dipoles: ClassVar[int] = 250
-    # By dimension: the dipoles' depth in spacings, and how far apart the points are, against the dipoles.
-    layout: ClassVar[dict[int, tuple[float, float]]] = {2: (3.0, 0.7), 3: (3.0, 0.7)}
 
     @classmethod
     def of(cls, cover: Cover, lattice: Lattice) -> Self:
         inside = np.pad(cover(lattice.fine_axes(3), lattice.spacing / 6, 0.0) > 0.5, 1)
         thickest = max(ndimage.distance_transform_edt(inside).max() - 0.5, 0.5) * lattice.spacing / 3
-        spacings, closer = cls.layout[len(lattice.shape)]
+        spacings, closer = _LAYOUT[len(lattice.shape)]
         depth = min(spacings * lattice.spacing, _DEPTH_SHARE * thickest)
         dipoles = _surface(cover, lattice, depth, apart := 0.4 * depth)[0]
         if len(dipoles) > cls.most_dipoles:
@@ -128,22 +128,34 @@ class ConductorResponse:
         count, self.components, _ = self._fields.shape
         cell = np.float32(conductor.lattice.cell)
         self.weight = np.tile(abs(conductor.at_points).sum(axis=0), self.components) * cell
-        self._conditions = self._held(self._fields)
-        self._tests = self._test_functions().conj()
-        system = self._tests @ self._conditions.T
+        self._tests = (self._test_functions().conj() * conductor.areas).reshape(count, -1)
+        system = self._tests @ self._held(self._fields).T
         system[np.diag_indices(count)] += _RIDGE * np.trace(system) / count + 1e-300
         # It meets only a few fields, so a pseudo-inverse would cost more than all their solves.
         self._factor = scipy.linalg.lu_factor(system)
 
     def _test_functions(self) -> NDArray:
-        """What is left of the conditions is orthogonal to these. They give least squares."""
-        return self._conditions
+        """The current that each source's field has on the surface: (sources, components, points)."""
+        (r, rays), normals, d = self._rays(), self._conductor.normals.T, self.components
+        slopes = green_slope(d, self._k, r, green(d, self._k, r)) * rays
+        currents, outward = normals[:, None, None] * slopes, (slopes * normals).sum(axis=1)
+        for axis, own in enumerate(currents):
+            own[:, axis] -= outward
+        return currents.reshape(self._fields.shape)
 
     def _unit_fields(self, k: float) -> NDArray:
         """Of each source under the surface: (sources, components, points)."""
-        conductor, host = self._conductor, Lossy(np.array([k]), np.array([self._host + 0j]))
-        units = unit_sources(conductor.dipoles, conductor.points.shape[1], host)
-        return k * k * units.waves(k, list(conductor.points.T)).astype(complex)
+        r, outward = self._rays()
+        d = outward.shape[1]
+        across, radial = dipole_terms(d, self._k, r)
+        fields = radial * outward * outward.swapaxes(0, 1)[:, :, None] + across * np.eye(d)[:, None, :, None]
+        return k * k * fields.reshape(-1, *outward.shape[1:])
+
+    def _rays(self) -> tuple[NDArray, NDArray]:
+        """The distance and the unit vector from each dipole to each point: (dipoles, 1 or d, points)."""
+        offsets = (self._conductor.points - self._conductor.dipoles[:, None]).swapaxes(1, 2)
+        r = np.linalg.norm(offsets, axis=1, keepdims=True)
+        return r, offsets / r
 
     def _held(self, fields: NDArray) -> NDArray:
         """What the surface holds at 0, of fields (count, components, points): (count, conditions)."""

@@ -15,8 +15,6 @@ class RigidBody(Conductor):
     """Each of its ``dipoles`` is one source, and not one for each axis, so it can have more."""
 
     most_dipoles = 700
-    # Shallow sources follow the flow around a corner. In 3D they would be too many.
-    layout = Conductor.layout | {2: (1.0, 0.35)}
 
     def response(self, k: float, host: complex) -> "RigidResponse":
         return RigidResponse(self, k, host)
@@ -35,9 +33,8 @@ class RigidResponse(ConductorResponse):
         # With this factor, the dipole's field on the surface never outweighs the monopole's.
         facing = 0.5j * np.minimum(abs(self._k) * depths, 1)[:, None] * body.normals[nearest]
         self._moments = np.c_[facing, np.ones(len(facing))].T
-        offsets = (body.points - body.dipoles[:, None]).swapaxes(1, 2)
-        r = np.linalg.norm(offsets, axis=1, keepdims=True)
-        outward, value, (across, radial) = offsets / r, green(d, self._k, r), dipole_terms(d, self._k, r)
+        r, outward = self._rays()
+        value, (across, radial) = green(d, self._k, r), dipole_terms(d, self._k, r)
         slope, cosine = green_slope(d, self._k, r, value) / self._k, facing[:, None] @ outward
         gradient = (slope - radial * cosine) * outward - (across - value) * facing[..., None]
         return k * k * np.concatenate([gradient, value - slope * cosine], axis=1)
@@ -46,8 +43,8 @@ class RigidResponse(ConductorResponse):
         return (fields[:, :-1] * self._conductor.normals.T).sum(axis=1)
 
     def _test_functions(self) -> NDArray:
-        """Their pressures, as in Galerkin's method. Least squares is far off if there is a corner."""
-        return self._fields[:, -1] * self._conductor.areas
+        """Their pressures."""
+        return self._fields[:, -1]
 
     def _by_component(self, strengths: NDArray) -> NDArray:
         return (strengths[:, None] * self._moments).astype(np.complex64)

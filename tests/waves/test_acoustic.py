@@ -86,6 +86,29 @@ def test_a_rigid_square_has_the_dipole_of_its_conformal_radius(turn):
     assert dipole == pytest.approx(2 * np.pi * radius**2, rel=0.015)
 
 
+@pytest.mark.parametrize(("size", "turn"), [((0.46, 0.43), 30), ((0.64, 0.32), 0), ((0.3, 0.33), 12)])
+def test_a_metal_bar_in_a_field_across_it_scatters_as_a_rigid_one_does(size, turn):
+    toward, bar = ring_of(8, 1.0, 0.1), Box(size=size, centre=(0.1, 0), rotation=(0, 0, turn), **RIGID)
+    scene, across = (
+        around(bar, sources=None, directions=toward, receivers=300 * toward),
+        toward[:, ::-1] * [-1, 1],
+    )
+    metal = {"source_polarisations": across, "receiver_polarisations": across}
+    scans = simulate(scene), simulate(replace(scene, targets=[replace(bar, density=1.0)], **metal))
+    rigid, electric = (each.u - each.incident() for each in scans)
+    assert np.linalg.norm(electric - rigid) < 0.04 * np.linalg.norm(rigid)
+
+
+def test_a_metal_cube_has_its_known_polarisabilities():
+    side, k, along = 0.4, 0.5, [(0, 0, 1.0)]
+    cube = Box(c=np.inf, size=(side,) * 3, centre=(0, 0, 0), rotation=(0, 0, 20))
+    antennas = {"directions": [(1.0, 0, 0)], "receivers": [(0, 200.0, 0), (-200.0, 0, 0)]}
+    antennas |= {"source_polarisations": along, "receiver_polarisations": along * 2}
+    scan = simulate(Scene(targets=[cube], wavenumbers=[k, 2 * np.pi], **antennas))
+    aside, back = abs(scan.u - scan.incident())[:, 0] * 4 * np.pi * 200 / (k * k * side**3)
+    assert (aside, back) == pytest.approx((3.644, 3.644 + 1.638), rel=0.15)
+
+
 def test_a_rigid_core_is_the_limit_of_a_dense_one():
     host, core = (
         Sphere(c=1.3, density=1.4, centre=(0, 0), radius=0.6),

@@ -14,6 +14,8 @@ type Group = slice | NDArray
 
 # A level set's prior holds it to where it started, which steadies the fit but is only this share knowledge.
 _OUTLINE_TRUST = 0.3
+# A fall of the score that moves some parameter by over two standard deviations.
+_WORTH_A_LEAP = 3.0
 
 
 class Curvature:
@@ -70,6 +72,19 @@ class Curvature:
                 break
             parts = best
         return Bodies(tuple(parts))
+
+    def leap(self) -> Bodies | None:
+        """After a whole Gauss–Newton step, if that is expected to pay.
+
+        Size, corners and c can trade off along a curved valley, in which a trust region shrinks to nothing.
+        """
+        free, prior = self._mask(self._parts), self._prior
+        step = np.zeros(len(free))
+        step[free] = -np.linalg.solve(self._hessian[np.ix_(free, free)], self._gradient[free])
+        if -self._gradient @ step / 2 < _WORTH_A_LEAP:
+            return None
+        moved = self._freed.parameters + prior.directions @ np.clip(step, prior.lower, prior.upper)
+        return Bodies(tuple(self._parts)).moved_to(moved[free])
 
     def deviations(self) -> list[NDArray]:
         """Of each part's c and of the logarithm of its density.

@@ -129,6 +129,8 @@ class Moves:
         yield from _first(self._removals(fit, likely=True))
         if not has_t_matrices(self._problem.coarse, fit.medium):
             yield from _first(unclaimed)
+        if fit.room > BODY_COMPLEXITY:
+            yield from self._blocks(fit)
         if fit.is_far:
             yield from _first(additions)
         if weakest_first:
@@ -259,6 +261,14 @@ class Moves:
             ):
                 blocks = (fit.medium.changed([part], part.as_block(turn)) for turn in (0, np.pi / 4))
                 yield from (each for each in blocks if has_t_matrices(self._problem.coarse, each))
+
+    def _blocks(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
+        """A flat body that no wave enters may be the face of a deep one. No slope leads there."""
+        for part in fit.medium:
+            flat = isinstance(part, Body) and part.conductor
+            if flat and (block := outlines.deepened(part, self._problem.experiments.region)):
+                other = fit.medium.changed([part], block)
+                yield from [other] * has_t_matrices(self._problem.coarse, other)
 
     def _rings(self, fit: Fit[Bodies]) -> Iterator[Bodies]:
         """No slope of the misfit leads from a solid part to a hollow one. Closed metal hides its inside."""

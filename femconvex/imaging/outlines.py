@@ -134,6 +134,20 @@ def halves(part: Part) -> list[Body]:
     return [Body.ball(a.centre, min(a.radius, reach), part.material).freeing(a.stretch) for a in pair]
 
 
+def deepened(part: Part, region: Region) -> Body | None:
+    """A block whose face toward the antennas is that flat part. None, if it is not flat."""
+    mask = _mask_of(part)
+    if (points := mask.points(mask.values)).shape[1] <= _FEW_POINTS:
+        return None
+    variances, axes = np.linalg.eigh(np.cov(points))
+    thin, *others = np.sqrt((len(points) + 2) * np.maximum(variances, 0))
+    if 2 * thin > others[0]:
+        return None
+    radius = float(np.mean(others))
+    centres = part.middle + np.outer([-1, 1], (0.85 * radius - thin) * axes[:, 0])
+    return Body.ball(centres[region.clearance(centres).argmax()], radius, part.material).as_block(0.0)
+
+
 def as_bodies(part: Part) -> Iterator[tuple[Part, ...]]:
     """One for each of its lobes, if they are few and round, with ever wider necks between them cut."""
     mask, counts = _mask_of(part), set()

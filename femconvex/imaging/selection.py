@@ -210,6 +210,12 @@ class _Search:
         if best_map and 0 < best_map.score(found) - found.score(found) < self.best.room:
             self._leads.append(_Lead(None, _Effort.MAP, iter([best_map.medium])))
         self._run()
+        cheap = self.best.medium.parameters.size and has_t_matrices(self._problem, self.best.medium)
+        if cheap and (further := self.moves.curvature(self.best).leap()):
+            # It lands beside the valley, so its first steps say nothing of where it will end.
+            landed = fit(self._problem, further, self.best.history)
+            if landed.medium.is_passive and landed.beats(self.best):
+                self.best = landed
 
     def best_of(self, kind: str) -> Fit | None:
         if self.best.medium.kind == kind:

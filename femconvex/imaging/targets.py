@@ -13,6 +13,7 @@ from femconvex.imaging.evidence import Fit
 from femconvex.imaging.image import Piece, pieces
 from femconvex.imaging.result import Target
 from femconvex.models.bodies import Bodies
+from femconvex.models.body import ROUND_MODELS
 from femconvex.models.image import Image
 from femconvex.models.part import TOUCHING, Part, twin_of, whole_contrast, whole_density
 from femconvex.scan.frame import Frame
@@ -125,12 +126,16 @@ def _continues(a: Piece, first: Target, b: Piece, second: Target) -> bool:
     shared = np.count_nonzero(Image(b.image.axes, b.inside * 1.0).on(a.image.axes).values[a.inside] > 0.5)
     nested = first.kind == "dielectric" and shared * a.image.steps.prod() > min(a.volume, b.volume) / 2
     gaps = KDTree(a.points.T).query(b.points.T, distance_upper_bound=2 * TOUCHING)[0]
-    # A wave hardly enters a narrow gap in metal.
-    if first.kind != "dielectric":
+    # A wave hardly enters a narrow gap between walls of metal.
+    if first.kind != "dielectric" and not (_is_round(first) and _is_round(second)):
         return bool(gaps.min() < np.inf)
     # Round targets that nearly touch at a point are still two.
     contact = np.count_nonzero(gaps < TOUCHING) * b.image.steps.prod()
     return not nested and contact > _LEAST_CONTACT * min(a.volume, b.volume)
+
+
+def _is_round(target: Target) -> bool:
+    return target.model in ROUND_MODELS and max(target.extent) < 2 * min(target.extent)
 
 
 def _as_one(frame: Frame, group: list[tuple[Piece, Target]]) -> Target:

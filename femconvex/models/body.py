@@ -16,6 +16,7 @@ from femconvex.models.material import Material
 from femconvex.models.part import LOG_MASS, LOSS, MATERIAL, SPLIT, Part, restrictions, step, step_slope
 from femconvex.waves.lattice import Lattice
 
+ROUND_MODELS = ("disc", "ellipse", "sphere", "ellipsoid")
 _CENTRE, _LOG_RADIUS = slice(3, 6), 6
 _STRETCH = slice(7, 12)  # The traceless logarithm of the matrix that makes a ball an ellipsoid.
 _CORNERS = slice(12, 19)  # Shares of three cylinders and a box in the gauge, then a turn of their axes.
@@ -104,7 +105,7 @@ class Body(Part):
     def model(self) -> str:
         if self._softness > 0.1:
             return "smooth bump"
-        names = ("sphere", "ellipsoid") if self.dimension == 3 else ("disc", "ellipse")
+        names = ROUND_MODELS[2:] if self.dimension == 3 else ROUND_MODELS[:2]
         return "rounded block" if self.has(self.corners) else names[self.has(self.stretch)]
 
     @property

@@ -71,7 +71,11 @@ def _resolution(problem: Problem, body: StarShaped) -> tuple[int, int]:
         # Any shape but a ball couples the low orders to the resonances of high ones.
         inside = problem.experiments.k[-1] * body.span[1] * abs(1 + body.contrast) ** 0.5
         orders = max(orders, min(int(inside) + 2, orders + 2))
-    orders -= not problem.fine
+    if not problem.fine:
+        orders -= 1
+    elif body.has_corners and body.density != 1:
+        # The flow around a corner is singular. With fewer orders, a larger body of another c would fit.
+        orders += 2
     return orders, 2 * orders + (28 if body.has_corners or aspect > 2.2 else 12)
 
 

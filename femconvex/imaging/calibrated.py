@@ -62,13 +62,15 @@ def invert_with_faults(scan: Measurement | Traces, settings: InversionSettings, 
             result = now.inverted(audited=number < _MOST_ROUNDS)
         except _Miscalibrated as error:
             logger.debug("Round %d leads to %s", number, error.found.instrument.notes)
-            now, best, bodies = now.by(error.found), error.best, Bodies()
+            before, now, best, bodies = now, now.by(error.found), error.best, Bodies()
             if best and best.medium.parameters.size and is_compact(best):
-                now, bodies = now.settled(best.medium)
+                now, bodies = now.settled(best.medium, (before, best))
             elif not _is_near(best):
                 now, bodies = now.settled(Bodies())
             # After a small change, a round starts from the last image and answer, as a resumed run does.
-            if error.found.left < _CLEARLY_BETTER or now.applied is not error.found.instrument:
+            if now is before:
+                number = _MOST_ROUNDS
+            elif error.found.left < _CLEARLY_BETTER or now.applied is not error.found.instrument:
                 run.state.clear()
             now.save(number := number + 1, bodies)
         else:
@@ -87,6 +89,13 @@ def _with_likeliest_cause(traces: Traces, result: Result) -> tuple[str, ...]:
 
 def _is_near(fit: Fit | None) -> bool:
     return fit is not None and fit.unexplained(_NEAR) < 0
+
+
+def _is_no_better(fit: Fit, before: Fit) -> bool:
+    """Each scan has its own estimate of the noise, so the shares of the scattered field are compared."""
+    return (
+        _is_near(before) and (fit.excess - 3 * fit.chance) * before.signal > abs(before.excess) * fit.signal
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,19 +145,26 @@ class _Corrected:
             raise _Miscalibrated(found, outcome.best)
         return outcome.result
 
-    def settled(self, bodies: Bodies) -> tuple["_Corrected", Bodies]:
+    def settled(
+        self, bodies: Bodies, last: tuple["_Corrected", Fit] | None = None
+    ) -> tuple["_Corrected", Bodies]:
         """Improved in turn with those bodies and the strongest others, which take far less than a round.
 
         Errors of single antennas are kept only if the bodies end near the data, since they mend wrong ones.
-        Only such bodies are returned.
+        Only such bodies are returned. A step is undone if they then fit no better than the ``last`` time:
+        it was predicted as if all waves came from one place, and such steps can move the whole array.
         """
         if self.intake.is_large or self.intake.experiments.components > 1:
             return self, Bodies()
         now = sure = self
         for _ in range(_MOST_STEPS):
             best, found = now._audited_with(bodies)
+            if last and now.applied and now.applied.of_antennas and _is_no_better(best, last[1]):
+                now, best = last
+                break
             if found is None:
                 break
+            last = now, best
             now, bodies = now.by(found), best.medium if _is_near(best) else Bodies()
             sure = sure if found.instrument.of_antennas else now
         return (now, best.medium) if _is_near(best) else self._from_direct_wave() or (sure, Bodies())

@@ -8,7 +8,7 @@ import pytest
 from exact_scans import exact_scan, exact_traces, noisy, ring_scene, sphere_scene
 from found_targets import assert_found
 
-from femconvex import InversionSettings, Scene, Sphere, invert
+from femconvex import InversionSettings, Scene, Sphere, invert, simulate
 from femconvex.imaging.intake import take_in
 from femconvex.scan.instrument.calibration import Prediction, calibrated
 from femconvex.scan.instrument.model import Instrument, without_copies
@@ -125,6 +125,19 @@ def test_faults_that_outweigh_a_faint_target_are_gone_before_stage_one(seed):
     result = invert(scan, checkpoint=SimpleNamespace(load=dict, save=len, preview=previews.append))
     assert_found(result, void)
     assert "receiver positions" in result.notes[0] and len(previews) == 1
+
+
+def test_a_calibration_that_mends_a_poor_fit_does_not_move_the_array():
+    targets = [
+        Sphere(c=np.inf, radius=0.28, centre=(0, 0.58)),
+        Sphere(c=1.23, density=0.83, radius=0.22, centre=(-0.28, -0.18)),
+        Sphere(c=1.28, density=0.84, radius=0.26, centre=(0.56, -0.18)),
+    ]
+    line = np.c_[np.linspace(-1.6, 1.6, 28), np.full(28, 1.2)]
+    antennas = {"sources": line[1::5], "receivers": line * [1, -1]}
+    scene = Scene(targets=targets, wavenumbers=np.linspace(np.pi, 2 * np.pi, 11), **antennas)
+    result = invert(simulate(scene, noise=0.002), InversionSettings(wave="sound"))
+    assert result.targets[0].centre == pytest.approx(targets[0].centre, abs=0.05)
 
 
 def test_a_wide_region_shows_no_error_of_an_ideal_instrument():

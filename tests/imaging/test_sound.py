@@ -9,11 +9,12 @@ from exact_scans import exact_scan, exact_traces, noisy, ring_scene, small_scene
 from soft_scans import error, scan_of, soft_scene
 
 import femconvex
-from femconvex import InputError, InversionSettings, Scene, Sphere, invert
+from femconvex import Box, InputError, InversionSettings, Scene, Sphere, invert, simulate
 from femconvex.cli.table import format_result
 from femconvex.plot.content.layers import layers_of
 
 SOUND = InversionSettings(wave="sound")
+BAND = np.linspace(np.pi, 2 * np.pi, 11)
 PLACE = {"centre": (0.2, -0.1), "radius": 0.4}
 
 
@@ -26,7 +27,7 @@ def in_a_ring(c, density):
 def assert_holds(result, truth):
     (found,) = result.targets
     assert result.verdict == "explained"
-    assert found.centre == pytest.approx(truth.centre, abs=0.1 * truth.radius)
+    assert found.centre == pytest.approx(truth.centre, abs=0.05 * np.ptp(truth.bounds(), axis=0).min())
     assert found.c_interval[0] < truth.c < found.c_interval[1]
     assert found.density_interval[0] < truth.density < found.density_interval[1]
     return found
@@ -68,6 +69,28 @@ def test_the_density_is_in_the_table_the_pictures_and_the_stored_result(tmp_path
 def test_a_ball_behind_a_plane():
     ball = Sphere(c=1.6, density=1.4, centre=(0.1, -0.15, -0.5), radius=0.24)
     assert_holds(invert(exact_scan(small_scene([ball]), 0.02), SOUND), ball)
+
+
+def test_a_block_behind_a_plane_is_not_taken_for_its_face():
+    block = Box(c=np.inf, size=(0.5, 0.4, 0.48), centre=(0.1, -0.2, -0.25), rotation=(0, 0, 70))
+    result = invert(simulate(small_scene([block], wavenumbers=BAND), noise=0.003), SOUND)
+    assert (result.verdict, [each.kind for each in result.targets]) == ("explained", ["conductor"])
+    assert result.targets[0].centre == pytest.approx(block.centre, abs=0.05)
+
+
+def test_a_fast_and_dense_box_is_not_taken_for_a_larger_and_slower_one():
+    box = Box(c=0.5, density=2.1, size=(0.4, 0.45, 0.34), centre=(-0.3, 0, -0.3), rotation=(0, 0, 165))
+    places = np.random.default_rng(0).normal(size=(102, 3))
+    places *= np.sign(-places[:, 2:]) / np.linalg.norm(places, axis=1, keepdims=True)
+    dome = Scene(targets=[box], sources=3.5 * places[:2], receivers=1.7 * places[2:], wavenumbers=BAND)
+    found = assert_holds(invert(simulate(dome, noise=0.001), SOUND), box)
+    assert found.c == pytest.approx(box.c, rel=0.12)
+
+
+def test_two_rigid_rods_that_nearly_touch_are_two_targets():
+    rods = [Sphere(c=np.inf, density=np.inf, radius=0.25, centre=(x, 0.1)) for x in (-0.31, 0.31)]
+    result = invert(simulate(ring_scene(rods), noise=0.01), SOUND)
+    assert sorted(each.centre[0] for each in result.targets) == pytest.approx([-0.31, 0.31], abs=0.02)
 
 
 def test_pulse_echo_finds_a_distant_rod_and_is_less_sure_of_c_for_the_density():

@@ -84,18 +84,28 @@ def scattered_traces(
     traces = empty_traces(scene)
     (sources, sent), (receivers, heard) = senders(traces).distinct(), listeners(traces).distinct()
 
+    # The ranks share the wavenumbers, or the sources if only those are enough for all.
+    band, lit = share(len(scene.wavenumbers), comm), range(len(sources))
+    if len(scene.wavenumbers) < comm.size <= len(sources):
+        band, lit = range(len(scene.wavenumbers)), share(len(sources), comm)
+    mine = (lit.start <= sent) & (sent < lit.stop)
+
     def prepare() -> Callable[[float], NDArray]:
         places = np.concatenate([each.places for each in (sources, receivers) if not each.plane_waves])
         gap = min(target.clearance(list(places.T)).min() for target in scene.targets)
-        sweep = Sweep(scene, sources, gap, spacing)
+        sweep = Sweep(scene, sources[lit.start : lit.stop], gap, spacing)
 
         def solve(k: float) -> NDArray:
-            each = zip(sweep.media, sweep.moments(k), strict=True)
-            return np.sum([received(a.lattice, b, k, receivers, sent, heard) for a, b in each], 0, complex)
+            field = np.zeros(len(sent), complex)
+            for medium, own in zip(sweep.media, sweep.moments(k), strict=True):
+                field[mine] += received(
+                    medium.lattice, own, k, receivers, sent[mine] - lit.start, heard[mine]
+                )
+            return field
 
         return solve
 
-    return _over_the_band(scene, (len(sent),), prepare, comm, progress)
+    return _over_the_band(scene, (len(sent),), band, prepare, comm, progress)
 
 
 def scattered_field(
@@ -109,18 +119,20 @@ def scattered_field(
         planes = [_Plane(scene, medium.lattice) for medium in sweep.media]
         return lambda k: np.sum([a.heard(b[0], k) for a, b in zip(planes, sweep.moments(k), strict=True)], 0)
 
-    u, du_dn = _over_the_band(scene, (2, len(scene.x), len(scene.y)), prepare, comm, progress)
+    band = share(len(scene.wavenumbers), comm)
+    u, du_dn = _over_the_band(scene, (2, len(scene.x), len(scene.y)), band, prepare, comm, progress)
     return u, du_dn
 
 
 def _over_the_band(
     scene: Scene,
     shape: tuple[int, ...],
+    mine: range,
     prepare: Callable[[], Callable[[float], NDArray]],
     comm: MPI.Comm,
     progress: Progress,
 ) -> NDArray:
-    """The ranks share the wavenumbers, which come last in the result."""
+    """The sum of what each rank solves for at its wavenumbers, which come last in the result."""
     k = scene.wavenumbers
     on_every_rank(
         comm, lambda: require_memory(100 * np.prod(shape, dtype=float) * len(k), "the simulated scan")
@@ -128,7 +140,7 @@ def _over_the_band(
     fields = np.zeros((len(k), *shape), np.complex64)
 
     def solve_mine() -> None:
-        solve, mine = prepare(), share(len(k), comm)
+        solve = prepare()
         for done, index in enumerate(mine, 1):
             fields[index] = solve(k[index])
             progress("simulating", done * len(k) // len(mine), len(k))

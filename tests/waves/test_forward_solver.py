@@ -188,13 +188,19 @@ def test_a_target_that_touches_the_plane_is_refused():
         sphere_scene(centre=(0, 0, -0.9))
 
 
-def test_two_ranks_simulate_what_one_does():
-    program = """
+@pytest.mark.parametrize(
+    "set_up",
+    [
+        "wavenumbers=np.linspace(3, 6, 5)",
+        "wavenumbers=[5], sources=2 * np.eye(3), receivers=np.eye(3) - 2",
+    ],
+    ids=["sharing the band", "sharing the sources"],
+)
+def test_two_ranks_simulate_what_one_does(set_up):
+    program = f"""
 import numpy as np, femconvex
 from mpi4py import MPI
-scene = femconvex.Scene(
-    targets=[femconvex.Sphere(c=4, centre=(0, 0, -0.6), radius=0.15)], wavenumbers=np.linspace(3, 6, 5)
-)
+scene = femconvex.Scene(targets=[femconvex.Sphere(c=4, centre=(0, 0, -0.6), radius=0.15)], {set_up})
 both, one = (femconvex.simulate(scene, noise=0.1, comm=comm).u for comm in (MPI.COMM_WORLD, MPI.COMM_SELF))
 print(abs(both - one).max() / abs(one).max())
 """

@@ -202,7 +202,7 @@ import numpy as np, femconvex
 from mpi4py import MPI
 scene = femconvex.Scene(targets=[femconvex.Sphere(c=4, centre=(0, 0, -0.6), radius=0.15)], {set_up})
 both, one = (femconvex.simulate(scene, noise=0.1, comm=comm).u for comm in (MPI.COMM_WORLD, MPI.COMM_SELF))
-print(abs(both - one).max() / abs(one).max())
+print(*MPI.COMM_WORLD.gather(abs(both - one).max() / abs(one).max()) or (), end="")
 """
     differences = [float(line) for line in run(2, "-c", program).stdout.split()]
     assert len(differences) == 2 and max(differences) < 1e-4

@@ -25,14 +25,14 @@ class Radiation:
     all, and interpolated.
     """
 
-    def __init__(self, sounding: Sounding, lattice: Lattice) -> None:
+    def __init__(self, sounding: Sounding, lattice: Lattice, most_values: float = _MOST_VALUES) -> None:
         self._sounding, self._lattice, receivers = sounding, lattice, sounding.receivers
         self._waves, values = None, len(receivers) * lattice.size * receivers.components
         stencil = _STENCIL[receivers.dimension]
         places = receivers.places / lattice.spacing - lattice.first
         before = np.maximum(np.ceil(stencil / 2 - places.min(axis=0)), 0).astype(int)
         shape = before + np.maximum(np.ceil(places.max(axis=0) + stencil / 2 + 1), lattice.shape).astype(int)
-        if values <= max(_MOST_VALUES, _VALUES_A_NODE * shape.prod(dtype=float)) or receivers.components > 1:
+        if values <= max(most_values, _VALUES_A_NODE * shape.prod(dtype=float)) or receivers.components > 1:
             require_memory(8.0 * values, "the receivers' waves in the object")
             waves = receivers.waves(sounding.k, np.ix_(*lattice.axes())).reshape(len(receivers), -1)
             self._waves = waves * np.float32(sounding.k**2)

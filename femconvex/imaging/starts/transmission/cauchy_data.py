@@ -71,7 +71,8 @@ def cauchy_data(sounding: Sounding, hull: Hull, rim: Rim) -> Iterator[CauchyData
     every, blank = scipy.sparse.eye_array(len(sides), format="csr"), np.zeros(count * len(sides))
     on_rim = replace(sounding, receivers=sensors, mixes=[every] * count, data=blank)
     moments = _contrast_sources(sounding, hull, lattice)
-    scattered = Radiation(on_rim, lattice).heard(moments).reshape(count, 2, -1)
+    # The waves of the rim would serve only once, so they are not worth their memory.
+    scattered = Radiation(on_rim, lattice, most_values=0).heard(moments).reshape(count, 2, -1)
     ratios = 1 + scattered / sounding.incident(list(sides.T)).reshape(count, 2, -1)
     for number, (inner, outer) in enumerate(ratios):
         view, ratio = View(sounding, number), (inner + outer) / 2

@@ -15,9 +15,11 @@ from benchmarks.measuring import ONE_THREAD
 
 PARTS = {
     "commands": "simulate, invert and --help at the paper's size, on 1 and 2 ranks",
+    "release": "the paper's ellipsoid and a Fresnel scan, against the last release",
+    "large": "a large map's gradient with ten times the cells, and its inversion on 1, 2 and 8 ranks",
     "hard_scans": "measured-size, wide, distant, rigid and random scans, against one plain sphere",
     "radiating": "stage one's value and gradient against a matrix product, and with ten times the cells",
-    "inversions": "the whole inversion against eispy2d and regpy",
+    "inversions": "error against time, beside eispy2d, regpy and plain least squares",
     "long_line": "a radar line, and one ten times as long",
     "kernel": "the logarithmic method's tuned kernel against the UFL forms and a matrix product",
     "growth": "ten times the samples, and the logarithmic method's unknowns and basis functions",

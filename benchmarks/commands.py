@@ -41,9 +41,11 @@ def simulate(scan: Path, ranks: int, detectors: int = 41, frequencies: int = 121
     return launch(ranks, "femconvex", "simulate", scene, "-o", scan, "--noise", 0.1, "--force")
 
 
-def invert(scan: Path, ranks: int, options: Sequence[object] = ("--no-plots",)) -> Inversion:
+def invert(
+    scan: Path, ranks: int, options: Sequence[object] = ("--no-plots",), code: Path | None = None
+) -> Inversion:
     folder = scan.with_suffix("")
-    run = launch(ranks, "femconvex", "invert", scan, "-o", folder, "--force", *options)
+    run = launch(ranks, "femconvex", "invert", scan, "-o", folder, "--force", *options, code=code)
     return Inversion(run, json.loads((folder / "summary.json").read_text()))
 
 

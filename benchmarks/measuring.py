@@ -33,14 +33,14 @@ class Run:
         return json.loads(self.output.splitlines()[-1])
 
 
-def launch(ranks: int, module: str, *arguments: object) -> Run:
-    """Run `python -m module` on that many ranks."""
+def launch(ranks: int, module: str, *arguments: object, code: Path | None = None) -> Run:
+    """Run `python -m module` on that many ranks. ``code`` is another checkout to run it from."""
     search = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
     mpirun = [shutil.which("mpirun", path=search) or "mpirun", "-n", str(ranks)] if ranks > 1 else []
     command = [*mpirun, sys.executable, "-m", module, *map(str, arguments)]
     with TemporaryFile("w+") as output, TemporaryFile("w+") as errors:
         started = time.perf_counter()
-        process = subprocess.Popen(command, stdout=output, stderr=errors, env=ONE_THREAD)
+        process = subprocess.Popen(command, stdout=output, stderr=errors, env=ONE_THREAD, cwd=code)
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - started
         process.returncode = os.waitstatus_to_exitcode(status)

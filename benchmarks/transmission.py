@@ -111,6 +111,7 @@ CASES = {
     "few-views": lambda: in_ring(phantom(1, 11, 6), sources=5),
     "sparse": lambda: in_ring(phantom(1, 11, 6), receivers=40),
     "cylinder": lambda: turning(Sphere(c=1.012, centre=(3, 0), radius=40), 50, 52),
+    "wide": lambda: in_ring(phantom(13, 100, 12), radius=64, sources=48, receivers=800),
     "camera": lambda: turning(phantom(8, 8, 4, dimension=3), 20, 6.5, dimension=3),
 }
 

@@ -129,7 +129,25 @@ def regpy(scan, watch, voxels, steps, decay):
         contrast = solver.x.clip(0)
 
 
+def odtbrain(scan, watch, step, padding):
+    """Backpropagation in Rytov's approximation, from every so manyth view."""
+    import odtbrain
+
+    sinogram, angles = scan["sinogram"][::step], scan["angles"][::step]
+    pixels, index = float(scan["pixels"]), float(scan["index"])
+    potential = odtbrain.backpropagate_2d(
+        odtbrain.sinogram_as_rytov(sinogram),
+        angles,
+        pixels,
+        index,
+        scan["distance"] * pixels,
+        padding=padding,
+    )
+    watch((odtbrain.odt_to_ri(potential, pixels, index).real.T / index) ** 2 - 1)
+
+
 SETTINGS = {
+    "ODTbrain": [(odtbrain, *each) for each in product((1, 2, 4), (True, False))],
     "eispy2d CSI": [(eispy2d, "CSI", *each) for each in ((20, 0), (20, 1), (20, 2), (28, 1))],
     "eispy2d BIM": [(eispy2d, "BIM", *each) for each in ((20, 0), (20, 1))],
     "regpy": [(regpy, *each) for each in product((20, 28, 36), (2, 4), (0.5, 0.2))],

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from femconvex.waves.green import LatticePotential
 from femconvex.waves.medium import Responding, Response, Responses
@@ -94,13 +93,46 @@ def by_gmres(
     It stalls in a weak medium many wavelengths across. The response of a ``Conductor`` among other media is
     symmetric only for fields that are waves.
     """
-    shape = (incident.shape[1],) * 2
-    operator = LinearOperator(shape, lambda u: u - potential(response(u[None]))[0], dtype=np.complex64)
-    options = {"rtol": max(tolerance, 3e-4), "restart": _RESTART, "maxiter": max_iterations // _RESTART + 1}
-    solutions = [gmres(operator, wave, guess, **options) for wave, guess in zip(incident, start, strict=True)]
-    return np.array([field for field, _ in solutions], np.complex64), not any(
-        failed for _, failed in solutions
-    )
+    fields, solved = np.array(start, np.complex64), True
+    basis = np.empty((_RESTART + 1, fields.shape[1]), np.complex64)
+
+    def scattered(u: NDArray) -> NDArray:
+        return potential(response(u[None]))[0]
+
+    for u, wave in zip(fields, incident, strict=True):
+        goal, left = max(tolerance, 3e-4) * np.linalg.norm(wave), np.inf
+        for _ in range(max_iterations // _RESTART + 1):
+            basis[0] = wave - u + scattered(u)
+            left = _gmres_cycle(scattered, u, basis, goal)
+            if not goal < left < np.inf:
+                break
+        solved = solved and bool(left <= goal)
+    return fields, solved
+
+
+def _gmres_cycle(scattered: Callable[[NDArray], NDArray], u: NDArray, basis: NDArray, goal: float) -> float:
+    """Improves u in place, given its residual in the basis's first row. Returns the norm of the new one.
+
+    SciPy's GMRES ends with one more convolution, which is a fifth of a warm-started solve.
+    """
+    first = left = length = float(np.linalg.norm(basis[0]))
+    # The residual's norm is the first over that of this vector, which is orthogonal to the matrix's columns.
+    normal, hessenberg, n = np.ones(len(basis), complex), np.eye(len(basis), dtype=complex), 0
+    while goal < left < np.inf and n + 1 < len(basis):
+        basis[n] *= 1 / length
+        basis[n + 1], n = scattered(basis[n]), n + 1
+        # In single precision, Gram–Schmidt has to be done twice.
+        for _ in range(2):
+            overlaps = (basis[:n] @ basis[n].conj()).conj()
+            basis[n] -= overlaps @ basis[:n]
+            hessenberg[:n, n - 1] -= overlaps
+        length = float(np.linalg.norm(basis[n])) + 1e-30
+        hessenberg[n, n - 1], normal[n] = -length, normal[:n] @ hessenberg[:n, n - 1] / length
+        left = first / float(np.linalg.norm(normal[: n + 1]))
+    if n and np.isfinite(left):
+        steps = np.linalg.lstsq(hessenberg[: n + 1, :n], first * np.eye(n + 1)[0])[0]
+        u += steps.astype(np.complex64) @ basis[:n]
+    return left
 
 
 class Factorised:

@@ -35,7 +35,7 @@ class Radiation:
         if values <= max(most_values, _VALUES_A_NODE * shape.prod(dtype=float)) or receivers.components > 1:
             require_memory(8.0 * values, "the receivers' waves in the object")
             waves = receivers.waves(sounding.k, np.ix_(*lattice.axes())).reshape(len(receivers), -1)
-            self._waves = waves * np.float32(sounding.k**2)
+            self._waves = np.multiply(waves, np.float32(sounding.k**2), out=waves)
             return
         needed = 40.0 * 2 ** len(shape) * shape.prod(dtype=float)
         require_memory(needed + 12.0 * len(sounding.data) * stencil ** len(shape), "the receivers' lattice")

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 _LEAST_OF_VALUES, _LEAST_OF_CURVATURE, _LEAST_OF_SLOPE = 0.003, 0.02, 0.003
 _EDGE_POWER = 0.9
 _TOLERANCE, _MOST_STEPS = 1e-2, 100
-_WEIGHT_STEPS = 2
+_WEIGHT_STEPS, _LEVELS = 2, 3
 # Of what the data typically see of a wavenumber, the share that a step expects of any.
 _LEAST_SEEN = 0.5
 
@@ -27,11 +27,15 @@ def _gradient(m: NDArray) -> NDArray:
 
 def _divergence(flux: NDArray) -> NDArray:
     """The transpose of ``_gradient``."""
-    return sum((np.roll(each, 1, axis) - each for axis, each in enumerate(flux)), np.zeros(()))
+    return sum((np.roll(each, 1, axis) - each for axis, each in enumerate(flux)), np.zeros((), flux.dtype))
 
 
 def _laplacian(m: NDArray) -> NDArray:
-    return ndimage.laplace(m, mode="wrap")
+    total = -2 * m.ndim * m
+    for axis in range(m.ndim):
+        total += np.roll(m, 1, axis)
+        total += np.roll(m, -1, axis)
+    return total
 
 
 def _wavenumbers(shape: tuple[int, ...]) -> NDArray:
@@ -51,7 +55,12 @@ def without_gaps(symbol: NDArray, shape: tuple[int, ...]) -> NDArray:
 
 
 class LatticePrior:
-    """At α = 1. The slowly varying variances are averaged over ``blur`` nodes."""
+    """At α = 1. The slowly varying variances are averaged over ``blur`` nodes.
+
+    Attributes:
+        windows: They part the nodes by their level of variance. Their squares add up to 1.
+        symbols: The spectrum of the precision, in each window.
+    """
 
     def __init__(self, contrast: NDArray, inside: NDArray, edges: bool, blur: float) -> None:
         self.inside = inside
@@ -64,8 +73,12 @@ class LatticePrior:
             else _weights(squares, blur, _LEAST_OF_CURVATURE, 1.0)
         )
         order = _wavenumbers(contrast.shape) ** (2 if edges else 6)
-        values, slopes = (np.exp(np.log(each[inside]).mean()) for each in (self._of_values, self._of_slopes))
-        self.symbol = values + slopes * order
+        self.windows = _windows(np.log(ndimage.gaussian_filter(self._of_slopes, 1)), inside)
+        values, slopes = (
+            [np.exp(np.average(np.log(each), weights=window**2 + 1e-20)) for window in self.windows]
+            for each in (self._of_values, self._of_slopes)
+        )
+        self.symbols = np.array([a + b * order for a, b in zip(values, slopes, strict=True)])
 
     def __call__(self, m: NDArray) -> NDArray:
         """Its precision times a map."""
@@ -85,6 +98,12 @@ def _weights(squares: NDArray, blur: float, least: float, power: float) -> NDArr
     return 1 / (floor * (1 + local / floor) ** power)
 
 
+def _windows(levels: NDArray, inside: NDArray) -> NDArray:
+    low, high = np.quantile(levels[inside], [0.03, 0.97])
+    steps = np.clip((levels - low) / (high - low + 1e-9), 0, 1) * (_LEVELS - 1)
+    return np.array([np.maximum(1 - abs(steps - n), 0) ** 0.5 * inside for n in range(_LEVELS)], np.float32)
+
+
 class LatticePosterior:
     """Of one real map, which is 0 outside the prior's ``inside``.
 
@@ -95,22 +114,27 @@ class LatticePosterior:
         self._prior, self._symbol, self.weight, self._inside = prior, symbol, weight, prior.inside
 
     def _filtered(self, m: NDArray, symbol: NDArray) -> NDArray:
-        spectrum = scipy.fft.rfftn(m.astype(np.float32))
-        spectrum *= symbol
-        return scipy.fft.irfftn(spectrum, m.shape) * self._inside
+        shape = self._inside.shape
+        spectrum = scipy.fft.rfftn(m.astype(np.float32, copy=False), shape)
+        spectrum *= symbol.astype(np.float32, copy=False)
+        return scipy.fft.irfftn(spectrum, shape) * self._inside
 
     def pull(self, m: NDArray) -> NDArray:
         """The gradient of the penalty."""
         return self._prior(m) * self._inside / self.weight
 
     def solve(self, load: NDArray) -> NDArray:
-        """The covariance times a map."""
-        shape, inverse = load.shape, 1 / (self._symbol + self._prior.symbol / self.weight)
+        """The covariance times a map.
+
+        The prior varies too much for one convolution to precondition it, so each of its windows has one.
+        """
+        shape, windows = load.shape, self._prior.windows
+        inverses = (1 / (self._symbol + self._prior.symbols / self.weight)).astype(np.float32)
         precision, guess = (
             LinearOperator((load.size,) * 2, lambda a, f=f: f(a.reshape(shape)).ravel(), dtype=float)
             for f in (
                 lambda m: self._filtered(m, self._symbol) + self.pull(m),
-                lambda m: self._filtered(m, inverse),
+                lambda m: (windows * self._filtered(windows * m.astype(np.float32), inverses)).sum(axis=0),
             )
         )
         load = (load * self._inside).ravel()

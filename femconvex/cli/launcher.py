@@ -1,6 +1,8 @@
 """How this process was started, as far as that is known without loading MPI or NumPy."""
 
+import atexit
 import ctypes
+import gc
 import os
 import sys
 from contextlib import suppress
@@ -68,6 +70,8 @@ def prepare_environment() -> None:
     for name in _THREAD_VARIABLES:
         os.environ.setdefault(name, threads)
     _keep_freed_memory()
+    # Python would otherwise search all its objects for garbage as it ends, which takes half a second.
+    atexit.register(gc.freeze)
     # PETSc would report SIGTERM as a crash.
     if "-no_signal_handler" not in (options := os.environ.get("PETSC_OPTIONS", "")):
         os.environ["PETSC_OPTIONS"] = f"{options} -no_signal_handler".strip()

@@ -50,13 +50,13 @@ class Misfit:
 
     def __init__(self, problem: Problem, medium: Parametrisation, model: ForwardModel | None = None) -> None:
         self._experiments, self._comm, self._mine = problem.experiments, problem.comm, problem.mine
-        self._size = len(medium.parameters)
+        self._size, self._owners = len(medium.parameters), problem.owners
         self.model = model or forward_model(problem, medium)
 
     def _gathered(self, own: Iterable) -> list:
         """Each rank's items, by wavenumber."""
         parts = self._comm.allgather(list(own)) if self._comm.size > 1 else [list(own)]
-        return [parts[n % len(parts)][n // len(parts)] for n in range(len(self._experiments.k))]
+        return [parts[owner].pop(0) for owner in self._owners]
 
     def evaluate(self, medium: Parametrisation) -> float:
         experiments, fields = self._experiments, self._gathered(self.model.scattered(medium))

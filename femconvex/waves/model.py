@@ -95,7 +95,13 @@ class Problem:
     def coarse(self) -> "Problem":
         return replace(self, detail=Detail.COARSE)
 
+    @cached_property
+    def owners(self) -> list[int]:
+        """The rank of each wavenumber. Higher ones take longer, so they are dealt to and fro from the top."""
+        to_and_fro = [*range(self.comm.size), *reversed(range(self.comm.size))]
+        return [to_and_fro[n % len(to_and_fro)] for n in reversed(range(len(self.experiments.k)))]
+
     @property
-    def mine(self) -> range:
-        """This rank's wavenumbers. They are dealt out in turn, since higher ones take more iterations."""
-        return range(self.comm.rank, len(self.experiments.k), self.comm.size)
+    def mine(self) -> list[int]:
+        """This rank's wavenumbers."""
+        return [n for n, owner in enumerate(self.owners) if owner == self.comm.rank]

@@ -166,6 +166,21 @@ def from_focus(traces: Traces) -> Sequence[Layer]:
     return having(float(np.exp(fine[np.polyval(curve, fine).argmax()])))
 
 
+def _fading_misfit(dimension: int, k: float, distances: NDArray, sizes: NDArray) -> Callable[[float], float]:
+    """Of the direct wave's sizes, as a function of the attenuation's share of k."""
+    # An array repeats a few distances, but for rounding.
+    distinct, which = np.unique(distances.astype(np.float32), return_inverse=True)
+    # Noise spoils the logarithm of the faintest samples, so they count for less.
+    weights = np.minimum(sizes / np.median(sizes), 1) ** 2
+
+    def misfit(share: float) -> float:
+        wave = abs(green(dimension, k * (1 + 1j * share), distinct.astype(float))) + 1e-300
+        levels = np.log(sizes / wave[which])
+        return float(np.average((levels - np.average(levels, weights=weights)) ** 2, weights=weights))
+
+    return misfit
+
+
 def attenuation_in(traces: Traces) -> NDArray | None:
     """The imaginary part of each k, from how the direct wave fades with distance. None if it does not.
 
@@ -180,16 +195,7 @@ def attenuation_in(traces: Traces) -> NDArray | None:
         heard = (sizes > 0) & (k * distances > 1e-3)
         if np.count_nonzero(heard) < 8 or k * np.ptp(distances[heard]) < 2:
             return None
-
-        def misfit(
-            share: float, k: float = k, r: NDArray = distances[heard], u: NDArray = sizes[heard]
-        ) -> float:
-            wave = abs(green(traces.receivers.shape[1], k * (1 + 1j * share), r)) + 1e-300
-            # Noise spoils the logarithm of the faintest samples, so they count for less.
-            weights = np.minimum(u / np.median(u), 1) ** 2
-            levels = np.log(u / wave)
-            return float(np.average((levels - np.average(levels, weights=weights)) ** 2, weights=weights))
-
+        misfit = _fading_misfit(traces.receivers.shape[1], k, distances[heard], sizes[heard])
         best = minimize_scalar(misfit, bounds=(0, 0.9), method="bounded", options={"xatol": 1e-6})
         found.append(k * best.x)
         left += best.fun, misfit(0.0)

@@ -70,21 +70,31 @@ class Regression:
         self._coupling = 2 * (slopes.conj().mT @ of_medium).real.reshape(len(self._pull), -1)
         self._medium_gram = scipy.sparse.csr_array(2 * (flat.conj().T @ flat).real)
         self._medium_pull = 2 * (residual.conj().ravel() @ flat).real
+        self._last: tuple[list[str], scipy.sparse.csc_array, NDArray] | None = None
+
+    def _normal_equations(self, names: list[str]) -> tuple[scipy.sparse.csc_array, NDArray]:
+        """Without the prior. The same families are fitted at several spreads in a row."""
+        if self._last is None or self._last[0] != names:
+            design = scipy.sparse.hstack([self._families[name].to_traces for name in names], "csc")
+            coupling = scipy.sparse.csr_array(design.T @ self._coupling)
+            blocks = [[design.T @ self._gram @ design, coupling], [coupling.T, self._medium_gram]]
+            pull = np.r_[design.T @ self._pull, self._medium_pull]
+            self._last = names, scipy.sparse.block_array(blocks, format="csc"), pull
+        return self._last[1:]
 
     def fitted(self, spreads: Mapping[str, float]) -> Estimate:
         """With those families, each at that standard deviation."""
         # The unknowns of single antennas hardly touch each other. Taken first, they leave the factors sparse.
         names = sorted(spreads, key=lambda name: -self._families[name].to_traces.shape[1])
-        columns = [self._families[name].to_traces * spreads[name] for name in names]
-        design = scipy.sparse.hstack(columns, "csc")
-        coupling = scipy.sparse.csr_array(design.T @ self._coupling)
-        normal = scipy.sparse.block_array(
-            [[design.T @ self._gram @ design, coupling], [coupling.T, self._medium_gram]]
-        )
-        normal += scipy.sparse.eye_array(normal.shape[0])
-        factors = scipy.sparse.linalg.splu(normal.tocsc(), "NATURAL", diag_pivot_thresh=0.0)
-        unknowns = factors.solve(pull := np.r_[design.T @ self._pull, self._medium_pull])
-        *parts, changes = np.split(unknowns, np.cumsum([each.shape[1] for each in columns]))
+        columns, (normal, pull) = [self._families[a].to_traces for a in names], self._normal_equations(names)
+        counts = [each.shape[1] for each in columns]
+        scales = np.r_[np.repeat([spreads[name] for name in names], counts), np.ones(len(self._medium_pull))]
+        normal, pull = normal.copy(), scales * pull
+        normal.data *= scales[normal.indices] * np.repeat(scales, np.diff(normal.indptr))
+        normal += scipy.sparse.eye_array(len(pull), format="csc")
+        factors = scipy.sparse.linalg.splu(normal, "NATURAL", diag_pivot_thresh=0.0)
+        unknowns = factors.solve(pull)
+        *parts, changes = np.split(scales * unknowns, np.cumsum(counts))
         own = {a: (b @ c).reshape(self._count, -1) for a, b, c in zip(names, columns, parts, strict=True)}
         errors = {name: own[name] for name in spreads}
         occam = np.log(abs(factors.U.diagonal())).sum() / 2

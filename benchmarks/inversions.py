@@ -180,7 +180,8 @@ def draw(curves: dict[str, dict[str, Curve]], path: Path) -> None:
         axes.set(
             xscale="log", ylim=(0, 110), title=name, xlabel="processor time, s", ylabel="error of c − 1, %"
         )
-        axes.legend(fontsize="small")
+    lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+    figure.legend(handles=lines.values(), loc="outside lower center", ncols=len(lines))
     figure.savefig(path, dpi=90)
 
 

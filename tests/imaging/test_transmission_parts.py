@@ -88,9 +88,8 @@ def test_the_wide_lattice_gives_what_the_receivers_waves_do_and_has_its_transpos
     lattice = Lattice.centred(-np.ones(dimension), np.ones(dimension), 0.3)
     moments, weights = complex_normal(2, lattice.size).astype(np.complex64), complex_normal(800, seed=1)
     direct = radiation.Radiation(sounding, lattice).heard(moments)
-    monkeypatch.setattr(radiation, "_MOST_VALUES", 0)
     monkeypatch.setattr(radiation, "_VALUES_A_NODE", 0)
-    wide = radiation.Radiation(sounding, lattice)
+    wide = radiation.Radiation(sounding, lattice, most_values=0)
     assert 0 < np.linalg.norm(wide.heard(moments) - direct) < 0.005 * np.linalg.norm(direct)
     assert np.sum(wide.back_projected(weights) * moments) == pytest.approx(
         weights @ wide.heard(moments), rel=1e-4

@@ -108,7 +108,9 @@ def test_every_material_is_within_one_per_cent_of_the_series(dimension, electric
 
 @pytest.mark.parametrize("dimension", [2, 3])
 @pytest.mark.parametrize("electric", [False, True])
-def test_a_source_and_a_receiver_may_swap_places(dimension, electric):
+def test_a_source_and_a_receiver_may_swap_places(dimension, electric, monkeypatch):
+    # Beside metal, the usual tolerance alone leaves about 0.2 %, by where the solver happens to stop.
+    monkeypatch.setattr("femconvex.waves.forward._TOLERANCE", 2e-5)
     targets = [
         Box(
             c=3,

@@ -165,14 +165,16 @@ def peer_curve(case: Case, peer: str, folder: str) -> Curve:
 def _row(curve: Curve, own: Curve) -> list[str]:
     least = min(error for _, error in curve)
     seconds, error = next(point for point in curve if point[1] <= _ENDED * least)
-    ours = min((t for t, each in own if each <= error), default=np.inf)
-    return [f"{error:.0%}", f"{seconds:.2g}", f"{ours:.2g}", f"{ours / seconds:.2g}"]
+    ours = min((t for t, each in own if each <= error), default=None)
+    reached = ["never", ""] if ours is None else [f"{ours:.2g}", f"{ours / seconds:.2g}"]
+    return [f"{error:.1%}", f"{seconds:.2g}", *reached]
 
 
 def draw(curves: dict[str, dict[str, Curve]], path: Path) -> None:
     figure = Figure((4 * len(curves), 3.6), layout="constrained")
     codes = list(dict.fromkeys(code for each in curves.values() for code in each))
-    for axes, (name, each) in zip(np.ravel(figure.subplots(1, len(curves))), curves.items(), strict=True):
+    panels = np.ravel(figure.subplots(1, len(curves), sharex=True))
+    for axes, (name, each) in zip(panels, curves.items(), strict=True):
         for code, curve in each.items():
             times, errors = np.array(curve).T
             marker = "o" if len(curve) < 10 else ""
@@ -194,7 +196,7 @@ def main() -> None:
         for case in [*map(small, SCENES), *([cell(args.cell, folder)] if args.cell else [])]:
             own = own_curve(case)
             curves[case.name] = found = {OWN: own, BASELINE: baseline_curve(case, own[-1][0])}
-            rows.append([case.name, OWN, f"{own[-1][1]:.0%}", f"{own[-1][0]:.2g}", "", ""])
+            rows.append([case.name, OWN, f"{own[-1][1]:.1%}", f"{own[-1][0]:.2g}", "", ""])
             for peer in case.peers:
                 try:
                     found[peer] = peer_curve(case, peer, folder)

@@ -17,7 +17,7 @@ _CASES = [
     ("sphere", "one sphere, at the paper's size", 2, 0),
     ("wide", "an aperture of 6 wavelengths", 2, 0),
     ("distant", "a target 8 wavelengths away", 2, 0),
-    ("rigid", "a rigid ball, taken for no scan of sound", 2, 0),
+    ("rigid", "a rigid ball, without `--wave sound`", 2, 0),
     ("fresnel", "Fresnel: 18 views, foam and two rods", 2, 4),
     ("fresnel", "the same", 1, 4),
     ("ring", "a ring of 6 sources and 40 receivers", 2, 6),

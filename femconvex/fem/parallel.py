@@ -86,3 +86,9 @@ def _portable(error: BaseException) -> BaseException:
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
     return error
+
+
+def to_and_fro(count: int, ranks: int) -> list[int]:
+    """The rank of each of so many items. Later ones take longer, so they are dealt to and fro from the end."""
+    turns = [*range(ranks), *reversed(range(ranks))]
+    return [turns[n % len(turns)] for n in reversed(range(count))]

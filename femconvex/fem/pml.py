@@ -1,11 +1,13 @@
 """Outgoing waves on a box of Hermite cubics, inside a perfectly matched layer (PML).
 
 With two Gauss points a cell and direction, a ↦ (Δ + k²)a at those points is one to one: that is spline
-collocation. The operator is a sum over the axes, so an eigendecomposition along each inverts it.
+collocation. The operator is a sum over the axes, so an eigendecomposition along each inverts it. Its modes
+are even or odd about the middle of the box, which halves the arithmetic.
 """
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,8 +25,44 @@ def gauss_points(line: Line) -> NDArray:
     return line.lower + line.step * (np.arange(line.cells)[:, None] + offsets).ravel()
 
 
+@dataclass(frozen=True, eq=False)
+class _Table:
+    """A matrix between the points of a line and its even and odd modes.
+
+    Attributes:
+        halves: On the first half of the points, for each kind of mode: (2, points, modes).
+        swapped: Whether even modes are odd at the points, and the reverse, as after a derivative.
+    """
+
+    halves: NDArray
+    swapped: bool = False
+
+    @cached_property
+    def conjugate(self) -> "_Table":
+        return _Table(self.halves.conj(), self.swapped)
+
+    def summed(self, modes: NDArray) -> NDArray:
+        """From (count, any, modes) to (count, points, any)."""
+        _, points, count = self.halves.shape
+        even, odd = self.halves[0] @ modes[..., :count].mT, self.halves[1] @ modes[..., count:].mT
+        values = np.empty((len(modes), 2 * points, modes.shape[1]), np.complex64)
+        np.add(even, odd, out=values[:, :points])
+        np.subtract(*((odd, even) if self.swapped else (even, odd)), out=values[:, : points - 1 : -1])
+        return values
+
+    def projected(self, values: NDArray) -> NDArray:
+        """The transpose of ``summed``."""
+        _, points, count = self.halves.shape
+        first, second = values[:, :points], values[:, : points - 1 : -1]
+        modes = np.empty((len(values), values.shape[2], 2 * count), np.complex64)
+        even, odd = (np.subtract, np.add) if self.swapped else (np.add, np.subtract)
+        np.matmul(even(first, second).mT, self.halves[0], out=modes[..., :count])
+        np.matmul(odd(first, second).mT, self.halves[1], out=modes[..., count:])
+        return modes
+
+
 class PmlLine:
-    """The modes of d²/dx² on a line, with the PML at both ends.
+    """The modes of d²/dx² on a line, with the PML at both ends. The even ones come first.
 
     Attributes:
         to_modes: From values at the line's Gauss points, which are 0 in the PML.
@@ -42,14 +80,17 @@ class PmlLine:
             tables[:, 2 * cell : 2 * cell + 2, 2 * cell : 2 * cell + 4] = on_unit * scales[:, None]
         # The value is 0 at both ends.
         tables = np.delete(tables, [0, -2], axis=2)
-        self.eigenvalues, modes = np.linalg.eig(np.linalg.solve(tables[0], tables[2]))
-        inside = slice(2 * len(layer), -2 * len(layer))
-        self.to_modes = np.linalg.inv(tables[0] @ modes)[:, inside]
-        self.to_dofs = modes[inside.start - 1 :][: line.size]
-        self._tables = tables[:, inside] @ modes
+        to_dofs, half, inside = np.linalg.inv(tables[0]), len(lengths), slice(2 * len(layer), None)
+        left, right = np.hsplit(tables[2, :half] @ to_dofs, 2)
+        eigenvalues, (even, odd) = np.linalg.eig([left + right[:, ::-1], left - right[:, ::-1]])
+        modes = to_dofs @ np.block([[even, odd], [even[::-1], -odd[::-1]]])
+        self.eigenvalues, self.to_dofs = eigenvalues.ravel(), modes[inside.start - 1 :][: line.size]
+        self.to_modes = _Table(_single(np.linalg.inv([even, odd]).mT[:, inside] / 2))
+        self._halves = (tables[:, inside.start : half] @ modes).reshape(3, -1, 2, half).swapaxes(1, 2)
 
-    def at_points(self, derivative: int) -> NDArray:
-        return self._tables[derivative]
+    def at_points(self, factors: NDArray) -> _Table:
+        """The modes and their two derivatives, summed with those factors. It must be even or odd."""
+        return _Table(_single(np.tensordot(factors, self._halves, 1)), bool(factors[1]))
 
 
 class OutgoingWaves:
@@ -61,67 +102,64 @@ class OutgoingWaves:
 
     def __init__(self, lines: Sequence[Line], k: float, components: int, c: complex = 1.0) -> None:
         self._axes = axes = [PmlLine(line, k * abs(c) ** 0.5) for line in lines]
-        self._shape, self._components = tuple(2 * line.cells for line in lines), components
         eigenvalues = np.sum(np.broadcast_arrays(*np.ix_(*(axis.eigenvalues for axis in axes))), axis=0)
-        self._inverse = (-k * k / (eigenvalues + k * k * c)).astype(np.complex64)
-        self._into = _single([axis.to_modes for axis in axes])
-        self._out = {}
-        for i in range(components):
-            for j in range(components):
-                tables = [
-                    axis.at_points((n == i) + (n == j) if components > 1 else 0)
-                    for n, axis in enumerate(axes)
-                ]
-                if components > 1:
-                    tables[i] = tables[i] / (k * k * c) + (axes[i].at_points(0) if i == j else 0)
-                self._out[i, j] = _single(tables)
-
-    @cached_property
-    def _back(self) -> tuple[list[NDArray], NDArray, dict[tuple[int, int], list[NDArray]]]:
-        return (
-            _adjoints(self._into),
-            self._inverse.conj(),
-            {pair: _adjoints(a) for pair, a in self._out.items()},
-        )
+        self._inverse, self._components = _single(-k * k / (eigenvalues + k * k * c)), components
+        self._into, self._out, derivative = [axis.to_modes for axis in axes], {}, np.eye(3, dtype=complex)
+        for i, j in np.ndindex(components, components):
+            factors = [derivative[(components > 1) * ((n == i) + (n == j))] for n in range(len(axes))]
+            if components > 1:
+                factors[i] = factors[i] / (k * k * c) + derivative[0] * (i == j)
+            self._out[i, j] = [axis.at_points(each) for axis, each in zip(axes, factors, strict=True)]
 
     def _modes(self, sources: NDArray) -> NDArray:
-        modes = along_last_axes(self._into, sources.reshape(len(sources), -1, *self._shape))
-        modes *= self._inverse
+        modes = _projected(self._into, sources).reshape(*sources.shape[:2], -1)
+        modes *= self._inverse.ravel()
         return modes
 
     def _sources(self, modes: NDArray) -> NDArray:
-        into, inverse, _ = self._back
-        modes *= inverse
-        return along_last_axes(into, modes).reshape(len(modes), self._components, -1)
+        modes *= self._inverse.ravel().conj()
+        return _summed([each.conjugate for each in self._into], modes)
 
     def __call__(self, sources: NDArray) -> NDArray:
-        return _mixed(self._out, self._modes(sources)).reshape(sources.shape)
+        modes = self._modes(sources)
+        return self._mixed(lambda i, j: _summed(self._out[i, j], modes[:, j : j + 1]))
 
     def adjoint(self, waves: NDArray) -> NDArray:
-        transposed = {(j, i): tables for (i, j), tables in self._back[2].items()}
-        return self._sources(_mixed(transposed, waves.reshape(len(waves), -1, *self._shape)))
+        def term(i: int, j: int) -> NDArray:
+            return _projected([each.conjugate for each in self._out[j, i]], waves[:, j : j + 1])
+
+        return self._sources(self._mixed(term))
+
+    def _mixed(self, term: Callable[[int, int], NDArray]) -> NDArray:
+        """Component i is the sum over j."""
+        numbers = range(self._components)
+        sums = [reduce(np.add, (term(i, j) for j in numbers)) for i in numbers]
+        return sums[0] if len(sums) == 1 else np.concatenate(sums, axis=1)
 
     def dofs(self, sources: NDArray) -> NDArray:
         """The Hermite dofs of a, (count, components, *dofs along each axis)."""
-        return along_last_axes([axis.to_dofs for axis in self._axes], self._modes(sources))
+        modes = self._modes(sources).reshape(*sources.shape[:2], *self._inverse.shape)
+        return along_last_axes([axis.to_dofs for axis in self._axes], modes)
 
     def dofs_adjoint(self, dofs: NDArray) -> NDArray:
-        return self._sources(along_last_axes([axis.to_dofs.conj().T for axis in self._axes], dofs))
+        modes = along_last_axes([axis.to_dofs.conj().T for axis in self._axes], dofs)
+        return self._sources(modes.reshape(*dofs.shape[:2], -1))
 
 
-def _mixed(tables: dict[tuple[int, int], list[NDArray]], fields: NDArray) -> NDArray:
-    """Component i is the sum over j of the tables (i, j) applied to component j."""
-    if len(tables) == 1:
-        return along_last_axes(tables[0, 0], fields)
-    mixed = np.zeros((*fields.shape[:2], *map(len, tables[0, 0])), np.complex64)
-    for (i, j), matrices in tables.items():
-        mixed[:, i] += along_last_axes(matrices, fields[:, j])
-    return mixed
+def _projected(tables: Sequence[_Table], fields: NDArray) -> NDArray:
+    """Along each axis. Each step moves the first axis to the end, so that its product is a large one."""
+    rows = fields.shape[:2]
+    for table in tables:
+        fields = table.projected(fields.reshape(rows[0] * rows[1], 2 * table.halves.shape[1], -1))
+    return fields.reshape(*rows, -1)
 
 
-def _single(matrices: Sequence[NDArray]) -> list[NDArray]:
-    return [np.ascontiguousarray(matrix, np.complex64) for matrix in matrices]
+def _summed(tables: Sequence[_Table], modes: NDArray) -> NDArray:
+    rows = modes.shape[:2]
+    for table in reversed(tables):
+        modes = table.summed(modes.reshape(rows[0] * rows[1], -1, 2 * table.halves.shape[2]))
+    return modes.reshape(*rows, -1)
 
 
-def _adjoints(matrices: Sequence[NDArray]) -> list[NDArray]:
-    return _single([matrix.conj().T for matrix in matrices])
+def _single(array: NDArray) -> NDArray:
+    return np.ascontiguousarray(array, np.complex64)

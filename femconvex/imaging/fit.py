@@ -163,7 +163,12 @@ def _descend(
         return objective.value(x.array_r)
 
     def value_and_gradient(x: PETSc.Vec, gradient: PETSc.Vec) -> float:
+        nonlocal accepted
         score = objective.value(x.array_r)
+        # TAO asks for this once it has accepted a step. The last step needs no gradient.
+        if not np.array_equal(x.array_r, accepted):
+            accepted = x.array_r.copy()
+            after_step(score)
         gradient.array[:] = objective.gradient()
         return score
 
@@ -172,9 +177,9 @@ def _descend(
         matrix.getDenseArray()[:] = objective.hessian()
         matrix.assemble()
 
-    def after_step(number: int, x: PETSc.Vec) -> None:
+    def after_step(score: float) -> None:
         nonlocal evaluations, unfinished
-        values.append(objective.value(x.array_r))
+        values.append(score)
         history.append(objective.chi2 / len(problem.experiments.data))
         problem.tick()
         medium, fall, evaluations = objective.medium, values[-2] - values[-1], 0
@@ -187,7 +192,7 @@ def _descend(
         if settled or unfinished:
             raise Stop(Reason.SMALL_DECREASE)
 
-    start = np.clip(objective.x, prior.lower, prior.upper)
+    accepted = start = np.clip(objective.x, prior.lower, prior.upper)
     x, lower, upper = (
         PETSc.Vec().createWithArray(np.clip(a, PETSc.NINFINITY, PETSc.INFINITY), comm=MPI.COMM_SELF)
         for a in (start, prior.lower, prior.upper)
@@ -207,10 +212,9 @@ def _descend(
             x,
             max_iterations=limit,
             configure=configure,
-            on_iteration=after_step,
             petsc_options=_TAO_OPTIONS,
         )
-        objective.value(x.array_r)
+        objective.value(accepted)
     finally:
         for each in (x, lower, upper, matrix):
             each.destroy()

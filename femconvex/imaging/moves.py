@@ -81,7 +81,7 @@ class Moves:
         if (first := next(additions, None)) is None:
             return
         yield first
-        main = outlines.main(self._pieces, self._problem.experiments.region)[:_MOST_PIECES]
+        main = self._main
         ellipsoids = Bodies(tuple(self._loose(outlines.ellipsoid_like(a), nothing) for a in main))
         if main and has_t_matrices(self._problem.coarse, ellipsoids):
             yield ellipsoids
@@ -90,8 +90,22 @@ class Moves:
             if ball.fall > _RUNNER_UP * nothing.excess:
                 yield Bodies((ball.body,))
         if main:
-            yield Bodies(tuple(map(outlines.shaped_like, main)))
+            yield self._as_outlines
         yield from additions
+
+    @cached_property
+    def _main(self) -> list[Piece]:
+        return outlines.main(self._pieces, self._problem.experiments.region)[:_MOST_PIECES]
+
+    @cached_property
+    def _as_outlines(self) -> Bodies:
+        return Bodies(tuple(map(outlines.shaped_like, self._main)))
+
+    @cached_property
+    def chi2_of_outlines(self) -> float:
+        """That of the image's outlines, before they are fitted."""
+        bodies = self._as_outlines
+        return Misfit(self._problem, bodies).evaluate(bodies) if bodies.parts else np.inf
 
     def free_map(self, best_bodies: Callable[[], Fit[Bodies]]) -> Iterator[Map]:
         """From the best bodies if they are separate dielectrics near the data, or else from the image.

@@ -3,6 +3,7 @@
 import itertools
 import logging
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
@@ -24,7 +25,7 @@ from femconvex.waves.t_matrices import has_t_matrices
 logger = logging.getLogger(__name__)
 
 # The search sees at most so many wavenumbers, and so many pairs of a source and a wavenumber.
-_MOST_WAVENUMBERS, _MOST_EXPERIMENTS = 8, 72
+_MOST_WAVENUMBERS, _MOST_EXPERIMENTS = 8, 48
 _KEPT = 3
 # The limit of the work, in lattice nodes for each component of the field.
 _WORK = 3e8
@@ -52,6 +53,8 @@ class _Effort(IntEnum):
 
 # By effort: the head start, in shares of the limit of work, and how many starts come before any move.
 _HEAD_STARTS, _FIRST_STARTS = (0.1, 0.0, -0.15), (3, 1, 1)
+# The head start is in doubt if so many fits leave over this share of the scattered field.
+_FAILED_STARTS, _VERY_FAR = 1, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,7 +257,7 @@ class _Search:
             self.exhausted = self.best is bodies and any(tired[lead.effort] for lead in leads)
             if not (leads := [lead for lead in leads if not tired[lead.effort]]):
                 return
-            lead = min(leads, key=lambda a: (self._spent[a.effort] - _HEAD_STARTS[a.effort], self._rank(a)))
+            lead = min(leads, key=lambda a: (self._spent[a.effort] - self._head_start(a), self._rank(a)))
             before = self._problem.work.spent()
             candidate = next((each for each in lead.candidates if self._is_new(each, lead.parent)), None)
             if candidate is None:
@@ -267,6 +270,15 @@ class _Search:
                 if self.best is not best:
                     self._save(self.best)
             self._spent[lead.effort] += (self._problem.work.spent() - before) / self._limit
+
+    def _head_start(self, lead: _Lead) -> float:
+        """Stage one's outlines need not wait, if even unfitted they are far nearer to the data than any fit."""
+        waits = lead.effort is _Effort.LATTICE and not (lead.parent or lead.tries)
+        if waits and len(self._fits) > _FAILED_STARTS and self.best.unexplained(_VERY_FAR) > 0:
+            with suppress(InputError):
+                if self.moves.chi2_of_outlines < self.best.chi2 - self.best.excess / 2:
+                    return np.inf
+        return _HEAD_STARTS[lead.effort]
 
     def _is_new(self, candidate: Parametrisation, parent: Fit | None) -> bool:
         """A move that failed is made again only once much of what was then unexplained is gone."""

@@ -3,9 +3,10 @@
 Lengths are in the scan's shortest wavelength, so k ends at 2π, and one set of constants serves every scan.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -248,12 +249,15 @@ class Experiments:
         return replace(self, soundings=[each for each in self.soundings if chosen(each)])
 
     def thinned(self, wavenumbers: int, sources: int, fewest_data: int = FEWEST_DATA) -> "Experiments":
-        """With evenly fewer of each. Sources with few receivers each must make up for that in number."""
+        """With evenly fewer of each. Sources with few receivers each must make up for that in number.
+
+        The sources take turns over the wavenumbers, so that as many as possible are heard.
+        """
         soundings = [self.soundings[number] for number in evenly(len(self.k), wavenumbers)]
         count = len(soundings[0].sources)
         wanted = max(sources, int(fewest_data * count / np.mean([len(a.data) for a in soundings])))
-        chosen = _spread_out(soundings[0].sources.places, wanted)
-        soundings = [each.with_sources(chosen) for each in soundings]
+        turns = _in_turns(soundings[0].sources.places, wanted)
+        soundings = [each.with_sources(next(turns)) for each in soundings]
         return replace(
             self, soundings=[each.without_idle_receivers() for each in soundings if len(each.data)]
         )
@@ -273,11 +277,19 @@ def pair_products(left: NDArray, right: NDArray, rows: NDArray, columns: NDArray
     return np.concatenate([left[rows[a], None] @ right[columns[a], :, None] for a in blocks]).ravel()
 
 
-def _spread_out(places: NDArray, most: int) -> NDArray:
-    """The numbers of at most so many places, each the farthest from those before it."""
-    chosen, distances = [], np.full(len(places), np.inf)
-    for _ in range(min(most, len(places))):
-        chosen.append(int(distances.round(9).argmax()))
-        distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
-        distances[chosen[-1]] = -1
-    return np.sort(chosen)
+def _in_turns(places: NDArray, most: int) -> Iterator[NDArray]:
+    """Again and again the numbers of at most so many places.
+
+    Each is, of those that have had the fewest turns, the farthest from the ones before it.
+    """
+    turns = np.zeros(len(places), int)
+    while most < len(places):
+        chosen, distances = [], np.full(len(places), np.inf)
+        for _ in range(most):
+            is_due = turns == turns[distances >= 0].min()
+            chosen.append(int(np.where(is_due, distances.round(9), -1).argmax()))
+            distances = np.minimum(distances, np.linalg.norm(places - places[chosen[-1]], axis=1))
+            distances[chosen[-1]] = -1
+        turns[chosen] += 1
+        yield np.sort(chosen)
+    yield from repeat(np.arange(len(places)))

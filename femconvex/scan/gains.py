@@ -1,5 +1,7 @@
 """The elimination of an instrument's unknown gains from a least-squares misfit."""
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,16 +14,20 @@ class Gains:
     """
 
     def __init__(self, patterns: NDArray, precisions: NDArray) -> None:
-        self._patterns = patterns
-        gram = patterns.conj().T @ patterns
-        precisions = precisions + 1e-12 * gram.diagonal().real + 1e-30
-        self._to_gains = np.linalg.solve(gram + np.diag(precisions), patterns.conj().T)
-        self._basis, sizes, _ = np.linalg.svd(patterns / np.sqrt(precisions), full_matrices=False)
-        self._shrinkage = 1 - 1 / np.sqrt(1 + sizes**2)
+        self._patterns, self._adjoint = patterns, patterns.conj().T
+        gram = self._adjoint @ patterns
+        self._precisions = precisions + 1e-12 * gram.diagonal().real + 1e-30
+        self._covariance = np.linalg.inv(gram + np.diag(self._precisions))
+
+    @cached_property
+    def _shrinking(self) -> tuple[NDArray, NDArray]:
+        """The directions in which W shrinks, and by what shares."""
+        basis, sizes, _ = np.linalg.svd(self._patterns / np.sqrt(self._precisions), full_matrices=False)
+        return basis, 1 - 1 / np.sqrt(1 + sizes**2)
 
     def best(self, residual: NDArray) -> NDArray:
         """The gains that fit a residual best."""
-        return self._to_gains @ residual
+        return self._covariance @ (self._adjoint @ residual)
 
     def removed(self, residual: NDArray) -> NDArray:
         """The residual less its best gains, which is WᴴW r. It may have further columns."""
@@ -29,5 +35,5 @@ class Gains:
 
     def whitened(self, residual: NDArray) -> NDArray:
         """W r. The residual may have further columns, as a Jacobian has."""
-        basis = self._basis.astype(np.result_type(residual, np.complex64))
-        return residual - (basis * self._shrinkage.astype(basis.dtype)) @ (basis.conj().T @ residual)
+        basis, shares = (each.astype(np.result_type(residual, np.complex64)) for each in self._shrinking)
+        return residual - (basis * shares) @ (basis.conj().T @ residual)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse
 from mpi4py import MPI
 from numpy.typing import NDArray
 
@@ -67,10 +66,10 @@ class Focus:
         self._parts = []
         for number in evenly(len(experiments.k), _MOST_WAVENUMBERS)[comm.rank :: comm.size]:
             kept = _some_data(experiments.soundings[number], _MOST_DATA // _MOST_WAVENUMBERS)
-            atoms = _point_responses(experiments.soundings[number], self._points, kept)
-            self._parts.append(
-                (experiments.spans[number].start + kept, atoms / (np.linalg.norm(atoms, axis=0) + 1e-30))
-            )
+            atoms = np.empty((len(kept), len(self._points)), np.complex64)
+            _point_responses(experiments.soundings[number], self._points, kept, atoms)
+            atoms *= 1 / (np.linalg.norm(atoms, axis=0) + 1e-30)
+            self._parts.append((experiments.spans[number].start + kept, atoms))
 
     def __call__(self, residual: NDArray) -> list[NDArray]:
         """The best place for a point scatterer of any spectrum, and the two best for one with no delay."""
@@ -99,20 +98,20 @@ def _pursuit(
 ) -> tuple[NDArray, float]:
     """The points found, and the share of the energy that they explain."""
     chosen = evenly(len(soundings), _MOST_WAVENUMBERS)
-    parts = []
-    for sounding in (soundings[number] for number in chosen):
-        kept = _some_data(sounding, _MOST_DATA // len(chosen))
-        data, atoms = sounding.data[kept], _point_responses(sounding, points, kept)
+    kept = [(each, _some_data(each, _MOST_DATA // len(chosen))) for each in (soundings[n] for n in chosen)]
+    residual = np.concatenate([each.data[rows] for each, rows in kept]).astype(np.complex64)
+    atoms, ends = np.empty((len(residual), len(points)), np.complex64), np.cumsum([len(a) for _, a in kept])
+    for (each, rows), own in zip(kept, np.split(atoms, ends[:-1]), strict=True):
+        _point_responses(each, points, rows, own)
         # Scaled to the data's own spectrum, which a target that is no point does not share with a point.
-        atoms *= np.float32(np.linalg.norm(data) / (np.linalg.norm(atoms[:, :: len(points) // 100 + 1]) or 1))
-        parts.append((atoms, data, sounding.unit_gain[kept]))
-    atoms, residual = (np.concatenate([each[n] for each in parts]).astype(np.complex64) for n in (0, 1))
-    gain = by_gain([each[2] for each in parts], soundings[0].own_gain).astype(np.complex64)
+        typical = np.linalg.norm(own[:, :: len(points) // 100 + 1]) or 1
+        own *= np.float32(np.linalg.norm(each.data[rows]) / typical)
+    gain = by_gain([each.unit_gain[rows] for each, rows in kept], soundings[0].own_gain).astype(np.complex64)
     # The gain is not yet known, so whatever it could explain counts for nothing.
     gain /= np.linalg.norm(gain, axis=0) + 1e-30
     unknown = Gains(gain, np.zeros(gain.shape[1], np.float32))
     residual, along_gain = unknown.removed(residual), np.linalg.norm(unknown.best(atoms), axis=0)
-    powers = np.einsum("ij,ij->j", atoms.real, atoms.real) + np.einsum("ij,ij->j", atoms.imag, atoms.imag)
+    powers = np.einsum("ij,ij->j", *[atoms.view(np.float32)] * 2).reshape(-1, 2).sum(axis=1)
     powers = np.maximum(powers - along_gain**2, 0.05 * powers) + 1e-30
     energy, found = np.vdot(residual, residual).real, []
     for _ in range(most):
@@ -130,14 +129,16 @@ def _some_data(sounding: Sounding, count: int) -> NDArray:
     return np.sort(np.random.default_rng(round(100 * sounding.k)).permutation(len(sounding.data))[:count])
 
 
-def _point_responses(sounding: Sounding, points: NDArray, kept: NDArray) -> NDArray:
-    """Those of the data, for a point scatterer at each point."""
-    owners = np.searchsorted([span.stop for span in sounding.spans], kept, side="right")
-    mix = scipy.sparse.vstack([scipy.sparse.csr_array(each) for each in sounding.mixes], format="csr")[kept]
-    used, (senders, owners) = np.unique(mix.indices), np.unique(owners, return_inverse=True)
-    heard = sounding.receivers[used].waves(sounding.k, list(points.T))
-    atoms = (mix[:, used].astype(np.complex64) @ heard.reshape(len(used), -1)).reshape(
-        len(kept), *heard.shape[1:]
-    )
-    atoms *= replace(sounding, sources=sounding.sources[senders]).incident(list(points.T))[owners]
-    return atoms.sum(axis=1)
+def _point_responses(sounding: Sounding, points: NDArray, kept: NDArray, out: NDArray) -> None:
+    """Those of the data, for a point scatterer at each point: (kept, points)."""
+    places, bounds = list(points.T), np.searchsorted(kept, [[a.start, a.stop] for a in sounding.spans])
+    senders = np.flatnonzero(np.diff(bounds))
+    mixes = [sounding.mixes[n][kept[slice(*bounds[n])] - sounding.spans[n].start] for n in senders]
+    used = np.unique(np.concatenate([mix.nonzero()[1] for mix in mixes] or [senders]))
+    heard = sounding.receivers[used].waves(sounding.k, places).reshape(len(used), -1)
+    sent = replace(sounding, sources=sounding.sources[senders]).incident(places)
+    for mix, wave, rows in zip(mixes, sent, bounds[senders], strict=True):
+        seen = (mix[:, used].astype(np.complex64) @ heard).reshape(-1, *wave.shape)
+        own = np.multiply(seen[:, 0], wave[0], out=out[slice(*rows)])
+        for component in range(1, len(wave)):
+            own += seen[:, component] * wave[component]

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from femconvex.fem.parallel import to_and_fro
 from femconvex.scan.experiments import Experiments
 from femconvex.waves.lattice import Lattice
 
@@ -97,9 +98,8 @@ class Problem:
 
     @cached_property
     def owners(self) -> list[int]:
-        """The rank of each wavenumber. Higher ones take longer, so they are dealt to and fro from the top."""
-        to_and_fro = [*range(self.comm.size), *reversed(range(self.comm.size))]
-        return [to_and_fro[n % len(to_and_fro)] for n in reversed(range(len(self.experiments.k)))]
+        """The rank of each wavenumber."""
+        return to_and_fro(len(self.experiments.k), self.comm.size)
 
     @property
     def mine(self) -> list[int]:

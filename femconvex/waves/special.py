@@ -32,7 +32,8 @@ def _leading(values: NDArray, like: NDArray) -> NDArray:
 
 def _with_slopes(dimension: int, values: NDArray, x: NDArray) -> tuple[NDArray, NDArray]:
     """From radial functions of the orders -1, 0, 1, ..., those from 0 on and their derivatives."""
-    return values[1:], values[:-1] - _leading(np.arange(len(values) - 1) + dimension - 2, x) / x * values[1:]
+    factors = _leading(np.arange(len(values) - 1) + dimension - 2, x) * (1 / x)
+    return values[1:], values[:-1] - factors * values[1:]
 
 
 def outgoing(dimension: int, orders: int, x: NDArray) -> tuple[NDArray, NDArray]:
@@ -52,7 +53,7 @@ def outgoing(dimension: int, orders: int, x: NDArray) -> tuple[NDArray, NDArray]
 
 def regular(dimension: int, orders: int, x: NDArray) -> tuple[NDArray, NDArray]:
     slopes = logarithmic_slope(dimension, orders, x)
-    ratios = 1 / (slopes + _leading(np.arange(orders) + dimension - 2, x) / x + 1e-30)
+    ratios = 1 / (slopes + _leading(np.arange(orders) + dimension - 2, x) * (1 / x) + 1e-30)
     ratios[0] = np.sinc(x / np.pi) if dimension == 3 else jv(0, x)
     if dimension == 3 and orders > 1:
         # At a multiple of π, j₀ is only rounding error. Taken from j₁, it shares the error of the next ratio.

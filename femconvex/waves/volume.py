@@ -19,6 +19,8 @@ from femconvex.waves.medium import Medium, Responses, Scattering
 from femconvex.waves.model import Problem
 
 _MAX_ITERATIONS = 250
+# A field is solved to this tolerance, or to this share of the instrument's error.
+_TOLERANCE, _OF_INSTRUMENT_ERROR = 3e-4, 0.012
 # With a conductor and many sources, a direct solve is the cheaper up to this many nodes of the medium.
 _MOST_DIRECT_NODES = 2400
 # A Jacobian that only steers the minimiser takes this many sources, or as many as have this many data.
@@ -158,7 +160,7 @@ class _Wavenumber:
         medium, weight = self._paintings[0].medium, self._responses.weight
         if len(self._paintings) > 1 or len(self._incident) < 4 or self._potential.components > 1:
             return None
-        nodes = np.flatnonzero(weight > 10 * self._tolerance * weight.max())
+        nodes = np.flatnonzero(weight > 10 * min(self._tolerance, _TOLERANCE) * weight.max())
         if not isinstance(medium, Medium) or not medium.metal.any() or len(nodes) > _MOST_DIRECT_NODES:
             return None
         self._work.own += len(nodes) ** 3 / 3000
@@ -263,8 +265,9 @@ def _leading_modes(sounding: Sounding, waves: NDArray, most: int, weakest: float
 class Volume:
     """A ``ForwardModel`` for media near ``medium``. Collective to make."""
 
-    def __init__(self, problem: Problem, medium: Paintable, tolerance: float = 3e-4) -> None:
+    def __init__(self, problem: Problem, medium: Paintable, tolerance: float | None = None) -> None:
         self._problem, experiments = problem, problem.experiments
+        tolerance = tolerance or max(_TOLERANCE, _OF_INSTRUMENT_ERROR * experiments.instrument_error)
         # Each part of the band has lattices of its own. Surfaces in 3D are dear to paint.
         top, ratio = experiments.k[-1], 1.4 if experiments.dimension == 2 or medium.is_distributed else 2.05
         levels = (np.log(top / experiments.k) / np.log(ratio)).astype(int)

@@ -20,7 +20,7 @@ _GAIN_SPREAD = 0.5
 
 
 class DataTerm:
-    """‖A c - d‖² for the team's coefficients c, at the best gain. The methods are collective.
+    """‖A y - d‖² for the fields y, at the best gain. The methods are collective.
 
     Data are kept as (sources, k, modes), filled up with zeros.
 
@@ -74,7 +74,7 @@ class DataTerm:
 
     def _collected(self, parts: list[NDArray]) -> NDArray:
         system = self._system
-        whole = np.zeros((len(system.sources), len(system.basis), self._width), complex)
+        whole = np.zeros((len(system.sources), len(system.beyond), self._width), complex)
         for each, part in zip(system.mine, parts, strict=True):
             whole[:, each.index, : part.shape[1]] = part
         return summed(system.team, whole)
@@ -102,8 +102,8 @@ class DataTerm:
         There is one of each for a source, or with a complete basis for an experiment.
         """
         system, width = self._system, self._width
-        overlaps, count = system.basis @ system.basis.T, len(system.basis)
-        joined = 1 if system.basis.shape[1] == count else count
+        count = len(system.beyond)
+        overlaps, joined = np.eye(count) - system.beyond @ system.beyond.T, count if system.beyond.size else 1
         grams = np.zeros((len(system.sources), count // joined, joined, width, joined, width), np.complex64)
         for source, gram in enumerate(grams):
             rows = {each.index: seen.rows(source) for each, seen in zip(system.mine, self._seen, strict=True)}
@@ -127,18 +127,22 @@ class DataTerm:
         flat = data.reshape(len(matrices), 1, -1).astype(np.complex64)
         return ((flat.conj() @ matrices).conj() if adjoint else matrices @ flat.mT).reshape(data.shape)
 
-    def coefficients(self, x: NDArray) -> tuple[NDArray, NDArray]:
-        """c = T x, and its data. In x, the Hessian of the linear problem is the identity."""
-        system, data = self._system, self.forward(self._system.at_wavenumbers(x))
-        mixed = self._mixed(self._roots, data)
-        return x - system.by_basis_index(self.adjoint(mixed)), data - self._mixed(self._grams, mixed)
+    def fields(self, x: NDArray) -> tuple[NDArray, NDArray]:
+        """y = T x within the basis, and its data. In x, the Hessian of the linear problem is the identity.
 
-    def coefficients_adjoint(self, by_coefficients: NDArray, by_data: NDArray) -> NDArray:
-        """The adjoint of ``coefficients``."""
-        system = self._system
-        data = self.forward(system.at_wavenumbers(by_coefficients)) + self._mixed(self._grams, by_data)
+        It overwrites x.
+        """
+        data = self.forward(self._system.in_basis(x))
+        mixed = self._mixed(self._roots, data)
+        x -= self._system.in_basis(self.adjoint(mixed))
+        return x, data - self._mixed(self._grams, mixed)
+
+    def fields_adjoint(self, by_fields: NDArray, by_data: NDArray) -> NDArray:
+        """The adjoint of ``fields``. It overwrites ``by_fields``."""
+        data = self.forward(self._system.in_basis(by_fields)) + self._mixed(self._grams, by_data)
         mixed = by_data - self._mixed(self._roots, data, adjoint=True)
-        return by_coefficients + system.by_basis_index(self.adjoint(mixed))
+        by_fields += self._system.in_basis(self.adjoint(mixed))
+        return by_fields
 
 
 def _leading_patterns(rows: NDArray) -> tuple[NDArray, NDArray]:
@@ -147,7 +151,7 @@ def _leading_patterns(rows: NDArray) -> tuple[NDArray, NDArray]:
         energies, patterns = scipy.linalg.eigh(rows @ rows.conj().T, driver="evd", check_finite=False)
         return energies.astype(float), patterns.astype(complex)
     sketch = np.random.default_rng(0).normal(size=(rows.shape[1], _MOST_PATTERNS)).astype(np.complex64)
-    basis = np.linalg.qr(rows @ sketch)[0]
+    basis = scipy.linalg.qr(rows @ sketch, mode="economic", check_finite=False)[0]
     energies, patterns = _leading_patterns(basis.conj().T @ rows)
     return energies, basis @ patterns
 

@@ -1,8 +1,6 @@
 """The definition of the Carleman-weighted residual, in UFL on the Hermite elements.
 
-One compiled form serves every experiment, and the gradient for a basis index is the sum over the
-wavenumbers of that function of the basis times the form's derivative. Each rank assembles its own
-experiments.
+One compiled form serves every experiment, and each rank assembles its own.
 """
 
 import numpy as np
@@ -86,4 +84,4 @@ class FormAssembly:
                 derivative = dolfinx.fem.assemble_vector(self._gradient).array.view(complex)
                 a[:, *dofs] = derivative.reshape(-1, len(a)).T / 2
             out[:] = each.waves.dofs_adjoint(potentials) * each.scale.conj()
-        return total, system.by_basis_index(gradient)
+        return total, gradient

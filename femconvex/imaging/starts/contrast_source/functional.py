@@ -67,7 +67,7 @@ class Material:
 
 class Assembly(Protocol):
     def residual(self, y: NDArray, u: NDArray, r: NDArray) -> tuple[float, NDArray]:
-        """This rank's Σ |y - R u|², and half its gradient by the coefficients of the team. Collective."""
+        """This rank's Σ |y - R u|², and half its gradient by y."""
 
 
 class TunedAssembly:
@@ -86,13 +86,13 @@ class TunedAssembly:
             adjoint = each.waves.adjoint(rows * (r * each.unscale).conj())
             adjoint *= each.scale.conj()
             np.subtract(rows * (1 - self._contraction * conjugate), adjoint, out=out)
-        return total, self._system.by_basis_index(gradient)
+        return total, gradient
 
 
 class Functional:
     """Over the vector that TAO sees. All methods are collective.
 
-    The vector holds x, where the coefficients are c = ``DataTerm.coefficients``(x), and then the copy z
+    The vector holds x, where y = ``DataTerm.fields``(x), and then the copy z
     of R whose edges are penalised. With ``fixed``, R is given and the problem is linear.
 
     Attributes:
@@ -112,8 +112,7 @@ class Functional:
         self._system, self._data, self._assembly = system, data, assembly
         self._material, self._edges, self._fixed = material, edges, fixed
         self._tuned = TunedAssembly(system, material)
-        own = share(2 * int(np.prod(system.shape)), system.team)
-        self._own_x = slice(own.start, own.stop)
+        self._x_count = 2 * int(np.prod(system.shape))
         self._z_type = complex if material.general else float
         count = 0 if edges is None else len(system.weight) * (1 + material.general)
         own = share(count, system.comm)
@@ -128,28 +127,28 @@ class Functional:
         """From this rank's part of x, or 0, and the start of the copy."""
         z = (r if self._material.general else r.real) / self._z_unit
         own = np.r_[
-            np.zeros(self._own_x.stop - self._own_x.start) if x is None else x,
+            np.zeros(self._x_count) if x is None else x,
             z.astype(self._z_type).view(float)[self._own_z],
         ]
         return PETSc.Vec().createWithArray(own, (len(own), None), comm=self._system.comm)
 
     def own_x(self, vector: PETSc.Vec) -> NDArray:
-        return vector.array_r[: self._own_x.stop - self._own_x.start].copy()
+        return vector.array_r[: self._x_count].copy()
 
     def _unpacked(self, vector: PETSc.Vec) -> tuple[NDArray, NDArray]:
-        system, count = self._system, self._own_x.stop - self._own_x.start
-        x = np.zeros(2 * int(np.prod(system.shape)), np.float32)
-        x[self._own_x] = _rounded(vector.array_r[:count], system.comm)
+        system, parts = self._system, np.split(vector.array_r, [self._x_count])
+        largest = np.array([max(each.max(initial=0), -each.min(initial=0)) for each in parts])
+        system.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
         z = np.zeros(self._z_count)
-        z[self._own_z] = _rounded(vector.array_r[count:], system.comm)
+        x, z[self._own_z] = map(_rounded, parts, largest)
         z = summed(system.comm, z).view(self._z_type) * self._z_unit if self._z_count else 0 * self._z_unit
-        return summed(system.team, x).view(np.complex64).reshape(system.shape), z
+        return x.view(np.complex64).reshape(system.shape), z
 
     def _pack(self, by_x: NDArray, by_z: NDArray, out: PETSc.Vec) -> None:
-        count = self._own_x.stop - self._own_x.start
-        np.multiply(by_x.view(np.float32).reshape(-1)[self._own_x], 2, out=out.array[:count])
+        by_x *= 2
         by_z = by_z if self._material.general else by_z.real
-        out.array[count:] = 2 * (by_z * self._z_unit).astype(self._z_type).view(float)[self._own_z]
+        out.array[: self._x_count] = by_x.view(np.float32).ravel()
+        out.array[self._x_count :] = 2 * (by_z * self._z_unit).astype(self._z_type).view(float)[self._own_z]
 
     def _scattered(self, y: NDArray) -> NDArray:
         """u - u₀ + βw, scaled as y is."""
@@ -172,18 +171,17 @@ class Functional:
     def value_and_gradient(self, vector: PETSc.Vec, gradient: PETSc.Vec) -> float:
         system, comm = self._system, self._system.comm
         x, self.z = self._unpacked(vector)
-        c, modelled = self._data.coefficients(x)
-        self._y = y = system.at_wavenumbers(c)
-        self._u = u = self._scattered(y)
+        y, modelled = self._data.fields(x)
+        self._y, self._u = y, (u := self._scattered(y))
         for each, field in zip(system.mine, u, strict=True):
             field += each.incident
         self._stiffness = self._overlap(u, u).real + self._tie + 1e-12
         self._free = (self._overlap(u, y) + self._tie * self.z) / self._stiffness
         self.r = self._material.nearest(self._free) * system.allowed if self._fixed is None else self._fixed
 
-        equation, by_c = self._assembly.residual(y, u, self.r.astype(np.complex64))
+        equation, by_y = self._assembly.residual(y, u, self.r.astype(np.complex64))
         misfit, by_data = self._data.misfit_of(modelled)
-        norm = float(np.sum(np.vecdot(c, c).real, dtype=float)) / system.team.size
+        norm = float(np.sum(np.vecdot(y, y).real, dtype=float))
         equation, norm = summed(comm, np.array([equation, norm]))
         self.misfit = equation + misfit
         value, by_z = self.misfit + EPSILON * norm, self._tie * (self.z - self.r)
@@ -191,8 +189,8 @@ class Functional:
             penalty, pull = self._edges(self.z)
             value += penalty + np.vdot(self.z - self.r, by_z).real
             by_z = by_z + pull
-        by_c += np.float32(EPSILON) * c
-        self._pack(self._data.coefficients_adjoint(by_c, by_data), by_z, gradient)
+        by_y += np.float32(EPSILON) * y
+        self._pack(self._data.fields_adjoint(by_y, by_data), by_z, gradient)
         return float(value)
 
     def source_sizes(self) -> NDArray:
@@ -207,30 +205,28 @@ class Functional:
     def hessian_action(self, direction: PETSc.Vec, out: PETSc.Vec) -> None:
         """Gauss–Newton's, in which R follows the change wherever no bound holds it."""
         x, z = self._unpacked(direction)
-        c, modelled = self._data.coefficients(x)
-        y, r = self._system.at_wavenumbers(c), self.r.astype(np.complex64)
+        (y, modelled), r = self._data.fields(x), self.r.astype(np.complex64)
         residual = y - r * self._scattered(y)
         change = (self._overlap(self._u, residual) + self._tie * z) / self._stiffness
         change = change.real * (self.r.real == self._free.real) + 1j * change.imag * (
             self.r.imag == self._free.imag
         )
         change = (change if self._material.general else change.real) * (self._fixed is None)
-        by_c = self._tuned.adjoint(residual - change.astype(np.complex64) * self._u, r)[1]
+        by_y = self._tuned.adjoint(residual - change.astype(np.complex64) * self._u, r)[1]
         by_z = self._tie * (z - change) + (0 if self._edges is None else self._edges.curvature(z))
         by_data = self._data.misfit_of(modelled)[1] - self._data.misfit_of(0 * modelled)[1]
-        self._pack(self._data.coefficients_adjoint(by_c + np.float32(EPSILON) * c, by_data), by_z, out)
+        self._pack(self._data.fields_adjoint(by_y + np.float32(EPSILON) * y, by_data), by_z, out)
 
     def precondition(self, residual: PETSc.Vec, out: PETSc.Vec) -> None:
         """The vector's own inner product is the preconditioner."""
         residual.copy(out)
 
 
-def _rounded(values: NDArray, comm: MPI.Comm) -> NDArray:
-    """To 20 bits of the largest on any rank.
+def _rounded(values: NDArray, largest: float) -> NDArray:
+    """To 20 bits of the ``largest`` on any rank.
 
     TAO's sums differ in their last bits with the number of ranks, and the descent would amplify that.
     """
-    largest = comm.allreduce(max(values.max(initial=0), -values.min(initial=0)), op=MPI.MAX)
     unit = 2.0 ** (np.frexp(largest)[1] - 20)
     steps = np.rint(values * (1 / unit), out=np.empty(len(values), np.float32), casting="same_kind")
     steps *= np.float32(unit)

@@ -26,7 +26,9 @@ logger = logging.getLogger(__name__)
 
 CARLEMAN = 0.2
 """The default λ."""
-_MOST_WAVENUMBERS, FEWEST_SOURCES, _MOST_UNKNOWNS = 8, 8, 300_000
+# Beyond so many unknowns a pass leaves out sources, down to the fewest sources or experiments.
+_MOST_WAVENUMBERS, _MOST_UNKNOWNS = 8, 80_000
+FEWEST_SOURCES, _FEWEST_EXPERIMENTS = 8, 32
 # The basis of an octave. It is complete where the scattered field needed more wavenumbers than a pass takes.
 _BASIS_SIZE = 7
 # A minimisation has settled when ten steps gain less than this, in χ². An instrument's own error is not
@@ -83,7 +85,10 @@ class Pass:
         smooth = (
             len(k) <= _MOST_WAVENUMBERS and k[-1] < 2.05 * k[0] and len(experiments.soundings[0].sources) == 1
         )
-        sources = max(FEWEST_SOURCES, int(_MOST_UNKNOWNS / values / min(len(k), _MOST_WAVENUMBERS)))
+        wavenumbers = min(len(k), _MOST_WAVENUMBERS)
+        sources = max(
+            min(FEWEST_SOURCES, _FEWEST_EXPERIMENTS // wavenumbers), int(_MOST_UNKNOWNS / values / wavenumbers)
+        )
         # The ground bends the rays toward the vertical, so half as many traces sample a line.
         fewest = FEWEST_DATA // 2 if experiments.background.interfaces else FEWEST_DATA
         experiments = experiments.thinned(_MOST_WAVENUMBERS, sources, fewest)

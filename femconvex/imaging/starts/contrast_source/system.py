@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from femconvex.convexify.basis import FrequencyBasis
 from femconvex.fem.hermite_grid import Line
-from femconvex.fem.parallel import share
+from femconvex.fem.parallel import to_and_fro
 from femconvex.fem.pml import OutgoingWaves, gauss_points
 from femconvex.imaging.image import Image
 from femconvex.scan.experiments import Experiments, Sounding
@@ -48,12 +48,11 @@ def focus_weight(sources: Image, axes: list[NDArray]) -> NDArray:
     return 1 / (Image(sources.axes, size / (size.max() or 1)).on(axes).values.ravel() + _LEAST_FOCUS)
 
 
-def band_basis(k: NDArray, size: int) -> NDArray:
-    """The paper's first ``size`` functions of k, made orthonormal over these wavenumbers: (k, size)."""
+def beyond_basis(k: NDArray, size: int) -> NDArray:
+    """Orthonormal columns over these wavenumbers that span what the paper's first ``size`` functions lack."""
     if size >= len(k):
-        # A complete basis spans the same space whatever its functions.
-        return np.eye(len(k), dtype=np.float32)
-    return np.linalg.qr(FrequencyBasis(size, k[0], k[-1])(k))[0].astype(np.float32)
+        return np.zeros((len(k), 0))
+    return np.linalg.qr(FrequencyBasis(size, k[0], k[-1])(k), "complete")[0][:, size:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,15 +77,14 @@ class System:
     """Collective to make.
 
     The ranks form teams, which share the sources, and the band too if its basis is complete. The ranks of one
-    team hold the same coefficients, and share its wavenumbers.
+    team share its wavenumbers. Each holds the unknown at its own, and ``in_basis`` joins them.
 
     Attributes:
         teams: How many there are. Each rank is in the team with its number modulo this.
         axes: The Gauss points along each axis.
         weight: μ at the points: the Carleman weight, and the ``focus_weight`` of ``sources`` if given.
-        basis: Over the team's wavenumbers: (k, basis functions).
-        basis_size: Over all of them.
-        shape: Of the team's coefficients: (sources, basis functions, components × points).
+        beyond: What the basis lacks, over the team's wavenumbers: (k, any).
+        shape: Of this rank's fields: (k, sources, components, points).
     """
 
     def __init__(
@@ -115,11 +113,12 @@ class System:
         number = comm.rank % self.teams
         self.team = comm.Split(number, comm.rank)
         self.sources = np.array_split(np.arange(count), along_sources)[number // along_band]
-        self._soundings = experiments.soundings[number % along_band :: along_band]
-        self.basis = band_basis(np.array([each.k for each in self._soundings]), basis_size)
-        self.shape = (len(self.sources), self.basis.shape[1], experiments.components * len(points))
-        rows = share(len(self._soundings), self.team)
-        self.mine, self._rows = [self._prepare(index) for index in rows], slice(rows.start, rows.stop)
+        bands = zip(experiments.soundings, to_and_fro(len(experiments.k), along_band), strict=True)
+        self._soundings = [each for each, band in bands if band == number % along_band]
+        self.beyond = beyond_basis(np.array([each.k for each in self._soundings]), basis_size)
+        self._rows = [n for n, owner in enumerate(to_and_fro(len(self.beyond), self.team.size)) if owner == self.team.rank]
+        self.mine = [self._prepare(index) for index in self._rows]
+        self.shape = (len(self.mine), len(self.sources), experiments.components, len(points))
 
     def _prepare(self, index: int) -> Wavenumber:
         sounding = self._soundings[index].with_sources(self.sources)
@@ -133,28 +132,16 @@ class System:
             index, sounding, waves, scale * self.allowed, unscale, sounding.incident(points) * unscale
         )
 
-    def at_wavenumbers(self, coefficients: NDArray) -> NDArray:
-        """y at this rank's wavenumbers: (k, sources, components, points)."""
-        if self.basis.shape[0] > self.basis.shape[1]:
-            coefficients = (self.basis @ coefficients.view(np.float32)).view(np.complex64)
-        values = coefficients[:, self._rows]
-        return values.reshape(*values.shape[:2], self.experiments.components, len(self.weight)).swapaxes(0, 1)
-
-    def by_basis_index(self, values: NDArray) -> NDArray:
-        """The transpose of ``at_wavenumbers``, over the whole team. Collective."""
-        whole = values.swapaxes(0, 1).reshape(self.shape[0], len(self.mine), self.shape[2])
-        if self.team.size > 1:
-            own, whole = whole, np.zeros((self.shape[0], len(self.basis), self.shape[2]), np.complex64)
-            whole[:, self._rows] = own
-            summed(self.team, whole)
-        if self.basis.shape[0] > self.basis.shape[1]:
-            return (self.basis.T @ whole.view(np.float32)).view(np.complex64)
-        return whole
+    def in_basis(self, fields: NDArray) -> NDArray:
+        """Projects them onto the basis of the band, in place. Collective."""
+        for column in self.beyond[self._rows].T:
+            parts = fields.view(np.float32)
+            excess = summed(self.team, np.tensordot(column, parts, 1)).astype(np.float32)
+            parts -= np.multiply.outer(column.astype(np.float32), excess)
+        return fields
 
     def like_fields(self) -> NDArray:
-        """An empty array with the shape and the layout that ``at_wavenumbers`` gives."""
-        shape = (self.shape[0], len(self.mine), self.experiments.components, len(self.weight))
-        return np.empty(shape, np.complex64).swapaxes(0, 1)
+        return np.empty(self.shape, np.complex64)
 
 
 def _teams(ranks: int, wavenumbers: int, sources: int) -> tuple[int, int]:

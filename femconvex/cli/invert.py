@@ -1,6 +1,7 @@
 """``femconvex invert``: a scan in, a result folder out."""
 
 import argparse
+from contextlib import suppress
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -40,6 +41,9 @@ def run(args: argparse.Namespace) -> None:
         if comm.rank > 0:
             # While rank 0 reads, so that it need not wait for the others afterwards.
             import_module("femconvex.imaging.inversion")
+        if comm.rank == 1 and not args.no_plots:
+            with suppress(Exception):  # Drawing reports it, once the result is saved.
+                import_module("femconvex.plot.canvas.sheet")
         with warnings_kept() as warnings:
             measurement, findings = on_root(comm, lambda: read_scan(args)[:2])
         changes = [f"The sinogram was {topic} {findings[topic]}." for topic in CHANGES if topic in findings]

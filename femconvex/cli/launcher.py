@@ -15,7 +15,8 @@ _LAUNCHER_PREFIXES = ("PMI_", "PMIX_", "OMPI_", "HYDI_", "MPI_LOCAL")
 _USER_PREFIXES = ("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_MCA_btl", "OMPI_MCA_pml", "OMPI_MCA_rmaps")
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, in bytes.
-_MALLOC_OPTIONS = {-1: 2**27, -3: 2**25}
+_MALLOC_OPTIONS = {-1: 2**28, -3: 2**25}
+_OBJECTS_BETWEEN_COLLECTIONS = 10_000
 
 
 def launcher_rank() -> int:
@@ -72,6 +73,8 @@ def prepare_environment() -> None:
     _keep_freed_memory()
     # Python would otherwise search all its objects for garbage as it ends, which takes half a second.
     atexit.register(gc.freeze)
+    # It would also do so several times while the libraries load.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     # PETSc would report SIGTERM as a crash.
     if "-no_signal_handler" not in (options := os.environ.get("PETSC_OPTIONS", "")):
         os.environ["PETSC_OPTIONS"] = f"{options} -no_signal_handler".strip()

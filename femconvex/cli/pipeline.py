@@ -125,13 +125,14 @@ class Run:
         on_root(self.comm, sum_up)
 
     def _draw(self, result: Result) -> None:
-        """A second rank on the first one's host takes the map or the 3D view, and the volume."""
+        """A second rank on the first one's host takes the slowest picture."""
         comm, folder = self.comm, self.args.output
         hosts = comm.allgather(MPI.Get_processor_name())
         second = next((rank for rank in range(1, comm.size) if hosts[rank] == hosts[0]), 0)
+        slowest = files.DATA if result.z is None else files.VIEW
 
         def draw() -> None:
-            names = (files.SCENERY if comm.rank == second else ()) + (files.CHARTS if comm.rank == 0 else ())
+            names = [name for name in files.PICTURES if comm.rank == (second if name == slowest else 0)]
             if names and not self.args.no_plots:
                 with _dispensable("the pictures"):
                     pictures.write_pictures(result, folder, self.truth, names)

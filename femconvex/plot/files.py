@@ -7,7 +7,7 @@ from femconvex.errors import InputError
 
 VIEW, SLICES, DATA, CONVERGENCE = "view3d.png", "slices.png", "data.png", "convergence.png"
 MAP = "map.png"
-SCENERY, CHARTS = (MAP, VIEW), (SLICES, DATA, CONVERGENCE)
+PICTURES = (MAP, VIEW, SLICES, DATA, CONVERGENCE)
 FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 

@@ -20,7 +20,7 @@ def write_pictures(
     result: Result,
     directory: Path,
     truth: Scene | NDArray | None = None,
-    names: Sequence[str] = files.SCENERY + files.CHARTS,
+    names: Sequence[str] = files.PICTURES,
 ) -> list[Path]:
     """Draw those of the pictures that this result has the data for, and return their paths. Needs no display.
 

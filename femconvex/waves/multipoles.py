@@ -34,23 +34,25 @@ def _sphere(dimension: int, orders: int, degree: int) -> tuple[NDArray, NDArray,
 
 def _green_factor(dimension: int, k: NDArray) -> NDArray:
     """G is this times the sum of outgoing times regular waves."""
-    return np.full(len(k), 0.25j) if dimension == 2 else 1j * k / (4 * np.pi)
+    return np.full(k.shape, 0.25j) if dimension == 2 else 1j * k / (4 * np.pi)
 
 
 def arriving(antennas: Sequence[Antennas], k: NDArray, centre: NDArray, orders: int) -> list[NDArray]:
     """For each wavenumber, its antennas' waves as regular waves about a centre: (waves, antennas)."""
     harmonics, counts = _harmonics(len(centre), orders), [len(each) for each in antennas]
-    places, k = np.concatenate([each.places for each in antennas]), np.repeat(k, counts)
+    alike = all(np.array_equal(each.places, antennas[0].places) for each in antennas[1:])
+    # Antennas that are the same at every wavenumber need their harmonics only once.
+    places = antennas[0].places if alike else np.concatenate([each.places for each in antennas])
+    k = k[:, None] if alike else np.repeat(k, counts)[None]
     if antennas[0].plane_waves:
-        toward, radial = places.T, 1j ** np.arange(orders)[:, None] * phasor(k * (places @ centre))
+        toward, radial = places.T, 1j ** np.arange(orders)[:, None, None] * phasor(k * (places @ centre))
     else:
         distance = np.linalg.norm(places - centre, axis=1)
-        toward, radial = (
-            (places - centre).T / distance,
-            special.outgoing(len(centre), orders, k * distance)[0],
-        )
-        radial = radial * _green_factor(len(centre), k)
-    return np.split(radial[harmonics.degrees] * harmonics(toward), np.cumsum(counts)[:-1], axis=1)
+        toward, radial = (places - centre).T / distance, special.hankel(len(centre), orders, k * distance)[1:]
+        radial *= _green_factor(len(centre), k)
+    waves = radial[harmonics.degrees]
+    waves *= harmonics(toward)[:, None]
+    return np.split(waves.reshape(len(waves), -1), np.cumsum(counts)[:-1], axis=1)
 
 
 def translation(k: NDArray, offset: NDArray, to_orders: int, from_orders: int) -> NDArray:
@@ -235,10 +237,8 @@ class Cluster:
         """
         dimension = len(self.scatterers[0].centre)
         degrees = _harmonics(dimension, orders).degrees
-        sent = sent[: len(degrees)] / _green_factor(dimension, self._k)[number]
-        return np.stack(
-            [sent[degrees == n].T @ heard[: len(degrees)][degrees == n] for n in range(orders)], -1
-        )
+        sent, ends = sent / _green_factor(dimension, self._k)[number], np.searchsorted(degrees, range(orders + 1))
+        return np.stack([sent[a:b].T @ heard[a:b] for a, b in itertools.pairwise(ends)], -1)
 
     def raised(self, waves: NDArray) -> NDArray:
         """The moments that each scatterer would raise alone."""

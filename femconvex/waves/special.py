@@ -37,6 +37,11 @@ def _with_slopes(dimension: int, values: NDArray, x: NDArray) -> tuple[NDArray, 
 
 
 def outgoing(dimension: int, orders: int, x: NDArray) -> tuple[NDArray, NDArray]:
+    return _with_slopes(dimension, hankel(dimension, orders, x), x)
+
+
+def hankel(dimension: int, orders: int, x: NDArray) -> NDArray:
+    """The outgoing functions alone, from the order -1 on."""
     h = np.empty((orders + 1, *x.shape), complex)
     if dimension == 2 and np.iscomplexobj(x):
         h[0], h[1] = hankel1(-1, x), hankel1(0, x)
@@ -48,7 +53,7 @@ def outgoing(dimension: int, orders: int, x: NDArray) -> tuple[NDArray, NDArray]
     inverse = 1 / x
     for n in range(1, orders):
         h[n + 1] = (2 * n + dimension - 4) * inverse * h[n] - h[n - 1]
-    return _with_slopes(dimension, h, x)
+    return h
 
 
 def regular(dimension: int, orders: int, x: NDArray) -> tuple[NDArray, NDArray]:

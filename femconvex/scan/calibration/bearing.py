@@ -22,9 +22,12 @@ def bearing_offset(
         return 0.0
     groups = np.unique(groups[lit], return_inverse=True)[1]
     offsets = np.arange(-_LARGEST_OFFSET, _LARGEST_OFFSET + _STEP / 2, _STEP)
+    # Most samples repeat the angle and the wavenumber of another view.
+    distinct, numbers = np.unique(np.round(angles % (2 * np.pi), 12) + 1j * k, return_inverse=True)
 
     def coherence(offset: float) -> float:
-        terms = phases * np.exp(-1j * k * abs(radii[1] * np.exp(1j * (angles + offset)) - radii[0]))
+        paths = abs(radii[1] * np.exp(1j * (distinct.real + offset)) - radii[0])
+        terms = phases * np.exp(-1j * distinct.imag * paths)[numbers]
         return float(np.hypot(np.bincount(groups, terms.real), np.bincount(groups, terms.imag)).sum())
 
     scores = np.array([coherence(offset) for offset in offsets])

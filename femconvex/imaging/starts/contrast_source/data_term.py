@@ -1,6 +1,7 @@
 """The data's part in stage one's functional, and the inner product that it gives."""
 
 import itertools
+import math
 
 import numpy as np
 import scipy.linalg
@@ -15,7 +16,7 @@ TAU_TIMES_SIGNAL, _LARGEST_TAU = 17.0, 1.5
 # Modes with less weight than this, against the equation's 1, are left out.
 _FAINTEST_MODE = 0.25
 _MOST_MODES, _MOST_PATTERNS = 120, 200
-_FEW_SOURCES = 3
+_FEW_SOURCES, _FAINTEST_PROFILE = 3, 3e-4
 _GAIN_SPREAD = 0.5
 
 
@@ -156,6 +157,16 @@ def _leading_patterns(rows: NDArray) -> tuple[NDArray, NDArray]:
     return energies, basis @ patterns
 
 
+def _profiles(waves: NDArray) -> NDArray:
+    """The few real, orthonormal columns that span waves (any, points, any) along their middle axis.
+
+    The mesh is fine enough for the wave inside a target, which is far shorter than the receivers' waves.
+    """
+    lines = waves.view(np.float32).astype(float)
+    energies, profiles = np.linalg.eigh((lines @ lines.mT).sum(axis=0))
+    return profiles[:, energies >= _FAINTEST_PROFILE**2 * energies[-1]].astype(np.float32)
+
+
 class _SeenModes:
     """At one wavenumber, the few patterns of w that each source's data see."""
 
@@ -169,7 +180,7 @@ class _SeenModes:
             .reshape(-1, *shape)[:, *[slice(1, None, 2)] * len(shape)]
             .reshape(len(each.scale), -1)
         )
-        self._factor = sounding.k**2 * system.cell
+        self._factor, self._lines = sounding.k**2 * system.cell, (shape[0], math.prod(shape[1:]))
         waves = sounding.receivers.waves(sounding.k, np.ix_(*thinned))
         count = max(max(mix.shape[0] for mix in sounding.mixes), 1)
         self.strengths, self._patterns = np.zeros((len(scales), count)), []
@@ -208,7 +219,16 @@ class _SeenModes:
             waves *= self._each.scale[:, None] * np.float32(self._factor)
             self._waves = waves.reshape(*mixes.shape[:2], -1)
         else:
-            self._waves = waves * np.float32(self._factor)
+            self._profiles = _profiles(waves.reshape(-1, *self._lines))
+            self._waves = self._onto_profiles(waves) * np.float32(self._factor)
+
+    def _onto_profiles(self, fields: NDArray) -> NDArray:
+        parts = self._profiles.T @ fields.reshape(-1, *self._lines).view(np.float32)
+        return parts.view(np.complex64).reshape(len(fields), -1)
+
+    def _from_profiles(self, parts: NDArray) -> NDArray:
+        fields = self._profiles @ parts.reshape(-1, self._profiles.shape[1], self._lines[1]).view(np.float32)
+        return fields.view(np.complex64).reshape(len(parts), -1, math.prod(self._lines))
 
     def reduced(self, name: str) -> NDArray:
         sounding, data = self._each.sounding, np.zeros(self.mixes.shape[:2], complex)
@@ -219,7 +239,7 @@ class _SeenModes:
     def forward(self, y: NDArray) -> NDArray:
         if self._apart:
             return (self._waves @ y.reshape(len(y), -1, 1))[..., 0]
-        heard = (y * self._each.scale).reshape(len(y), -1) @ self._waves.T
+        heard = self._onto_profiles(y * self._each.scale) @ self._waves.T
         return (self.mixes @ heard[..., None])[..., 0]
 
     def adjoint(self, data: NDArray, out: NDArray) -> None:
@@ -227,12 +247,12 @@ class _SeenModes:
         if self._apart:
             conjugate = (conjugate @ self._waves).reshape(out.shape)
         else:
-            conjugate = ((conjugate @ self.mixes)[:, 0] @ self._waves).reshape(out.shape)
+            conjugate = self._from_profiles((conjugate @ self.mixes)[:, 0] @ self._waves)
             conjugate *= self._each.scale
         np.conjugate(conjugate, out=out)
 
     def rows(self, source: int) -> NDArray:
         if self._apart:
             return self._waves[source]
-        rows = (self.mixes[source] @ self._waves).reshape(self.mixes.shape[1], -1, self._each.scale.shape[2])
+        rows = self._from_profiles(self.mixes[source] @ self._waves)
         return (rows * self._each.scale[source]).reshape(len(rows), -1)

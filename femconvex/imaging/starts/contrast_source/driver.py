@@ -128,7 +128,7 @@ def convexify(
         band = experiments.keeping(lambda each: each.k <= state.top)
         cell = float(np.clip(affordable, kind.cell * wavelength, _SEEKING.cell * wavelength))
         focus = state.sources if kind.focused else None
-        with Pass(band, state.box, cell, kind.tau, settings, comm, on_step, focus) as run:
+        with Pass(band, state.box, cell, kind.tau, settings, comm, on_step, focus, state.general) as run:
             estimate, state.basis_size = work(run, state, kind.regularisation), run.system.basis_size
             state.image, state.sources = estimate.image, estimate.sources
             silent = (

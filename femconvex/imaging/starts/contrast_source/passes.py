@@ -26,9 +26,10 @@ logger = logging.getLogger(__name__)
 
 CARLEMAN = 0.2
 """The default λ."""
-# Beyond so many unknowns a pass leaves out sources, down to the fewest sources or experiments.
-_MOST_WAVENUMBERS, _MOST_UNKNOWNS = 8, 80_000
-FEWEST_SOURCES, _FEWEST_EXPERIMENTS = 8, 32
+_MOST_WAVENUMBERS, FEWEST_SOURCES = 8, 8
+# Past so many unknowns a pass leaves out sources, down to the fewest sources or to so many experiments.
+# In the shadow of metal a source shows nothing, so it takes more.
+_BUDGETS = {False: (80_000, 32), True: (300_000, 64)}
 # The basis of an octave. It is complete where the scattered field needed more wavenumbers than a pass takes.
 _BASIS_SIZE = 7
 # A minimisation has settled when ten steps gain less than this, in χ². An instrument's own error is not
@@ -75,6 +76,7 @@ class Pass:
         comm: MPI.Comm,
         on_step: Callable[[float], None],
         focus: Image | None = None,
+        shadowed: bool = False,
     ) -> None:
         lines = tuple(
             Line(a, b, max(3, round((b - a) / cell))) for a, b in zip(box.lower, box.upper, strict=True)
@@ -85,10 +87,9 @@ class Pass:
         smooth = (
             len(k) <= _MOST_WAVENUMBERS and k[-1] < 2.05 * k[0] and len(experiments.soundings[0].sources) == 1
         )
+        unknowns, least = _BUDGETS[shadowed]
         wavenumbers = min(len(k), _MOST_WAVENUMBERS)
-        sources = max(
-            min(FEWEST_SOURCES, _FEWEST_EXPERIMENTS // wavenumbers), int(_MOST_UNKNOWNS / values / wavenumbers)
-        )
+        sources = max(min(FEWEST_SOURCES, least // wavenumbers), int(unknowns / values / wavenumbers))
         # The ground bends the rays toward the vertical, so half as many traces sample a line.
         fewest = FEWEST_DATA // 2 if experiments.background.interfaces else FEWEST_DATA
         experiments = experiments.thinned(_MOST_WAVENUMBERS, sources, fewest)

@@ -60,8 +60,9 @@ class Case:
     spacing: float
 
     def error(self, axes: list[np.ndarray], contrast: np.ndarray) -> float:
+        """As for the peers, values of c below 1 count as 1."""
         axis, truth = self.for_peers["axis"], self.for_peers["truth"]
-        image = Image(axes, contrast.real).on([axis, axis]).values
+        image = Image(axes, contrast.real).on([axis, axis]).values.clip(0)
         return float(np.linalg.norm(image - truth) / np.linalg.norm(truth))
 
     def in_its_units(self, axes: list[np.ndarray]) -> list[np.ndarray]:

@@ -39,14 +39,15 @@ _CASES = {
 
 def _operations(action: Callable[[], object]) -> int:
     """Floating-point operations in the transforms and the data's map, counted as they happen."""
-    transform, total = pml.along_last_axes, 0
+    total = 0
 
-    def counted_transform(matrices, array):
-        nonlocal total
-        size = array.size
-        for matrix in reversed(matrices):
-            total, size = total + 8 * size * len(matrix), size // matrix.shape[1] * len(matrix)
-        return transform(matrices, array)
+    def counted_table(method):
+        def apply(self, fields):
+            nonlocal total
+            total += 8 * fields.size * self.halves.shape[1 + (method.__name__ == "projected")]
+            return method(self, fields)
+
+        return apply
 
     def counted(method):
         def apply(self, rows, *out):
@@ -57,7 +58,8 @@ def _operations(action: Callable[[], object]) -> int:
         return apply
 
     with ExitStack() as patches:
-        patches.enter_context(patch.object(pml, "along_last_axes", counted_transform))
+        for name in ("summed", "projected"):
+            patches.enter_context(patch.object(pml._Table, name, counted_table(getattr(pml._Table, name))))
         for name in ("forward", "adjoint"):
             patches.enter_context(patch.object(_SeenModes, name, counted(getattr(_SeenModes, name))))
         action()

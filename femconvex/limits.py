@@ -1,5 +1,7 @@
 """The largest problems accepted, and refusal of larger ones before anything is allocated."""
 
+import ctypes
+import gc
 import platform
 import re
 from collections.abc import Iterator, Mapping
@@ -133,3 +135,10 @@ def require_scan_size(nx: int, ny: int, nk: int) -> None:
         require_at_most(count, MAX_AXIS, what)
     require_at_most(nx * ny * nk, MAX_SAMPLES, f"samples ({nx} × {ny} × {nk})")
     require_memory(6 * 16 * nx * ny * nk, f"a scan of {nx} × {ny} × {nk} samples")
+
+
+def release_freed_memory() -> None:
+    """Between two stages. Cycles of references hold arrays, and glibc keeps what small ones took."""
+    gc.collect()
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

@@ -89,6 +89,6 @@ def _portable(error: BaseException) -> BaseException:
 
 
 def to_and_fro(count: int, ranks: int) -> list[int]:
-    """The rank of each of so many items. Later ones take longer, so they are dealt to and fro from the end."""
+    """The rank of each of so many items. Later ones take longer, so they go to and fro from the end."""
     turns = [*range(ranks), *reversed(range(ranks))]
     return [turns[n % len(turns)] for n in reversed(range(count))]

@@ -53,8 +53,8 @@ class _Effort(IntEnum):
 
 # By effort: the head start, in shares of the limit of work, and how many starts come before any move.
 _HEAD_STARTS, _FIRST_STARTS = (0.1, 0.0, -0.15), (3, 1, 1)
-# The head start is in doubt if so many fits leave over this share of the scattered field.
-_FAILED_STARTS, _VERY_FAR = 1, 0.5
+# The head start is in doubt if the best fit leaves over this share of the scattered field.
+_VERY_FAR = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -272,9 +272,9 @@ class _Search:
             self._spent[lead.effort] += (self._problem.work.spent() - before) / self._limit
 
     def _head_start(self, lead: _Lead) -> float:
-        """Stage one's outlines need not wait, if even unfitted they are far nearer to the data than any fit."""
+        """Stage one's outlines need not wait, if they are already far nearer to the data than any fit."""
         waits = lead.effort is _Effort.LATTICE and not (lead.parent or lead.tries)
-        if waits and len(self._fits) > _FAILED_STARTS and self.best.unexplained(_VERY_FAR) > 0:
+        if waits and self.best is not self._nothing and self.best.unexplained(_VERY_FAR) > 0:
             with suppress(InputError):
                 if self.moves.chi2_of_outlines < self.best.chi2 - self.best.excess / 2:
                     return np.inf

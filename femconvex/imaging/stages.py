@@ -32,6 +32,7 @@ from femconvex.imaging.starts.linear import born_image
 from femconvex.imaging.state import restored, stored
 from femconvex.imaging.targets import targets_in_image
 from femconvex.imaging.units import in_units_of
+from femconvex.limits import release_freed_memory
 from femconvex.models.image import Image
 from femconvex.models.parametrisation import Parametrisation
 from femconvex.scan.experiments import Experiments
@@ -199,6 +200,7 @@ def refined(
     if intake.through and intake.is_large:
         from femconvex.imaging.large.answer import large_map
 
+        release_freed_memory()
         fit = large_map(problem, intake.through[1], first.image, frame, _axes(intake), state, save)
     else:
         fit = _searched(problem, first.image, settings.model, intake, run)

@@ -15,6 +15,8 @@ from femconvex.scan.antennas import Antennas
 _PADDING = 3
 # Pixels are left alone unless they are finer than this share of half a wavelength.
 _WORTH_RESAMPLING = 0.9
+# A shadow ends at this share of its depth. In wavelengths: the width of its mean, and the room around it.
+_FAINT, _SMOOTHED, _ROOM = 0.03, 2.0, 2.5
 
 
 def _centred(count: int, pitch: float) -> NDArray:
@@ -42,11 +44,24 @@ class Detector:
         return np.reshape(directions, (len(directions), -1)).T, np.reshape(receivers, (len(receivers), -1)).T
 
 
+def _reach(sinogram: NDArray, detector: Detector, k: float) -> float:
+    """A radius that holds the object's shadow in every view. Noise makes it the detector's half-width."""
+    from scipy import ndimage
+
+    wavelength = 2 * np.pi / k
+    sizes = [max(round(_SMOOTHED * wavelength / pitch), 1) for pitch in detector.pitches]
+    columns = (abs(ndimage.uniform_filter(view - 1, sizes)).reshape(-1, view.shape[-1]) for view in sinogram)
+    shadow = np.max([each.max(axis=0) for each in columns], axis=0)
+    along = abs(_centred(len(shadow), detector.pitches[-1]))
+    return min(along[shadow >= _FAINT * shadow.max()].max() + _ROOM * wavelength, detector.half_width)
+
+
 def outside_object(sinogram: NDArray, detector: Detector, k: float) -> tuple[NDArray, Detector]:
     """u/u₀ on a detector that lies outside the object, with pixels of about half a wavelength or more.
 
-    An object in the field of view lies within the half-width, so the angular spectrum of u/u₀ - 1 is
-    carried that far. Cropping that spectrum drops only evanescent waves, and leaves white noise white.
+    The angular spectrum of u/u₀ - 1 is carried just past the object's reach, since from farther off more
+    waves would miss the detector. Cropping that spectrum drops only evanescent waves, and leaves white
+    noise white.
     """
     from scipy import fft
 
@@ -59,7 +74,7 @@ def outside_object(sinogram: NDArray, detector: Detector, k: float) -> tuple[NDA
         pitches.append(pitch * (period / kept))
         periods.append(period)
         bins.append(np.rint(fft.fftfreq(kept) * kept).astype(int))
-    moved = Detector(tuple(counts), tuple(pitches), max(detector.distance, detector.half_width))
+    moved = Detector(tuple(counts), tuple(pitches), max(detector.distance, _reach(sinogram, detector, k)))
     if moved == detector:
         return sinogram, detector
 

@@ -28,6 +28,8 @@ _WIDE = 14.0
 _ANGLE_SHOWN = np.radians(15)
 # In wavelengths, the room between the hull and the antennas.
 _CLEARANCE = 0.6
+# So many points, against all the faces, fit in a core's cache.
+_AT_ONCE = 500
 
 
 def spread_directions(dimension: int, count: int) -> NDArray:
@@ -51,7 +53,8 @@ class Hull:
     def around(cls, points: NDArray, margin: float = 0.0) -> "Hull":
         middle, d = (points.min(axis=0) + points.max(axis=0)) / 2, points.shape[1]
         normals = np.r_[spread_directions(d, _FACES[d]), np.eye(d), -np.eye(d)]
-        return cls(middle, normals, ((points - middle) @ normals.T).max(axis=0) + margin)
+        blocks = np.array_split(points - middle, len(points) // _AT_ONCE + 1)
+        return cls(middle, normals, np.max([(each @ normals.T).max(axis=0) for each in blocks], 0) + margin)
 
     @property
     def width(self) -> float:
@@ -60,7 +63,7 @@ class Hull:
 
     def depth(self, points: NDArray) -> NDArray:
         """How far points (n, d) lie inside. Negative outside."""
-        blocks = np.array_split(points - self.middle, len(points) // 20_000 + 1)
+        blocks = np.array_split(points - self.middle, len(points) // _AT_ONCE + 1)
         return np.concatenate([(self.offsets - each @ self.normals.T).min(axis=1) for each in blocks])
 
     def rim(self, directions: NDArray) -> NDArray:

@@ -237,7 +237,8 @@ class Cluster:
         """
         dimension = len(self.scatterers[0].centre)
         degrees = _harmonics(dimension, orders).degrees
-        sent, ends = sent / _green_factor(dimension, self._k)[number], np.searchsorted(degrees, range(orders + 1))
+        sent = sent / _green_factor(dimension, self._k)[number]
+        ends = np.searchsorted(degrees, range(orders + 1))
         return np.stack([sent[a:b].T @ heard[a:b] for a, b in itertools.pairwise(ends)], -1)
 
     def raised(self, waves: NDArray) -> NDArray:

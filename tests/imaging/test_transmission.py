@@ -10,7 +10,7 @@ from launch import run
 from soft_scans import NOISE, error, scan_of, soft_scan, soft_scene
 
 import femconvex
-from femconvex import InputError, InversionSettings, Sphere, invert
+from femconvex import InputError, InversionSettings, Scene, Sphere, invert
 from femconvex.imaging.intake import take_in
 from femconvex.imaging.inversion import without_stage_one
 from femconvex.plot.views.side_by_side import draw_side_by_side
@@ -147,3 +147,50 @@ def test_least_squares_from_zero_finds_a_medium_that_delays_by_under_half_a_peri
     scene = soft_scene(10, targets=[Sphere(c=1.05, centre=(0.4, -0.2), radius=8, edge=4)])
     control = without_stage_one(scan_of(scene))
     assert not control.c_convexified.std() and error(scene, control, control.c) < 0.1
+
+
+def turning_scan(target, views, half, dimension=2):
+    pixels = np.meshgrid(half, *[np.arange(-half, half + 0.1, 0.5)] * (dimension - 1))
+    scene = Scene(
+        targets=[target],
+        wavenumbers=[2 * np.pi],
+        directions=np.pad(views, ((0, 0), (0, dimension - 2))),
+        receivers=np.reshape(pixels, (dimension, -1)).T,
+        turning=True,
+    )
+    return exact_traces(scene, 0.005)
+
+
+@pytest.mark.parametrize(
+    ("ball", "views", "half"),
+    [
+        # A delay of over half a period, so the phase must be unwrapped.
+        (Sphere(c=1.1, centre=(1.5, -1.0), radius=6), ring_of(60, 1.0), 14),
+        (Sphere(c=0.94, centre=(-1.0, 0.5), radius=6), ring_of(90, 1.0)[np.r_[0:30:3, 30:45]], 14),
+        (Sphere(c=1.06, centre=(0.6, -0.4, 0.8), radius=4), ring_of(15, 1.0), 7.5),
+    ],
+)
+def test_the_linear_image_of_a_sinogram_has_the_ball_and_its_sharp_edge(ball, views, half):
+    result = invert(turning_scan(ball, views, half, len(ball.centre)), InversionSettings(method="linear"))
+    axes = np.ix_(*[result.x, result.y, result.z][: len(ball.centre)])
+    depth = ball.radius - np.sqrt(sum((a - b) ** 2 for a, b in zip(axes, ball.centre, strict=True)))
+    share = (result.c - 1) / (ball.c - 1)
+    assert "cells" not in result.settings
+    assert share[depth > 1].mean() == pytest.approx(1, abs=0.06)
+    assert share[abs(depth - 0.6) < 0.1].mean() > 0.85 and abs(share[abs(depth + 0.6) < 0.1].mean()) < 0.15
+    assert result.targets[0].centre == pytest.approx(ball.centre, abs=0.15)
+
+
+def test_receivers_off_a_grid_get_the_linear_image_of_finite_elements():
+    scan = turning_scan(Sphere(c=1.05, centre=(0, 0), radius=5), ring_of(12, 1.0), 11)
+    moved = scan.receivers + np.random.default_rng(0).normal(0, 0.05, scan.receivers.shape)
+    scene = Scene(
+        targets=[Sphere(c=1.05, centre=(0, 0), radius=5)],
+        wavenumbers=scan.k,
+        directions=scan.directions,
+        receivers=moved,
+        paired=True,
+    )
+    result = invert(exact_traces(scene, 0.005), InversionSettings(method="linear"))
+    assert result.settings["assembly"] == "ufl"
+    assert result.targets[0].c == pytest.approx(1.05, abs=0.01)

@@ -65,8 +65,10 @@ def test_a_far_detector_with_coarse_pixels_keeps_its_samples(read, caplog):
 )
 def test_refocused_and_resampled_views_match_the_series(read, ball, shape, pitch, distance):
     scan = read(sinogram_of(ball, shape, pitch, distance))
-    assert (scan.directions * scan.receivers).sum(axis=1) == pytest.approx(
-        max(distance, shape[-1] * pitch / 2)
+    ranges = (scan.directions * scan.receivers).sum(axis=1)
+    assert np.ptp(ranges) < 1e-9
+    assert (
+        np.hypot(*ball.centre[:2]) + ball.radius + 1 < ranges[0] < max(distance, shape[-1] * pitch / 2) + 1e-9
     )
     assert 0.48 < np.linalg.norm(scan.receivers[1] - scan.receivers[0]) <= 0.5
     # The sphere's small detector misses enough of its field to cost 1 %.
@@ -79,6 +81,14 @@ def test_the_line_in_focus_may_lie_inside_the_object(read):
     back = np.exp(-5j * (np.sqrt(abs(along_squared)) - K)) * (along_squared > 0)
     focused = np.fft.ifft(back * np.fft.fft(wide["sinogram"]))[:, 240:360]
     assert error(read(wide | {"sinogram": focused, "distance": 0}), CYLINDER) < 0.01
+
+
+def test_a_wide_detector_stays_near_the_object_unless_noise_hides_its_shadow(read):
+    wide = sinogram_of(CYLINDER, (200,), 0.2, 5.0)
+    noise = 0.1 * np.random.default_rng(0).normal(size=wide["sinogram"].shape)
+    clean, noisy = (read(wide | {"sinogram": wide["sinogram"] + each}) for each in (0, noise))
+    assert clean.directions[0] @ clean.receivers[0] < 10
+    assert noisy.directions[0] @ noisy.receivers[0] == pytest.approx(20)
 
 
 def test_white_noise_stays_white(read):
@@ -150,11 +160,11 @@ def test_a_wrong_sinogram_is_refused_with_the_cause(arrays, read, change, option
         read(arrays | change, **options)
 
 
-@pytest.mark.parametrize("ball", [CYLINDER, SPHERE])
-def test_inspect_reports_the_changes_and_draws(tmp_path, capsys, ball):
-    np.savez(tmp_path / "views.npz", **sinogram_of(ball, (40,) * (len(ball.centre) - 1), 0.3, 5.0))
+@pytest.mark.parametrize(("ball", "distance"), [(CYLINDER, 5.0), (SPHERE, 2.0)])
+def test_inspect_reports_the_changes_and_draws(tmp_path, capsys, ball, distance):
+    np.savez(tmp_path / "views.npz", **sinogram_of(ball, (40,) * (len(ball.centre) - 1), 0.3, distance))
     assert main(["inspect", str(tmp_path / "views.npz"), "-o", str(tmp_path / "views.png")]) == 0
-    assert re.search(r"refocused +to 6,.*\n +resampled +to 24", capsys.readouterr().out)
+    assert re.search(r"refocused +to [56][.,].*\n +resampled +to 24", capsys.readouterr().out)
     assert (tmp_path / "views.png").stat().st_size > 20_000
 
 

@@ -156,14 +156,17 @@ class SharedCoefficient:
     def value_and_gradient(self, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
         fields, c = self._split(x)
         self._c.x.array.view(complex)[:] = c[self._ranks]
-        self._parts = [self._linearised(*each) for each in zip(self._experiments, fields, strict=True)]
+        # The old tables go first, lest the memory hold both.
+        self._parts: list[_Linearised] = []
+        self._parts += map(self._linearised, self._experiments, fields)
         data = [each.data for each in self._experiments]
         self.value = self._slopes(fields, c, [each.rows for each in self._parts], data, gradient)
         return self.value
 
     def linearise(self, x: PETSc.Vec) -> None:
         """At the point of the last gradient, which is where TAO asks."""
-        self._factors = on_every_rank(
+        self._factors: list[NDArray] = []
+        self._factors += on_every_rank(
             self._comm,
             lambda: [self._factor(*each) for each in zip(self._experiments, self._parts, strict=True)],
         )

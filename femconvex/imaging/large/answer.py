@@ -3,9 +3,11 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from functools import partial
 
 import numpy as np
 import scipy.fft
+from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -74,15 +76,16 @@ def large_map(
         save({**_stored(fit.estimate), "large/held out": np.array(held_out)})
     fit.use(np.ones(len(experiments.data), bool))
     fit.round(reweigh=False)
-
-    def predict(other: Experiments) -> NDArray:
-        misfit = LatticeMisfit(other, lattice, problem.comm)
-        misfit.evaluate(fit.estimate.parts)
-        return misfit.scattered
-
+    predict = partial(_predicted, fit.estimate.parts, lattice, problem.comm)
     found, gain = _answer(fit, held_out, frame, axes), fit.misfit.gain
     gains, noise = np.full(len(experiments.k), gain), experiments.noise_level * fit.misfit.noise() ** 0.5
     return Refined("map", found, gain * fit.misfit.scattered, gains, predict, fit.history, noise)
+
+
+def _predicted(parts: NDArray, lattice: Lattice, comm: MPI.Comm, experiments: Experiments) -> NDArray:
+    misfit = LatticeMisfit(experiments, lattice, comm)
+    misfit.evaluate(parts)
+    return misfit.scattered
 
 
 def _stored(estimate: Estimate) -> dict[str, NDArray]:

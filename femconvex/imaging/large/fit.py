@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import batched
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -20,7 +21,7 @@ from femconvex.waves.liouville import squared_wavenumbers
 
 logger = logging.getLogger(__name__)
 
-_STEPS_A_ROUND, _SAMPLES = 5, 6
+_STEPS_A_ROUND, _WEIGHT_STEPS, _SAMPLES = 5, 2, 6
 # No step changes a node by more than this share of the largest contrast, or of a weak one.
 _LONGEST_STEP, _WEAK = 0.6, 0.02
 # The contrast that the prior of an empty map allows.
@@ -104,13 +105,20 @@ class LargeFit:
         # An empty map says nothing of its prior.
         like = estimate.contrast if estimate.parts.any() else _TYPICAL * self._inside
         self._prior = LatticePrior(like, self._inside, estimate.edges, self._blur)
-        self._posteriors = self._with_data(symbol := without_gaps(self._symbol, self._inside.shape))
-        if reweigh:
-            each = zip(self._posteriors, estimate.parts, self._slopes(), _LEAST_WEIGHTS, strict=False)
-            jobs = [partial(a.weigh, part, slope / self._variance, least) for a, part, slope, least in each]
-            weights, determined = zip(*dealt_out(self.misfit.comm, jobs), strict=True)
-            self.estimate = replace(estimate, weights=weights, determined=sum(determined))
-            self._posteriors = self._with_data(symbol)
+        self._posteriors = self._with_data(without_gaps(self._symbol, self._inside.shape))
+        for _ in range(_WEIGHT_STEPS * reweigh):
+            self._reweigh()
+
+    def _reweigh(self) -> None:
+        posteriors, loads = self._posteriors, self._slopes() / self._variance
+        triples = zip(posteriors, self.estimate.parts, loads, strict=True)
+        jobs: list[Callable[[], Any]] = [partial(each.best, part, load) for each, part, load in triples]
+        found = dealt_out(self.misfit.comm, jobs + [each.determined for each in posteriors])
+        determined = found[len(posteriors) :]
+        for each, *own in zip(posteriors, found, determined, _LEAST_WEIGHTS, strict=False):
+            each.weigh(*own)
+        weights = tuple(each.weight for each in posteriors)
+        self.estimate = replace(self.estimate, weights=weights, determined=sum(determined))
 
     def _with_data(self, symbol: NDArray) -> list[LatticePosterior]:
         squares = squared_wavenumbers(self.misfit.lattice)[..., : symbol.shape[-1]]

@@ -16,7 +16,9 @@ from scipy.sparse.linalg import LinearOperator, cg
 _LEAST_OF_VALUES, _LEAST_OF_CURVATURE, _LEAST_OF_SLOPE = 0.003, 0.02, 0.003
 _EDGE_POWER = 0.9
 _TOLERANCE, _MOST_STEPS = 1e-2, 100
-_WEIGHT_STEPS, _LEVELS = 2, 3
+_LEVELS = 3
+# The weight of the rim in the preconditioner.
+_ON_RIM = 4.0
 # Of what the data typically see of a wavenumber, the share that a step expects of any.
 _LEAST_SEEN = 0.5
 
@@ -58,8 +60,10 @@ class LatticePrior:
     """At α = 1. The slowly varying variances are averaged over ``blur`` nodes.
 
     Attributes:
-        windows: They part the nodes by their level of variance. Their squares add up to 1.
+        windows: They part the nodes by their level of variance, and fade out toward the rim.
+        rim: What their squares lack of 1 there.
         symbols: The spectrum of the precision, in each window.
+        diagonal: About that of the precision.
     """
 
     def __init__(self, contrast: NDArray, inside: NDArray, edges: bool, blur: float) -> None:
@@ -72,10 +76,15 @@ class LatticePrior:
             if edges
             else _weights(squares, blur, _LEAST_OF_CURVATURE, 1.0)
         )
-        order = _wavenumbers(contrast.shape) ** (2 if edges else 6)
-        self.windows = _windows(np.log(ndimage.gaussian_filter(self._of_slopes, 1)), inside)
+        power = 2 if edges else 6
+        order = _wavenumbers(contrast.shape) ** power
+        # A derivative of high order makes a window's own edge stiff, and so each must change gently.
+        fade = np.sin(np.pi / 2 * np.minimum(ndimage.distance_transform_edt(inside) / power, 1)) ** 2
+        windows = _windows(np.log(ndimage.gaussian_filter(self._of_slopes, 1)), inside, power / 3)
+        self.windows, self.rim = (windows * fade).astype(np.float32), (1 - fade**2) * inside
+        self.diagonal = self._of_values + self._of_slopes * order.mean()
         values, slopes = (
-            [np.exp(np.average(np.log(each), weights=window**2 + 1e-20)) for window in self.windows]
+            [np.exp(np.average(np.log(each), weights=window**2 + 1e-20)) for window in windows]
             for each in (self._of_values, self._of_slopes)
         )
         self.symbols = np.array([a + b * order for a, b in zip(values, slopes, strict=True)])
@@ -98,10 +107,12 @@ def _weights(squares: NDArray, blur: float, least: float, power: float) -> NDArr
     return 1 / (floor * (1 + local / floor) ** power)
 
 
-def _windows(levels: NDArray, inside: NDArray) -> NDArray:
+def _windows(levels: NDArray, inside: NDArray, blur: float) -> NDArray:
     low, high = np.quantile(levels[inside], [0.03, 0.97])
     steps = np.clip((levels - low) / (high - low + 1e-9), 0, 1) * (_LEVELS - 1)
-    return np.array([np.maximum(1 - abs(steps - n), 0) ** 0.5 * inside for n in range(_LEVELS)], np.float32)
+    windows = [np.maximum(1 - abs(steps - n), 0) ** 0.5 * inside for n in range(_LEVELS)]
+    blurred = np.array([ndimage.gaussian_filter(each, blur) for each in windows])
+    return blurred / (np.linalg.norm(blurred, axis=0) + 1e-9) * inside
 
 
 class LatticePosterior:
@@ -127,31 +138,41 @@ class LatticePosterior:
         """The covariance times a map.
 
         The prior varies too much for one convolution to precondition it, so each of its windows has one.
+        The rim has Jacobi's preconditioner.
         """
-        shape, windows = load.shape, self._prior.windows
-        inverses = (1 / (self._symbol + self._prior.symbols / self.weight)).astype(np.float32)
-        precision, guess = (
+        shape, prior = load.shape, self._prior
+        inverses = (1 / (self._symbol + prior.symbols / self.weight)).astype(np.float32)
+        on_rim = _ON_RIM * prior.rim / (self._symbol.mean() + prior.diagonal / self.weight)
+
+        def precision(m: NDArray) -> NDArray:
+            return self._filtered(m, self._symbol) + self.pull(m)
+
+        def guess(m: NDArray) -> NDArray:
+            parts = prior.windows * self._filtered(prior.windows * m.astype(np.float32), inverses)
+            return parts.sum(axis=0) + on_rim * m
+
+        operator, first = (
             LinearOperator((load.size,) * 2, lambda a, f=f: f(a.reshape(shape)).ravel(), dtype=float)
-            for f in (
-                lambda m: self._filtered(m, self._symbol) + self.pull(m),
-                lambda m: (windows * self._filtered(windows * m.astype(np.float32), inverses)).sum(axis=0),
-            )
+            for f in (precision, guess)
         )
         load = (load * self._inside).ravel()
-        return cg(precision, load, rtol=_TOLERANCE, maxiter=_MOST_STEPS, M=guess)[0].reshape(shape)
+        return cg(operator, load, rtol=_TOLERANCE, maxiter=_MOST_STEPS, M=first)[0].reshape(shape)
 
-    def weigh(self, m: NDArray, gradient: NDArray, least: float) -> tuple[float, float]:
-        """Move α toward the greatest evidence, by MacKay's rule, given the data's gradient at the map m.
+    def best(self, m: NDArray, gradient: NDArray) -> NDArray:
+        """The best map of the linearised problem, given the data's gradient at the map m."""
+        return m - self.solve(gradient + self.pull(m))
 
-        α stays above ``least``. Returns it, and how many combinations of the map the data determine.
-        """
-        probe = self._filtered(np.random.default_rng(0).standard_normal(m.shape), self._symbol**0.5)
-        for _ in range(_WEIGHT_STEPS):
-            best = m - self.solve(gradient + self.pull(m))
-            determined = max(float(np.vdot(probe, self.solve(probe))), 1.0)
-            wanted = float(np.vdot(best, self._prior(best))) / determined
-            self.weight = float(np.clip(wanted, max(self.weight / 10, least), self.weight * 10))
-        return self.weight, determined
+    def determined(self) -> float:
+        """How many combinations of the map the data determine."""
+        probe = self._filtered(
+            np.random.default_rng(0).standard_normal(self._inside.shape), self._symbol**0.5
+        )
+        return max(float(np.vdot(probe, self.solve(probe))), 1.0)
+
+    def weigh(self, best: NDArray, determined: float, least: float) -> None:
+        """Move α toward the greatest evidence by MacKay's rule, but not below ``least``."""
+        wanted = float(np.vdot(best, self._prior(best))) / determined
+        self.weight = float(np.clip(wanted, max(self.weight / 10, least), self.weight * 10))
 
     def sample(self, seed: int) -> NDArray:
         """A random map with its covariance."""

@@ -209,9 +209,7 @@ def _changes(recorded: Detector, used: Detector, scan: Traces) -> dict[str, str]
 
     changes = {"detector": f"{pixels(recorded)}, in focus at {length_text(recorded.distance, scan)}"}
     if used.distance != recorded.distance:
-        changes["refocused"] = (
-            f"to {length_text(used.distance, scan)}, the half-width, to lie outside the object"
-        )
+        changes["refocused"] = f"to {length_text(used.distance, scan)}, to lie outside the object"
     if used.pitches != recorded.pitches:
         changes["resampled"] = (
             f"to {pixels(used)}, about half a wavelength; only evanescent waves are dropped"

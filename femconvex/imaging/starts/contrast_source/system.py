@@ -116,7 +116,7 @@ class System:
         bands = zip(experiments.soundings, to_and_fro(len(experiments.k), along_band), strict=True)
         self._soundings = [each for each, band in bands if band == number % along_band]
         self.beyond = beyond_basis(np.array([each.k for each in self._soundings]), basis_size)
-        self._rows = [n for n, owner in enumerate(to_and_fro(len(self.beyond), self.team.size)) if owner == self.team.rank]
+        self._rows = np.flatnonzero(np.equal(to_and_fro(len(self.beyond), self.team.size), self.team.rank))
         self.mine = [self._prepare(index) for index in self._rows]
         self.shape = (len(self.mine), len(self.sources), experiments.components, len(points))
 

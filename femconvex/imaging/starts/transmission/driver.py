@@ -26,6 +26,7 @@ from femconvex.hooks import Progress, Saver
 from femconvex.imaging.image import Convexified
 from femconvex.imaging.settings import InversionSettings
 from femconvex.imaging.starts.descent import checked, descend
+from femconvex.imaging.starts.transmission.backpropagation import backpropagated
 from femconvex.imaging.starts.transmission.cauchy_data import CauchyData, Rim, cauchy_data
 from femconvex.models.image import Image
 from femconvex.scan.experiments import Experiments
@@ -184,6 +185,8 @@ def _run(
     history, linear = list[float](), settings.method == "linear"
     report = partial(progress, "convexifying")
     report(0, None)
+    if linear and (image := backpropagated(experiments.soundings[-1], hull, comm)):
+        return image, history, {"method": "linear"}
     system = LogarithmicSystem(experiments, hull, settings.carleman, comm)
 
     def record(value: float) -> None:

@@ -155,6 +155,7 @@ def _descend(
     )
     if len(history) >= limit:
         return False
+    accepted = start = np.clip(objective.x, prior.lower, prior.upper)
 
     def value(tao: PETSc.TAO, x: PETSc.Vec) -> float:
         nonlocal evaluations
@@ -192,7 +193,6 @@ def _descend(
         if settled or unfinished:
             raise Stop(Reason.SMALL_DECREASE)
 
-    accepted = start = np.clip(objective.x, prior.lower, prior.upper)
     x, lower, upper = (
         PETSc.Vec().createWithArray(np.clip(a, PETSc.NINFINITY, PETSc.INFINITY), comm=MPI.COMM_SELF)
         for a in (start, prior.lower, prior.upper)

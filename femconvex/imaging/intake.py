@@ -25,7 +25,7 @@ from femconvex.scan.region import Region
 from femconvex.scan.sampling import evenly
 from femconvex.scan.surroundings import ONE_SIDED, host_layer, likely_surroundings
 from femconvex.scan.traces import Traces
-from femconvex.scan.transmission import transmission_in
+from femconvex.scan.transmission import Transmission, transmission_in
 
 _FEWEST_SAMPLES = (5, 5, 3)
 _COMPARED_WAVENUMBERS, _COMPARED_SAMPLES = 25, 8000
@@ -46,9 +46,9 @@ class Intake:
         planar: What the logarithmic method needs of a plane.
         through: What it needs of traces in transmission: their samples, and the hull of the object. If those
             samples are the ``experiments`` too, stage two fits a large map.
-        may_be_small: Whether contrast-source inversion is worth a try, should that large map fail.
+        look: At traces, as if in transmission.
         layout: Of traces, with the gain that the experiments have.
-        cause: What to suspect if the scan stays unexplained.
+        surroundings: What they may hold that the model lacks.
     """
 
     frame: Frame
@@ -57,9 +57,19 @@ class Intake:
     compare: Callable[[NDArray, NDArray, Predict, bool], Comparison]
     planar: tuple[Scan, AtNodes] | None = None
     through: tuple[Experiments, Hull] | None = None
-    may_be_small: bool = False
-    cause: str = ""
+    look: Transmission | None = None
     layout: Layout | None = None
+    surroundings: str = ""
+
+    @property
+    def may_be_small(self) -> bool:
+        """Whether contrast-source inversion is worth a try, should a large map fail."""
+        return self.look is not None and not self.look.is_surely_large
+
+    @property
+    def cause(self) -> str:
+        """What to suspect if the scan stays unexplained."""
+        return (self.look.cause if self.look else "") or self.surroundings
 
     @property
     def is_large(self) -> bool:
@@ -86,9 +96,9 @@ def take_in(scan: Measurement | Traces, settings: InversionSettings, layer: int 
     if intake.through:
         return intake
     one_sided = not experiments.look_through and not experiments.background.interfaces
-    cause = intake.cause or (likely_surroundings(intake.layout, one_sided) if intake.layout else "")
+    surroundings = likely_surroundings(intake.layout, one_sided) if intake.layout else ""
     experiments = replace(experiments, notes=(*experiments.notes, *[ONE_SIDED] * one_sided))
-    return replace(intake, experiments=experiments, cause=cause)
+    return replace(intake, experiments=experiments, surroundings=surroundings)
 
 
 def _is_sound(scan: Measurement | Traces, settings: InversionSettings) -> bool:
@@ -157,7 +167,7 @@ def _traces(traces: Traces, frame: Frame, box: NDArray | None, settings: Inversi
         raise InputError("--depth is for a planar scan. For traces, give --region")
     layout, error, through = Layout.of(traces, frame), settings.instrument_error, None
     look = None if settings.method == "radiating" or settings.paper else transmission_in(layout)
-    if look and (settings.method == "logarithmic" or (look.is_soft and look.is_large)):
+    if look and (look.shadows if settings.method == "logarithmic" else look.is_soft and look.is_large):
         hull, known = look.hull(box), traces.instrument_error if error is None else error
         through = look.experiments(hull, settings.noise_level, known), hull
     if look and through and look.is_large and settings.model != "bodies":
@@ -186,8 +196,7 @@ def _traces(traces: Traces, frame: Frame, box: NDArray | None, settings: Inversi
         return Comparison(x=None, y=None, k=traces.k[chosen], measured=measured, predicted=predicted)
 
     geometry |= {"plane": None, "source": None}
-    may_be_small, cause = (not look.is_surely_large, look.cause) if look else (False, "")
-    return Intake(frame, experiments, geometry, compare, None, through, may_be_small, cause, layout)
+    return Intake(frame, experiments, geometry, compare, None, through, look, layout)
 
 
 def _test_points(region: Region) -> NDArray:

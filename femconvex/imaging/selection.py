@@ -53,8 +53,8 @@ class _Effort(IntEnum):
 
 # By effort: the head start, in shares of the limit of work, and how many starts come before any move.
 _HEAD_STARTS, _FIRST_STARTS = (0.1, 0.0, -0.15), (3, 1, 1)
-# The head start is in doubt if the best fit leaves over this share of the scattered field.
-_VERY_FAR = 0.5
+# A fit that leaves over this share of the scattered field is likely of the wrong kind.
+_VERY_FAR = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +126,10 @@ def strongest_bodies(problem: Problem, image: Image, start: Bodies, compact: boo
     more = first([start] if start.parts else moves.additions(found))
     while more:
         yield (found := more)
-        if found.excess <= much:
+        # Compact bodies that cross stand for a target of another kind, which more of them will not mend.
+        if found.excess <= much or (
+            compact and not found.medium.are_apart and found.unexplained(_VERY_FAR) > 0
+        ):
             break
         more = first(moves.additions(found)) or first(moves.splits(found) if compact else ())
     if found is nothing:

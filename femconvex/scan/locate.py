@@ -133,7 +133,7 @@ def _point_responses(sounding: Sounding, points: NDArray, kept: NDArray, out: ND
     """Those of the data, for a point scatterer at each point: (kept, points)."""
     places, bounds = list(points.T), np.searchsorted(kept, [[a.start, a.stop] for a in sounding.spans])
     senders = np.flatnonzero(np.diff(bounds))
-    mixes = [sounding.mixes[n][kept[slice(*bounds[n])] - sounding.spans[n].start] for n in senders]
+    mixes = [sounding.mixes[n][kept[slice(*bounds[n])] - sounding.spans[n].start] for n in senders.tolist()]
     used = np.unique(np.concatenate([mix.nonzero()[1] for mix in mixes] or [senders]))
     heard = sounding.receivers[used].waves(sounding.k, places).reshape(len(used), -1)
     sent = replace(sounding, sources=sounding.sources[senders]).incident(places)

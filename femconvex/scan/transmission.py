@@ -4,6 +4,7 @@ Such an object only bends a wave a little. So u/u₀ is smooth along the receive
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,25 +45,31 @@ class Transmission:
 
     Attributes:
         layout: With the gain divided out.
-        core, shadow: The hulls of the object's deep shadow, and of its faint one.
+        samples: Of that layout, at the top of the band.
+        noise: That of u/u₀.
         spacing: Between neighbouring receivers, in wavelengths.
         deflection: The root-mean-square sine of the angle of scattering. Infinite if the receivers are too
             far apart to show it.
     """
 
     layout: Layout
-    core: Hull
-    shadow: Hull
+    samples: Sounding
+    noise: float
     spacing: float
     deflection: float
 
+    @cached_property
+    def shadows(self) -> tuple[Hull, Hull] | None:
+        """The hulls of the object's deep shadow and of its faint one. They are dear, and often needless."""
+        return shadow_hulls(self.samples, min(self.noise, _NOISIEST))
+
     @property
     def is_large(self) -> bool:
-        return self.core.width > _LARGE
+        return self.shadows is not None and self.shadows[0].width > _LARGE
 
     @property
     def is_surely_large(self) -> bool:
-        return self.core.width > _VERY_LARGE and self.spacing < _ALIASING
+        return self.shadows is not None and self.shadows[0].width > _VERY_LARGE and self.spacing < _ALIASING
 
     @property
     def is_soft(self) -> bool:
@@ -71,7 +78,7 @@ class Transmission:
     @property
     def cause(self) -> str:
         """What to suspect of the receivers if the scan stays unexplained. Often empty."""
-        if not self.is_large or self.spacing < _ALIASING:
+        if self.spacing < _ALIASING or not self.is_large:
             return ""
         return (
             f"The receivers are {self.spacing:.1f} wavelengths apart. If the object is many wavelengths "
@@ -81,8 +88,9 @@ class Transmission:
     def hull(self, box: NDArray | None) -> Hull:
         """Where the object may lie: around its shadow or in the user's ``box``, and clear of the antennas."""
         if box is None:
-            margin = _MARGIN + _MARGIN_SHARE * self.shadow.width
-            hull = replace(self.shadow, offsets=self.shadow.offsets + margin)
+            assert self.shadows is not None
+            faint = self.shadows[1]
+            hull = replace(faint, offsets=faint.offsets + _MARGIN + _MARGIN_SHARE * faint.width)
         else:
             hull = Hull.around(grid_points(list(box.T)))
         hull = hull.clear_of(self.layout.sources, self.layout.receivers)
@@ -123,7 +131,7 @@ class Transmission:
 
 
 def transmission_in(layout: Layout) -> Transmission | None:
-    """None for an electric field or a medium that is not clear, or if no receivers lie in a shadow."""
+    """None for an electric field or a medium that is not clear, or if the receivers stand in no rows."""
     background = layout.sources.background
     if background.interfaces or background.host(2 * np.pi, 0.0).c.imag > _CLEAR:
         return None
@@ -137,15 +145,13 @@ def transmission_in(layout: Layout) -> Transmission | None:
     layout = replace(layout, fields=np.array([(scattered + incident) / gain - incident, incident]))
     samples, pairs = _samples(layout, top), runs[:, :2]
     noise = float(np.mean(_variances(samples, runs)[pairs] / abs(samples.unit_gain[pairs]) ** 2))
-    if (shadows := shadow_hulls(samples, min(noise**0.5, _NOISIEST))) is None:
-        return None
     ratios = samples.data[pairs] / samples.unit_gain[pairs]
     places = samples.receivers.places[np.concatenate([mix.indices for mix in samples.mixes])[pairs]]
     spacing = float(np.linalg.norm(places[:, 0] - places[:, 1], axis=1).mean())
     change = max(np.mean(abs(np.diff(ratios)) ** 2) - 2 * noise, 0) / np.mean(abs(ratios) ** 2)
     followed = change < _UNRELATED and spacing < _SPARSEST and noise < _NOISIEST**2
     deflection = change**0.5 / (samples.k * spacing) if followed else np.inf
-    return Transmission(layout, *shadows, spacing, float(deflection))
+    return Transmission(layout, samples, noise**0.5, spacing, float(deflection))
 
 
 def _samples(layout: Layout, index: int) -> Sounding:

@@ -115,8 +115,8 @@ class LargeFit:
         jobs: list[Callable[[], Any]] = [partial(each.best, part, load) for each, part, load in triples]
         found = dealt_out(self.misfit.comm, jobs + [each.determined for each in posteriors])
         determined = found[len(posteriors) :]
-        for each, *own in zip(posteriors, found, determined, _LEAST_WEIGHTS, strict=False):
-            each.weigh(*own)
+        for each, best, count, least in zip(posteriors, found, determined, _LEAST_WEIGHTS, strict=False):
+            each.weigh(best, count, least)
         weights = tuple(each.weight for each in posteriors)
         self.estimate = replace(self.estimate, weights=weights, determined=sum(determined))
 

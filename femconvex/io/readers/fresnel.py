@@ -8,6 +8,7 @@ no receiver can reach, so views may be dropped or renumbered.
 import re
 from collections import Counter
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 
@@ -112,7 +113,16 @@ def _numbers(lines: list[str]) -> NDArray:
 def _rows(path: Path, skip_missing: bool) -> tuple[str, NDArray]:
     limits.require_memory(20 * path.stat().st_size, "reading the file")
     with open_text(path) as stream:
-        lines = stream.read().rstrip("\x1a").split("\n")
+        header, numbers, cut = _parsed(stream.read())
+    if cut and not skip_missing:
+        raise InputError(f"it is cut short in line {cut}. {_SKIP}")
+    return header, numbers.copy()
+
+
+@lru_cache(maxsize=1)
+def _parsed(text: str) -> tuple[str, NDArray, int | None]:
+    """Last comes the number of a line that is cut short. A file with no header is parsed to recognise it."""
+    lines, cut = text.rstrip("\x1a").split("\n"), None
     header: list[str] = []
     rows: list[str] = []
     for number, line in enumerate(lines, 1):
@@ -121,8 +131,7 @@ def _rows(path: Path, skip_missing: bool) -> tuple[str, NDArray]:
         elif not rows and number <= _LONGEST_HEADER:
             header.append(line)
         elif rows and number == len(lines) and line.strip():
-            if not skip_missing:
-                raise InputError(f"it is cut short in line {number}. {_SKIP}")
+            cut = number
         elif re.match(r"\s*[^\s#%,;]", line):
             raise InputError(
                 f"line {number}, {line.strip()!r:.40}, is not the seven numbers of an Institut Fresnel file: "
@@ -132,7 +141,7 @@ def _rows(path: Path, skip_missing: bool) -> tuple[str, NDArray]:
         raise InputError("it has no rows of seven numbers, as an Institut Fresnel file has: get it again")
     numbers = _numbers(rows)
     _require_numbering(numbers)
-    return "\n".join(header), numbers
+    return "\n".join(header), numbers, cut
 
 
 def _is_cut(last: str, rows: list[str]) -> bool:

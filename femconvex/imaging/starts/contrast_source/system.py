@@ -117,7 +117,7 @@ class System:
         self._soundings = [each for each, band in bands if band == number % along_band]
         self.beyond = beyond_basis(np.array([each.k for each in self._soundings]), basis_size)
         self._rows = np.flatnonzero(np.equal(to_and_fro(len(self.beyond), self.team.size), self.team.rank))
-        self.mine = [self._prepare(index) for index in self._rows]
+        self.mine = [self._prepare(index) for index in self._rows.tolist()]
         self.shape = (len(self.mine), len(self.sources), experiments.components, len(points))
 
     def _prepare(self, index: int) -> Wavenumber:

@@ -15,9 +15,9 @@ from femconvex.backgrounds.green import phasor
 from femconvex.fem.direct import summed
 from femconvex.fem.parallel import on_every_rank, share
 from femconvex.models.image import Image
-from femconvex.scan.experiments import Sounding
+from femconvex.scan.experiments import Experiments
 from femconvex.scan.hull import Hull, View, views_of
-from femconvex.scan.region import Region, grid_points
+from femconvex.scan.region import grid_points
 
 # In wavelengths, by dimension: the spacing of the image.
 _SPACING = {2: 0.1, 3: 0.28}
@@ -100,8 +100,9 @@ def _spectrum_of_logarithm(field: NDArray) -> NDArray:
     return spectrum
 
 
-def backpropagated(sounding: Sounding, hull: Hull, comm: MPI.Comm) -> Image | None:
-    """The contrast in the hull. None unless the sounding is a sinogram. Collective."""
+def backpropagated(experiments: Experiments, hull: Hull, comm: MPI.Comm) -> Image | None:
+    """The contrast in the hull, from the top of the band. None unless that is a sinogram. Collective."""
+    sounding, region = experiments.soundings[-1], experiments.region
     numbers = views_of(sounding)
     if not sounding.sources.plane_waves or len(numbers) < _FEWEST_VIEWS:
         return None
@@ -111,7 +112,7 @@ def backpropagated(sounding: Sounding, hull: Hull, comm: MPI.Comm) -> Image | No
     if not comm.allreduce(all(views), op=MPI.LAND):
         return None
     weights = _angles_stood_for(sounding.sources.places[numbers, :2] @ [1, 1j])[share(len(numbers), comm)]
-    axes = Region(*hull.bounds(), np.zeros((0, 0))).voxel_centres(_SPACING[len(hull.middle)], 10_000)
+    axes = region.voxel_centres(_SPACING[len(hull.middle)], 10_000)
     offsets = [(axis - middle).astype(np.float32) for axis, middle in zip(axes, hull.middle, strict=True)]
     values = np.zeros([len(axis) for axis in axes], np.complex64)
     for view, weight in zip(filter(None, views), weights, strict=True):
@@ -122,8 +123,8 @@ def backpropagated(sounding: Sounding, hull: Hull, comm: MPI.Comm) -> Image | No
 
 def _filtered(view: _View, k: float, plane: float, axes: list[NDArray]) -> NDArray:
     """What a view adds to the image for each radian."""
-    (along, *rows), spectrum = view.spectrum(k, plane)
-    rows = rows[0] if rows else np.zeros(1)
+    across, spectrum = view.spectrum(k, plane)
+    along, rows = [*across, np.zeros(1)][:2]
     squares = k * k - along**2 - rows[:, None] ** 2
     # The ramp filter, with the trapezoidal rule's correction at its kink.
     terms = spectrum.reshape(len(along), -1).T * np.maximum(abs(along), along[1] / 6) / (2j * np.pi * k)

@@ -185,7 +185,7 @@ def _run(
     history, linear = list[float](), settings.method == "linear"
     report = partial(progress, "convexifying")
     report(0, None)
-    if linear and (image := backpropagated(experiments.soundings[-1], hull, comm)):
+    if linear and (image := backpropagated(experiments, hull, comm)):
         return image, history, {"method": "linear"}
     system = LogarithmicSystem(experiments, hull, settings.carleman, comm)
 

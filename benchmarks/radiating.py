@@ -44,7 +44,8 @@ def _operations(action: Callable[[], object]) -> int:
     def counted_table(method):
         def apply(self, fields):
             nonlocal total
-            total += 8 * fields.size * self.halves.shape[1 + (method.__name__ == "projected")]
+            parts = 2 if self.halves.shape[1] < pml._WORTH_HALVING else 1
+            total += 8 * parts * fields.size * self.halves.shape[1 + (method.__name__ == "projected")]
             return method(self, fields)
 
         return apply

@@ -25,6 +25,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_reading_options(parser)
 
 
+def _load_what_follows(draws: bool) -> None:
+    import_module("femconvex.imaging.inversion")
+    if draws:
+        with suppress(Exception):  # Drawing reports it, once the result is saved.
+            import_module("femconvex.plot.canvas.sheet")
+
+
 def run(args: argparse.Namespace) -> None:
     from mpi4py import MPI
 
@@ -34,18 +41,22 @@ def run(args: argparse.Namespace) -> None:
     from femconvex.fem.parallel import on_root
     from femconvex.io.checkpoints import fingerprint
     from femconvex.io.meaning.sinogram import CHANGES
+    from femconvex.scan.measurement import Measurement
+    from femconvex.scan.traces import Traces
+
+    def read() -> tuple[Measurement | Traces, dict[str, str]]:
+        found = read_scan(args)[:2]
+        _load_what_follows(draws=False)
+        return found
 
     comm = MPI.COMM_WORLD
     settings_from_arguments(args)  # refuses a wrong option before a long read
     with claimed_folder(args.output, comm, force=args.force, resume=args.resume):
         if comm.rank > 0:
             # While rank 0 reads, so that it need not wait for the others afterwards.
-            import_module("femconvex.imaging.inversion")
-        if comm.rank == 1 and not args.no_plots:
-            with suppress(Exception):  # Drawing reports it, once the result is saved.
-                import_module("femconvex.plot.canvas.sheet")
+            _load_what_follows(draws=comm.rank == 1 and not args.no_plots)
         with warnings_kept() as warnings:
-            measurement, findings = on_root(comm, lambda: read_scan(args)[:2])
+            measurement, findings = on_root(comm, read)
         changes = [f"The sinogram was {topic} {findings[topic]}." for topic in CHANGES if topic in findings]
         if "antennas" in findings:
             changes.append(f"The antennas were taken for {findings['antennas']}.")

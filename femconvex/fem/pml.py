@@ -18,6 +18,8 @@ from femconvex.fem.tensor import along_last_axes
 # The PML is two cells, each with the complex length a (kh)^b / k beside cells of length h. Fitted over
 # boxes in 2D and 3D, these (a, b) give a wave to about 0.3 %.
 _LAYER = ((0.924 + 1.201j, 0.292), (0.910 + 3.705j, 0.326))
+# On fewer cells than this, one product is quicker than two of half the size.
+_WORTH_HALVING = 13
 
 
 def gauss_points(line: Line) -> NDArray:
@@ -41,9 +43,16 @@ class _Table:
     def conjugate(self) -> "_Table":
         return _Table(self.halves.conj(), self.swapped)
 
+    @cached_property
+    def whole(self) -> NDArray:
+        (even, odd), sign = self.halves, -1 if self.swapped else 1
+        return np.block([[even, odd], [sign * even[::-1], -sign * odd[::-1]]])
+
     def summed(self, modes: NDArray) -> NDArray:
         """From (count, any, modes) to (count, points, any)."""
         _, points, count = self.halves.shape
+        if points < _WORTH_HALVING:
+            return self.whole @ modes.mT
         even, odd = self.halves[0] @ modes[..., :count].mT, self.halves[1] @ modes[..., count:].mT
         values = np.empty((len(modes), 2 * points, modes.shape[1]), np.complex64)
         np.add(even, odd, out=values[:, :points])
@@ -53,6 +62,8 @@ class _Table:
     def projected(self, values: NDArray) -> NDArray:
         """The transpose of ``summed``."""
         _, points, count = self.halves.shape
+        if points < _WORTH_HALVING:
+            return values.mT @ self.whole
         first, second = values[:, :points], values[:, : points - 1 : -1]
         modes = np.empty((len(values), values.shape[2], 2 * count), np.complex64)
         even, odd = (np.subtract, np.add) if self.swapped else (np.add, np.subtract)

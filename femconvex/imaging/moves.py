@@ -65,7 +65,7 @@ class Moves:
         among, residual = self._among(fit.medium)[0], fit.residual
         places = [*(piece.centre for piece in self._pieces[:_MOST_PIECES]), *self._focus(residual)]
         places += foci(self._problem, fit.medium, among, residual) if among else []
-        return self._balls.best(residual, _distinct(places), among)
+        return self._balls.best(residual, _distinct(places), among, lambda a: fit.gain(a) > BODY_COMPLEXITY)
 
     def _among(self, medium: Bodies) -> tuple[TMatrices | None, NDArray | None]:
         """The waves of those bodies and their scattered field, if they have T-matrices."""

@@ -4,7 +4,7 @@ For a given centre the exact series is linear in a few reflection coefficients, 
 materials cost almost nothing more than one. That gets past the false minima of a resonant target.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -46,6 +46,8 @@ _MOST_BALLS, _BESIDE = 30, 0.25
 # A focus is sought so far around the other bodies, at this spacing.
 _NEAR, _FOCUS_SPACING = 0.6, {2: 0.06, 3: 0.14}
 _STRIDES = (0.05, 0.025, 0.012)
+# Those strides raise the fall of χ² by less than this factor.
+_MOST_REFINED = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,11 +176,18 @@ class Balls:
         falls[experiments.region.clearance(centres)[:, None] - self._radii < _LEAST_GAP] = -np.inf
         return falls
 
-    def best(self, data: NDArray, places: Sequence[NDArray], among: TMatrices | None = None) -> list[Ball]:
+    def best(
+        self,
+        data: NDArray,
+        places: Sequence[NDArray],
+        among: TMatrices | None = None,
+        pays: Callable[[float], bool] = bool,
+    ) -> list[Ball]:
         """Balls near those places that differ in place or material, best first.
 
         Centres are tried along the line of sight, on which a rough place is least sure. Beside or
         behind strong targets the wave is too bent for a ball that stands alone, so it lies ``among`` them.
+        Their centres are refined only while that may give a fall of χ² that ``pays``.
         """
         data, region = self._experiments.without_gain(data), self._experiments.region
         offsets = 0.75 * self._radii[-1] * np.arange(-1, 1.001, 0.2 * SMALL[-1] / self._radii[-1])[:, None]
@@ -191,7 +200,7 @@ class Balls:
             for start in range(0, len(centres), self._at_once):
                 rows = np.r_[rows, self._best_by_basin(data, centres[start : start + self._at_once], among)]
             rows = _unlike(rows, self._basin_of)
-            if not len(rows) or not stride:
+            if not (len(rows) and stride and pays(_MOST_REFINED * rows[0, 0])):
                 break
             leaders = rows[rows[:, 0] >= 0.5 * rows[0, 0]][:5, 3:]
             moves = stride * np.r_[np.eye(leaders.shape[1]), -np.eye(leaders.shape[1])]

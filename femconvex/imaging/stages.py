@@ -252,7 +252,8 @@ def _searched(problem: Problem, image: Image, kind: str | None, intake: Intake, 
     resumed = restored(run.state, experiments.region)
     selection = select(problem, image, kind, resumed, lambda fit: run.save(stored(fit.medium)), audit)
     fit, found = selection.best, answer(selection, intake.frame, _axes(intake))
-    scattered, own = fit.fields.sum(axis=0), partial(_predicted, fit.medium, run.comm, Detail.FINE)
+    detail = selection.problem.detail if experiments.instrument_error else Detail.FINE
+    scattered, own = fit.fields.sum(axis=0), partial(_predicted, fit.medium, run.comm, detail)
     return Refined(
         fit.medium.kind, found, scattered, fit.gains, own, fit.history, experiments.noise_level, fit
     )

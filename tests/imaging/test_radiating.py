@@ -9,6 +9,7 @@ from fourier_cases import dice
 from mpi4py import MPI
 
 from femconvex import InversionSettings, Scene, Sphere, invert, simulate
+from femconvex.convexify.basis import FrequencyBasis
 from femconvex.fem.hermite_grid import Line
 from femconvex.fem.pml import OutgoingWaves, gauss_points
 from femconvex.imaging.intake import take_in
@@ -19,6 +20,7 @@ from femconvex.imaging.starts.contrast_source.functional import Functional, Mate
 from femconvex.imaging.starts.contrast_source.system import System, carleman_weight
 from femconvex.scan.antennas import Antennas
 from femconvex.scan.region import grid_points
+from femconvex.waves.examples import ring_of
 from femconvex.waves.scene import PAPER_TARGETS
 
 DISC = Sphere(c=2.5, centre=(0.2, -0.1), radius=0.3)
@@ -41,6 +43,16 @@ def test_the_box_radiates_as_free_space_does(dimension, components):
     assert np.linalg.norm(field[0][:, far] - exact) < 0.02 * np.linalg.norm(exact)
     other = np.random.default_rng(0).normal(size=(*source.shape[:2], 2 * len(points))).astype("f4").view("c8")
     assert np.vdot(other, field) == pytest.approx(np.vdot(waves.adjoint(other), source), rel=1e-3)
+
+
+@pytest.mark.parametrize("components", [1, 2])
+def test_even_and_odd_modes_apart_give_the_same_wave(components, monkeypatch):
+    source = np.random.default_rng(0).normal(size=(2, components, 2 * 14 * 10)).astype("f4").view("c8")
+    waves, found = OutgoingWaves([Line(0, 1, 7), Line(0, 0.6, 5)], 5.0, components), []
+    for cells in (0, 100):
+        monkeypatch.setattr("femconvex.fem.pml._WORTH_HALVING", cells)
+        found.append([waves(source), waves.adjoint(source)])
+    np.testing.assert_allclose(*found, atol=1e-5 * np.abs(found).max())
 
 
 @cache
@@ -90,6 +102,22 @@ def test_the_gradient_passes_a_taylor_test(dimension, electric, general):
         for h in (0.04, 0.02, 0.01)
     ]
     assert -np.polyfit(range(3), np.log2(np.abs(remainders)), 1)[0] == pytest.approx(2, abs=0.1)
+
+
+def test_the_fields_lie_in_the_papers_basis_of_the_band():
+    system, data = system_of(3, False)
+    x = np.random.default_rng(0).normal(size=(*system.shape, 2)).astype("f4").view("c8")[..., 0]
+    y, k = data.fields(x.copy())[0].reshape(4, -1), system.experiments.k
+    basis = FrequencyBasis(3, k[0], k[-1])(k)
+    assert np.linalg.norm(y - basis @ np.linalg.lstsq(basis, y)[0]) < 1e-5 * np.linalg.norm(y)
+
+
+def test_sources_that_are_left_out_take_turns_over_the_band():
+    scene = ring_scene([DISC], sources=ring_of(12, 3.0), wavenumbers=np.linspace(3, 6, 3))
+    thinned = take_in(exact_traces(scene, 0.02), InversionSettings()).experiments.thinned(3, 4, fewest_data=1)
+    places = np.array([each.sources.places @ [1, 1j] for each in thinned.soundings])
+    assert len(np.unique(places.round(6))) == places.size == 12
+    assert abs(places.mean(axis=1) - places.mean()).max() < 0.3 * abs(places - places.mean()).max()
 
 
 def test_the_weight_is_the_papers_behind_a_plane_and_falls_toward_the_centre_of_a_ring():

@@ -54,6 +54,12 @@ def test_the_uncertainty_holds_the_truth_and_the_loss_and_the_speed_are_right(re
     assert result.targets[0].speed == pytest.approx(1500 / 1.17**0.5, rel=0.005)
 
 
+def test_the_uncertainty_allows_for_the_lattice_however_narrow_the_posterior(result, saves, monkeypatch):
+    monkeypatch.setattr("femconvex.imaging.large.fit.deviation", lambda samples, *_: 1e-9 + 0 * samples[0])
+    narrow = invert(soft_scan(), checkpoint=Saves(saves.states[-1]))
+    assert (narrow.c_uncertainty / 0.17)[narrow.c > 1.16].min() > 0.015
+
+
 def test_the_prediction_is_compared_with_the_users_samples(result):
     measured, predicted = result.comparison.measured, result.comparison.predicted
     assert np.linalg.norm(measured - predicted) < 0.06 * np.linalg.norm(measured)

@@ -14,7 +14,7 @@ from scipy import ndimage
 from femconvex.hooks import Saver
 from femconvex.imaging import verdict
 from femconvex.imaging.answer import Answer, Refined
-from femconvex.imaging.large.fit import Estimate, LargeFit
+from femconvex.imaging.large.fit import LEAST_ERROR, Estimate, LargeFit
 from femconvex.imaging.large.misfit import LatticeMisfit
 from femconvex.imaging.targets import targets_in_map
 from femconvex.models.image import Image
@@ -153,7 +153,9 @@ def _answer(fit: LargeFit, held_out: tuple[float, bool], frame: Frame, axes: lis
         deviations[0] = np.hypot(deviations[0], hidden.reshape(real.shape) * (real != 0))
     # What makes the loss ring below 0, such as a wrong focus, puts as large an error into c.
     ringing = ndimage.gaussian_filter(2 * np.minimum(loss, 0) ** 2, wavelength / 2)
-    deviations[0] = np.sqrt(deviations[0] ** 2 + ringing + _missing(experiments, Image(nodes, real)) ** 2)
+    # Clean data make the posterior narrower than the error of the lattice, which the map takes up.
+    variance = deviations[0] ** 2 + ringing + (LEAST_ERROR * real) ** 2
+    deviations[0] = np.sqrt(variance + _missing(experiments, Image(nodes, real)) ** 2)
     contrast, half_width = Image(nodes, fit.estimate.contrast), Image(nodes, 1.96 * deviations[0])
     targets = targets_in_map(frame, contrast, half_width, of_density)
     noise, signal = len(experiments.data) * misfit.noise(), float(np.linalg.norm(misfit.scattered) ** 2)

@@ -32,8 +32,8 @@ _LEAST_GAIN = 0.01
 _BLUR, _BLUR_SHARE = 0.4, 0.015
 # The least α of each part. The prior's variances are the map's own, so below 1 it erases the map.
 _LEAST_WEIGHTS = (1.0, 1e-4, 1e-3)
-# The share of the scattered field that no fit should try to explain.
-_LEAST_ERROR = 0.01
+LEAST_ERROR = 0.01
+"""The share of the scattered field that no fit should try to explain."""
 # Far from the data the residual is no noise but the error of a linearisation, and counts for up to this many
 # times less. So the large scales are fitted first, which keeps the fit from skipping a cycle.
 _CAUTION = 50.0
@@ -88,7 +88,7 @@ class LargeFit:
         """A few steps. Returns whether caution held them back, so that another round may gain more."""
         count, before = np.count_nonzero(self.misfit.used), self.misfit.chi2
         power = float(np.mean(abs(self.misfit.experiments.data) ** 2))
-        floor = _LEAST_ERROR**2 * power
+        floor = LEAST_ERROR**2 * power
         variance = max(before / max(count - self.estimate.determined / 2, count / 5), floor)
         most = min(self._caution, count * power / variance / _LEAST_INFORMATION)
         caution = max(min(variance / (self.misfit.noise() + floor), most), 1)

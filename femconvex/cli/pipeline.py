@@ -125,7 +125,7 @@ class Run:
         on_root(self.comm, sum_up)
 
     def _draw(self, result: Result) -> None:
-        """A second rank on the first one's host takes the slowest picture."""
+        """A second rank on the first one's host takes the slowest picture, and the volume."""
         comm, folder = self.comm, self.args.output
         hosts = comm.allgather(MPI.Get_processor_name())
         second = next((rank for rank in range(1, comm.size) if hosts[rank] == hosts[0]), 0)

@@ -123,7 +123,7 @@ class OutgoingWaves:
             self._out[i, j] = [axis.at_points(each) for axis, each in zip(axes, factors, strict=True)]
 
     def _modes(self, sources: NDArray) -> NDArray:
-        modes = _projected(self._into, sources).reshape(*sources.shape[:2], -1)
+        modes = _projected(self._into, sources)
         modes *= self._inverse.ravel()
         return modes
 

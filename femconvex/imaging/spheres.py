@@ -46,7 +46,7 @@ _MOST_BALLS, _BESIDE = 30, 0.25
 # A focus is sought so far around the other bodies, at this spacing.
 _NEAR, _FOCUS_SPACING = 0.6, {2: 0.06, 3: 0.14}
 _STRIDES = (0.05, 0.025, 0.012)
-# Those strides raise the fall of χ² by less than this factor.
+# Those strides are taken to raise the fall of χ² by less than this factor.
 _MOST_REFINED = 2.0
 
 

@@ -46,6 +46,7 @@ def best_shift(products: NDArray, powers: NDArray, phases: NDArray, reach: float
     count = int(reach * abs(phases).max() / _SEARCH_STEP) + 1
     shifts = np.linspace(-reach, reach, 2 * count + 1)
     terms, step, falls = products * np.exp(-1j * reach * phases), np.exp(1j * reach / count * phases), []
+    # The sums run down the columns.
     terms, step = (np.asfortranarray(each) for each in (terms, step))
     for _ in shifts:
         falls.append(float((abs(terms.sum(axis=0)) ** 2 / (powers + 1e-300)).sum()))

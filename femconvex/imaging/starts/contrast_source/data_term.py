@@ -7,7 +7,8 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from femconvex.imaging.starts.contrast_source.system import System, Wavenumber, summed
+from femconvex.fem.direct import summed
+from femconvex.imaging.starts.contrast_source.system import System, Wavenumber
 from femconvex.scan.gains import Gains
 
 # The data's weight is 1/(τs)², with s the largest singular value of an experiment's map from y to its data.

@@ -17,10 +17,11 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from femconvex.fem.direct import summed
 from femconvex.fem.parallel import share
 from femconvex.imaging.starts.contrast_source.data_term import DataTerm
 from femconvex.imaging.starts.contrast_source.edges import Edges
-from femconvex.imaging.starts.contrast_source.system import System, summed
+from femconvex.imaging.starts.contrast_source.system import System
 
 # The weight of the norm of the unknown.
 EPSILON = 1e-6
@@ -172,7 +173,8 @@ class Functional:
         system, comm = self._system, self._system.comm
         x, self.z = self._unpacked(vector)
         y, modelled = self._data.fields(x)
-        self._y, self._u = y, (u := self._scattered(y))
+        u = self._scattered(y)
+        self._y, self._u = y, u
         for each, field in zip(system.mine, u, strict=True):
             field += each.incident
         self._stiffness = self._overlap(u, u).real + self._tie + 1e-12

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from femconvex.convexify.basis import FrequencyBasis
+from femconvex.fem.direct import summed
 from femconvex.fem.hermite_grid import Line
 from femconvex.fem.parallel import to_and_fro
 from femconvex.fem.pml import OutgoingWaves, gauss_points
@@ -83,6 +84,7 @@ class System:
         teams: How many there are. Each rank is in the team with its number modulo this.
         axes: The Gauss points along each axis.
         weight: μ at the points: the Carleman weight, and the ``focus_weight`` of ``sources`` if given.
+        basis_size: The number of the band's basis functions.
         beyond: What the basis lacks, over the team's wavenumbers: (k, any).
         shape: Of this rank's fields: (k, sources, components, points).
     """
@@ -154,9 +156,3 @@ def _teams(ranks: int, wavenumbers: int, sources: int) -> tuple[int, int]:
         ((a, b) for a, b in pairs if ranks % (a * b) == 0),
         key=lambda pair: (-(-wavenumbers // pair[0]) * -(-sources // pair[1]), pair[1]),
     )
-
-
-def summed(comm: MPI.Comm, array: NDArray) -> NDArray:
-    if comm.size > 1:
-        comm.Allreduce(MPI.IN_PLACE, array)
-    return array
